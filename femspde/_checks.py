@@ -1,0 +1,111 @@
+"""Checks of users' arguments. Each returns the clean value or raises an InputError."""
+
+import difflib
+import math
+import numbers
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from femspde._errors import InputError
+from femspde._types import Array, Seed
+
+
+def describe_rows(mask: Array, labels: Any = None) -> str:
+    """Say which rows are flagged, as in "2 rows (3, 17)", by label if there are labels."""
+    where = np.flatnonzero(mask)
+    shown = ", ".join(str(row if labels is None else labels[row]) for row in where[:5])
+    more = ", …" if len(where) > 5 else ""
+    return f"{len(where):,} row{'' if len(where) == 1 else 's'} ({shown}{more})"
+
+
+def finite(name: str, value: Any) -> float:
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
+        raise InputError(f"{name} must be a finite number, not {value!r}.")
+    return float(value)
+
+
+def positive(name: str, value: Any, *, or_zero: bool = False) -> float:
+    number = finite(name, value)
+    if number < 0 or (number == 0 and not or_zero):
+        raise InputError(f"{name} must be {'zero or ' if or_zero else ''}positive, not {number:g}.")
+    return number
+
+
+def probability(name: str, value: Any) -> float:
+    number = finite(name, value)
+    if not 0 < number < 1:
+        raise InputError(f"{name} must lie strictly between 0 and 1, not {number:g}.")
+    return number
+
+
+def count(name: str, value: Any, *, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def one_of(name: str, value: Any, choices: Iterable[Any]) -> Any:
+    options = list(choices)
+    if not any(np.isscalar(value) and value == option for option in options):
+        close = difflib.get_close_matches(str(value), [str(option) for option in options], n=1)
+        hint = f" Did you mean {close[0]!r}?" if close else ""
+        listed = ", ".join(map(repr, options[:30])) or "(there are none)"
+        raise InputError(f"{name} must be one of {listed}; got {value!r}.{hint}")
+    return value
+
+
+def generator(rng: Seed) -> np.random.Generator:
+    try:
+        return np.random.default_rng(rng)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"rng must be a seed or a numpy Generator, not {rng!r}.") from error
+
+
+def floats(name: str, values: Any) -> Array:
+    """Convert to an array of floats, with NaN for missing and masked entries."""
+    try:
+        if hasattr(values, "iloc"):
+            return values.to_numpy(dtype=float, na_value=np.nan)
+        if np.ma.isMaskedArray(values):
+            return values.astype(float).filled(np.nan)
+        if np.iscomplexobj(values):
+            raise TypeError("they are complex")
+        return np.asarray(values, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must hold real numbers: {error}.") from error
+
+
+def all_finite(name: str, values: Array, labels: Any = None) -> Array:
+    bad = ~np.isfinite(values)
+    if bad.any():
+        rows = describe_rows(bad.reshape(len(values), -1).any(axis=1), labels)
+        raise InputError(f"{name} has missing or infinite values in {rows}.")
+    return values
+
+
+def vector(name: str, values: Any, length: int) -> Array:
+    """One finite number for each of `length` rows; a single number serves them all."""
+    array = floats(name, values)
+    if array.shape not in ((), (length,)):
+        raise InputError(f"{name} must be one number or {length}, not of shape {array.shape}.")
+    return all_finite(name, np.broadcast_to(array, (length,)).copy())
+
+
+def points(name: str, values: Any, widths: Iterable[int]) -> Array:
+    """An (n, d) array of finite coordinates, with d among `widths`."""
+    allowed = tuple(widths)
+    array = floats(name, values)
+    if array.ndim < 2:
+        one_point = array.size in allowed and 1 not in allowed
+        array = array.reshape(1, -1) if one_point else array.reshape(-1, 1)
+    if array.ndim != 2 or array.shape[1] not in allowed:
+        columns = " or ".join(map(str, allowed))
+        raise InputError(
+            f"{name} must have one row per point and {columns} column(s), "
+            f"not shape {np.shape(values)}."
+        )
+    return all_finite(name, array, values.index if hasattr(values, "iloc") else None)

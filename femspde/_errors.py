@@ -1,0 +1,34 @@
+"""The errors and warnings that femspde raises."""
+
+import os
+import sys
+import warnings
+
+
+class InputError(ValueError):
+    """An argument cannot be used. The message names it, and the rows at fault."""
+
+
+class NumericalError(ArithmeticError):
+    """A factorisation or an iteration failed. The message gives the likely cause."""
+
+
+class MeshWarning(UserWarning):
+    """The mesh or the time knots are too coarse or too narrow for the field."""
+
+
+class ConvergenceWarning(UserWarning):
+    """A fit stopped short of an optimum, or the data do not determine a parameter."""
+
+
+class BackendWarning(UserWarning):
+    """CHOLMOD is not available, and the slower SuperLU stands in."""
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn at the first line outside this package, so that the user sees their own call."""
+    package = os.path.dirname(__file__) + os.sep
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

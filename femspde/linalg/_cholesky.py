@@ -1,0 +1,150 @@
+"""General sparse Cholesky: one analysis of a pattern, then any number of factorisations."""
+
+import os
+from functools import cache, cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from femspde import _checks
+from femspde._errors import BackendWarning, NumericalError, warn
+from femspde._types import Array, Sparse
+from femspde.linalg import _cholmod
+from femspde.linalg._factor import Factor, NotPositiveDefiniteError, require_memory
+from femspde.linalg._pattern import Pattern, structure
+from femspde.linalg._superlu import SuperLU
+
+_SOLVES_PER_ANALYSIS = 200  # about what a new analysis, factorisation and inverse cost
+_WIDEST_EXTENSION = 100  # entries in a row; wider rows would fill the factor
+_SMALLEST_PIVOT = 1e-15  # relative to the diagonal; below this a pivot is rounding noise
+
+
+def backend() -> str:
+    """The sparse Cholesky in use: "cholmod", or "superlu" where CHOLMOD is not installed.
+
+    The environment variable FEMSPDE_BACKEND forces either.
+    """
+    asked = os.environ.get("FEMSPDE_BACKEND", "").lower() or "auto"
+    _checks.one_of("FEMSPDE_BACKEND", asked, ["auto", "cholmod", "superlu"])
+    if asked == "superlu":
+        return asked
+    obstacle = _cholmod.obstacle()
+    if obstacle is None:
+        return "cholmod"
+    if asked == "cholmod":
+        raise NumericalError(f"FEMSPDE_BACKEND asks for CHOLMOD, but {obstacle}.")
+    _announce_fallback(obstacle)
+    return "superlu"
+
+
+@cache
+def _announce_fallback(obstacle: str) -> None:
+    warn(
+        f"Using SciPy's SuperLU, as {obstacle}. The answers are the same, but CHOLMOD is many "
+        "times faster on large meshes. To get it, install SuiteSparse (apt install "
+        "libsuitesparse-dev libopenblas0-pthread, or brew install suite-sparse), then femspde's "
+        'cholmod extra: pip install ".[cholmod]" in its source folder.',
+        BackendWarning,
+    )
+
+
+class Cholesky:
+    """The analysis of a symmetric pattern, given by its lower triangle with the diagonal."""
+
+    def __init__(self, lower: Pattern) -> None:
+        self.lower = lower
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Cholesky, (self.lower,)  # CHOLMOD's objects cannot be pickled
+
+    @cached_property
+    def _solver(self) -> _cholmod.Cholmod | SuperLU:
+        fast = backend() == "cholmod"
+        solver = _cholmod.Cholmod(self.lower) if fast else SuperLU(self.lower)
+        require_memory((12 if fast else 48) * solver.symbolic.nnz, "The Cholesky factor")
+        return solver
+
+    @cached_property
+    def _panel_positions(self) -> Array:
+        from femspde.linalg._takahashi import panel_positions
+
+        symbolic = self._solver.symbolic
+        rows, columns = symbolic.rank[self.lower.rows], symbolic.rank[self.lower.columns]
+        return panel_positions(symbolic.supernodes, rows, columns)
+
+    def factorise(self, values: Array) -> "SparseFactor":
+        return SparseFactor(self, values)
+
+
+class SparseFactor(Factor):
+    """P = LLᵀ, with P⁻¹ on the pattern of L computed when first needed."""
+
+    def __init__(self, analysis: Cholesky, values: Array) -> None:
+        if not np.isfinite(values).all():
+            raise NumericalError("The precision matrix overflows: a parameter is far too extreme.")
+        self._analysis, self._values = analysis, values
+        self._numeric = analysis._solver.factorise(values)
+        pivots = self._numeric.pivots[analysis._solver.symbolic.rank]
+        if not np.all(pivots > _SMALLEST_PIVOT * np.abs(values[analysis.lower.indptr[:-1]])):
+            raise NotPositiveDefiniteError
+        self.size = analysis.lower.size
+        self.logdet = float(np.log(pivots).sum())
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return SparseFactor, (self._analysis, self._values)
+
+    def solve(self, rhs: Array) -> Array:
+        return self._numeric.solve(rhs) if rhs.size else np.zeros(rhs.shape)
+
+    def colour(self, white: Array) -> Array:
+        return self._numeric.colour(white)
+
+    @cached_property
+    def _panels(self) -> Array:
+        from femspde.linalg._takahashi import selected_inverse
+
+        symbolic = self._analysis._solver.symbolic
+        require_memory(24 * symbolic.nnz, "The selected inverse")
+        return selected_inverse(symbolic.supernodes, self._numeric.lower())
+
+    def inverse_values(self) -> Array:
+        """P⁻¹ on P's own lower pattern."""
+        return self._panels[self._analysis._panel_positions]
+
+    def diagonal(self) -> Array:
+        return self._panels[self._analysis._panel_positions[self._analysis.lower.indptr[:-1]]]
+
+    def variance(self, rows: Sparse) -> Array:
+        from femspde.linalg._takahashi import row_variances
+
+        rows = sparse.csr_array(rows)
+        if rows.shape[0] <= 4 and "_panels" not in vars(self):
+            return super().variance(rows)
+        symbolic = self._analysis._solver.symbolic
+        variances, complete = row_variances(
+            symbolic.supernodes,
+            self._panels,
+            rows.indptr.astype(np.int64),
+            symbolic.rank[rows.indices],
+            rows.data,
+        )
+        narrow = np.flatnonzero(~complete & (np.diff(rows.indptr) <= _WIDEST_EXTENSION))
+        if len(narrow) > _SOLVES_PER_ANALYSIS:
+            variances[narrow] = self._extended(rows[narrow]).variance(rows[narrow])
+            complete[narrow] = True
+        left = np.flatnonzero(~complete)
+        variances[left] = super().variance(rows[left])
+        return variances
+
+    def _extended(self, rows: Sparse) -> "SparseFactor":
+        """The same matrix, factorised on a pattern that also holds the pairs in these rows."""
+        matrix, pairs = self._analysis.lower.matrix(self._values), structure(rows)
+        lower = Pattern.union([matrix, pairs.T @ pairs]).lower()
+        return Cholesky(lower).factorise(lower.lay(matrix))
+
+
+def factorise(matrix: Sparse) -> SparseFactor:
+    """Analyse and factorise a symmetric matrix that is needed only once."""
+    lower = Pattern.union([matrix]).lower()
+    return Cholesky(lower).factorise(lower.lay(sparse.tril(matrix)))

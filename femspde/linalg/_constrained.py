@@ -1,0 +1,67 @@
+"""Exact linear constraints, as a low-rank correction of any factor."""
+
+import numpy as np
+from scipy import sparse
+
+from femspde._errors import NumericalError
+from femspde._types import Array, Sparse
+from femspde.linalg._factor import Factor
+
+
+class Constrained(Factor):
+    """A Gaussian given E x: Σ′ = Σ − Σ Eᵀ S⁻¹ E Σ, with S = E Σ Eᵀ − diag(slack).
+
+    A row with no slack is an exact constraint. A row e with slack s takes eᵀe / s off the
+    precision instead, which undoes a term added only to make a singular precision factorisable.
+    `logdet` is that of the precision within the constraints, plus log det EEᵀ of the exact rows.
+    """
+
+    def __init__(self, base: Factor, rows: Sparse, slack: Array | None = None) -> None:
+        self.base, self.size, self.rows = base, base.size, sparse.csr_array(rows)
+        self._slack = np.zeros(rows.shape[0]) if slack is None else slack
+        released = self._slack > 0
+        cross = base.solve(self.rows.toarray().T)
+        small = self.rows @ cross
+        scale = 1 / np.sqrt(np.diag(small))
+        spectrum, vectors = np.linalg.eigh((small - np.diag(self._slack)) * np.outer(scale, scale))
+        if np.abs(spectrum).min() < 1e-13 or np.sum(spectrum < 0) != released.sum():
+            raise NumericalError(
+                "The constraints repeat each other, or leave a direction that nothing determines, "
+                "such as a slope that is both in the formula and in a second-order random walk."
+            )
+        self._whiten = scale[:, None] * vectors / np.sqrt(np.abs(spectrum))
+        # Σ′ = Σ − directions diag(signs) directionsᵀ
+        self.directions, self.signs = cross @ self._whiten, np.sign(spectrum)
+        self.logdet = float(
+            base.logdet
+            + np.log(np.abs(spectrum) / scale**2).sum()
+            - np.log(self._slack[released]).sum()
+        )
+
+    def correction(self, mismatch: Array) -> Array:
+        """Σ Eᵀ S⁻¹ mismatch: what to take off x when E x is too large by `mismatch`."""
+        return self.directions @ ((self._whiten * self.signs).T @ mismatch)
+
+    def solve(self, rhs: Array) -> Array:
+        free = self.base.solve(rhs)
+        return free - self.correction(self.rows @ free)
+
+    def colour(self, white: Array) -> Array:
+        """Takes `size` rows of normals, and one more for each row with slack."""
+        draws, exact = self.base.colour(white[: self.size]), self._slack == 0
+        if exact.all():
+            return draws - self.correction(self.rows @ draws)
+        # Impose the exact rows, then add back the variance that the slack rows release.
+        pinned = Constrained(self.base, self.rows[np.flatnonzero(exact)])
+        loose = self.rows[np.flatnonzero(~exact)]
+        cross = pinned.solve(loose.toarray().T)
+        root = np.linalg.cholesky(np.linalg.inv(np.diag(self._slack[~exact]) - loose @ cross))
+        return draws - pinned.correction(pinned.rows @ draws) + cross @ root @ white[self.size :]
+
+    def sample(self, size: int, rng: np.random.Generator) -> Array:
+        length = self.size + np.count_nonzero(self._slack)
+        return self.colour(rng.standard_normal((size, length)).T).T
+
+    def variance(self, rows: Sparse) -> Array:
+        # A constrained combination has variance zero, and rounding may land just below it.
+        return np.maximum(self.base.variance(rows) - (rows @ self.directions) ** 2 @ self.signs, 0)

@@ -1,0 +1,79 @@
+"""What every solver offers once it has factorised a precision matrix."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+import psutil
+from scipy import sparse
+
+from femspde._errors import NumericalError
+from femspde._types import Array, Sparse
+
+_DENSE_BATCH = 2**24  # numbers in one batch of right-hand sides
+
+
+class NotPositiveDefiniteError(NumericalError):
+    def __init__(self) -> None:
+        super().__init__(
+            "The precision matrix is not positive definite to working precision. Likely causes: "
+            "a range of thousands of mesh edges (fewer for smoother fields), a noise sd many "
+            "orders below the field's, or terms of the model that the data cannot tell apart."
+        )
+
+
+class Factor(ABC):
+    """A factorised precision P, whose inverse is the covariance Σ."""
+
+    size: int
+    logdet: float
+
+    @abstractmethod
+    def solve(self, rhs: Array) -> Array:
+        """Σ rhs, for a vector or for the columns of a matrix."""
+
+    @abstractmethod
+    def colour(self, white: Array) -> Array:
+        """Turn columns of independent standard normals into draws from N(0, Σ)."""
+
+    def variance(self, rows: Sparse) -> Array:
+        """diag(B Σ Bᵀ) for the sparse matrix B. This plain version solves once for each row."""
+        rows = sparse.csr_array(rows)
+        result = np.empty(rows.shape[0])
+        for batch in batches(rows.shape[0], self.size):
+            columns = rows[batch].toarray().T
+            result[batch] = np.einsum("ij,ij->j", columns, self.solve(columns))
+        return result
+
+    def diagonal(self) -> Array:
+        """The marginal variances, diag(Σ)."""
+        return self.variance(sparse.eye_array(self.size, format="csr"))
+
+    def sample(self, size: int, rng: np.random.Generator) -> Array:
+        """Draws from N(0, Σ), as (size, n)."""
+        return self.colour(rng.standard_normal((size, self.size)).T).T
+
+
+def batches(count: int, length: int) -> list[slice]:
+    """Split `count` vectors of this length into groups that are cheap to hold densely."""
+    step = max(1, _DENSE_BATCH // max(length, 1))
+    return [slice(start, min(start + step, count)) for start in range(0, count, step)]
+
+
+def available_memory() -> float:
+    """Bytes that can still be allocated, within the container's limit if there is one."""
+    available = float(psutil.virtual_memory().available)
+    try:
+        with open("/sys/fs/cgroup/memory.max") as limit:
+            return min(available, float(limit.read()) - psutil.Process().memory_info().rss)
+    except (OSError, ValueError):
+        return available
+
+
+def require_memory(size: float, purpose: str) -> None:
+    available = available_memory()
+    if size > available:
+        raise NumericalError(
+            f"{purpose} needs about {size / 1e9:.3g} GB of memory, and {available / 1e9:.3g} GB "
+            "is available. Use a coarser mesh (a larger max_edge or cutoff), fewer time knots "
+            "or a lower smoothness."
+        )

@@ -1,0 +1,68 @@
+"""Precisions of the form Σₖ Tₖ ⊗ Sₖ, held without forming the products."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from femspde._types import Array, Sparse
+from femspde.linalg._pattern import Pattern
+
+
+class Layout:
+    """What never changes in such a precision: the Tₖ, and the one pattern of all Sₖ.
+
+    T indexes blocks (usually times), and a purely spatial precision has the single T = [[1]].
+    """
+
+    def __init__(self, space: Pattern, time_matrices: Sequence[Sparse] | None = None) -> None:
+        self.space = space
+        self.time_matrices = [sparse.csr_array(m) for m in time_matrices or [np.ones((1, 1))]]
+        self.time = Pattern.union(self.time_matrices)
+        # weights[e, k] is entry e of Tₖ.
+        self.weights = np.column_stack([self.time.lay(m) for m in self.time_matrices])
+        self.size = self.time.size * space.size
+
+    def entries(self) -> tuple[Array, Array]:
+        """Rows and columns of the full matrix, each as (time entries, space entries)."""
+        n = np.int64(self.space.size)
+        return (
+            self.time.rows[:, None] * n + self.space.rows,
+            self.time.columns[:, None] * n + self.space.columns,
+        )
+
+
+@dataclass(frozen=True)
+class KroneckerSum:
+    """Σₖ Tₖ ⊗ Sₖ, where row k of `values` is Sₖ on the layout's spatial pattern."""
+
+    layout: Layout
+    values: Array
+
+    @cached_property
+    def _space_matrices(self) -> list[Sparse]:
+        return [self.layout.space.matrix(row) for row in self.values]
+
+    def block_values(self) -> Array:
+        """Every entry, in the arrangement of `Layout.entries`."""
+        if self.layout.weights.shape == (1, 1):
+            return self.values * self.layout.weights
+        return self.layout.weights @ self.values
+
+    def __matmul__(self, vectors: Array) -> Array:
+        times, nodes = self.layout.time.size, self.layout.space.size
+        result = np.zeros(vectors.shape)
+        if not result.size:
+            return result
+        for time, space in zip(self.layout.time_matrices, self._space_matrices, strict=True):
+            mixed = (time @ vectors.reshape(times, -1)).reshape(times, nodes, -1)
+            product = space @ mixed.transpose(1, 0, 2).reshape(nodes, -1)
+            result += product.reshape(nodes, times, -1).transpose(1, 0, 2).reshape(vectors.shape)
+        return result
+
+    def tocsc(self) -> Sparse:
+        rows, columns = self.layout.entries()
+        entries = (self.block_values().ravel(), (rows.ravel(), columns.ravel()))
+        return sparse.csc_array(entries, shape=(self.layout.size,) * 2)

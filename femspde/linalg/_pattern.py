@@ -1,0 +1,73 @@
+"""Sparsity patterns that are computed once, so that a matrix is just a vector of values."""
+
+from collections.abc import Iterable
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from femspde._types import Array, Sparse
+
+
+def structure(matrix: Sparse) -> Sparse:
+    """Ones at every stored entry, zeros included, so that sums and products never cancel."""
+    ones = sparse.csc_array(matrix, dtype=np.float32, copy=True)
+    ones.data[:] = 1
+    return ones
+
+
+class Pattern:
+    """The stored entries of a square matrix, column by column."""
+
+    def __init__(self, matrix: Sparse) -> None:
+        matrix = sparse.csc_array(matrix)
+        matrix.sum_duplicates()
+        index = np.int32 if matrix.nnz < 2**31 else np.int64
+        self.size: int = matrix.shape[0]
+        self.indptr: Array = matrix.indptr.astype(index)
+        self.rows: Array = matrix.indices.astype(index)
+
+    @classmethod
+    def union(cls, matrices: Iterable[Sparse]) -> "Pattern":
+        """The symmetric pattern that holds the diagonal and all of these matrices."""
+        first, *others = map(structure, matrices)
+        total = sum(others, first) + sparse.eye_array(first.shape[0], dtype=np.float32)
+        return cls(total + total.T)
+
+    @property
+    def nnz(self) -> int:
+        return len(self.rows)
+
+    @cached_property
+    def columns(self) -> Array:
+        return np.repeat(np.arange(self.size, dtype=self.rows.dtype), np.diff(self.indptr))
+
+    def lower(self) -> "Pattern":
+        return Pattern(sparse.tril(self.matrix(np.ones(self.nnz, np.float32))))
+
+    def matrix(self, values: Array) -> Sparse:
+        return sparse.csc_array((values, self.rows, self.indptr), shape=(self.size, self.size))
+
+    def positions(self, rows: Array, columns: Array) -> Array:
+        """Where these entries, which must all be in the pattern, stand among the values."""
+        from femspde.linalg._entries import find_entries
+
+        found = find_entries(
+            self.indptr, self.rows, *(np.array(a, self.rows.dtype).ravel() for a in (rows, columns))
+        )
+        if found.size and found.min() < 0:
+            raise AssertionError("an entry lies outside the fixed pattern")
+        return found.reshape(np.shape(rows))
+
+    def lower_positions(self, rows: Array, columns: Array) -> Array:
+        """As `positions`, for a symmetric matrix of which this pattern is the lower triangle."""
+        return self.positions(np.maximum(rows, columns), np.minimum(rows, columns))
+
+    def lay(self, matrix: Sparse) -> Array:
+        """The values of a matrix on this pattern."""
+        entries = sparse.csc_array(matrix)
+        entries.sum_duplicates()
+        entries = entries.tocoo()
+        values = np.zeros(self.nnz, np.result_type(entries.dtype, float))
+        values[self.positions(entries.row, entries.col)] = entries.data
+        return values

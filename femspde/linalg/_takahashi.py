@@ -1,0 +1,146 @@
+"""The selected inverse: Σ = P⁻¹ on the pattern of P's factor, supernode by supernode.
+
+With D a supernode's columns and B the rows below them, and Y = L_BD L_DD⁻¹,
+
+    Σ_BD = −Σ_BB Y        Σ_DD = (L_DD L_DDᵀ)⁻¹ − Yᵀ Σ_BD
+
+and Σ_BB is already known from the supernodes further up the elimination tree.
+"""
+
+import numpy as np
+from numba import njit
+
+from femspde._types import Array, Sparse
+from femspde.linalg._entries import search
+from femspde.linalg._symbolic import Supernodes
+from femspde.linalg._threads import serial_blas
+
+
+def selected_inverse(nodes: Supernodes, factor: Sparse) -> Array:
+    """Σ in the panels of `nodes`, from the lower Cholesky factor in compressed columns."""
+    panels = np.empty(nodes.value_start[-1])
+    with serial_blas():
+        _sweep(nodes, factor.indptr, factor.indices, factor.data, panels)
+    return panels
+
+
+@njit(cache=True, nogil=True)
+def _sweep(nodes: Supernodes, indptr: Array, indices: Array, data: Array, panels: Array) -> None:
+    tallest = 0
+    for node in range(len(nodes.first) - 1):
+        tallest = max(tallest, nodes.row_start[node + 1] - nodes.row_start[node])
+    known_space, relative = np.empty(tallest * tallest), np.empty(tallest, np.int64)
+    column = np.zeros(len(nodes.owner))
+    for node in range(len(nodes.first) - 2, -1, -1):
+        first, width = nodes.first[node], nodes.first[node + 1] - nodes.first[node]
+        rows = nodes.rows[nodes.row_start[node] : nodes.row_start[node + 1]]
+        below = len(rows) - width
+
+        # Both are transposed: row j holds column j of the factor.
+        triangle, rectangle = np.zeros((width, width)), np.empty((width, below))
+        for j in range(width):
+            for at in range(indptr[first + j], indptr[first + j + 1]):
+                column[np.uint64(indices[at])] = data[np.uint64(at)]
+            for i in range(j, width):
+                triangle[j, i] = column[first + i]
+            for i in range(below):
+                rectangle[j, i] = column[np.uint64(rows[width + i])]
+            for i in range(j, len(rows)):
+                column[np.uint64(rows[i])] = 0.0
+
+        inverse = _invert_upper(triangle)
+        top = np.dot(inverse, inverse.T)
+        panel = panels[nodes.value_start[node] : nodes.value_start[node + 1]].reshape(width, -1)
+        if below:
+            known = known_space[: below * below].reshape(below, below)
+            _gather(nodes, panels, rows[width:], relative, known)
+            weights = np.dot(inverse, rectangle)
+            np.dot(weights, known, rectangle)
+            correction = np.dot(rectangle, weights.T)
+            for j in range(width):
+                for i in range(width):
+                    top[j, i] += correction[j, i]
+                for i in range(below):
+                    panel[j, width + i] = -rectangle[j, i]
+        for j in range(width):
+            for i in range(width):
+                panel[j, i] = top[j, i]
+
+
+@njit(cache=True, fastmath={"contract"})
+def _invert_upper(upper: Array) -> Array:
+    size = len(upper)
+    inverse = np.zeros((size, size))
+    for i in range(size - 1, -1, -1):
+        row = inverse[i]
+        row[i] = 1.0
+        for k in range(i + 1, size):
+            later, weight = inverse[k], upper[i, k]
+            for j in range(size):
+                row[j] -= weight * later[j]
+        for j in range(i, size):
+            row[j] /= upper[i, i]
+    return inverse
+
+
+@njit(cache=True)
+def _gather(nodes: Supernodes, panels: Array, rows: Array, relative: Array, known: Array) -> None:
+    """Copy Σ[rows, rows] out of the panels that hold it."""
+    size, holder, height = len(rows), -1, 0
+    for j in range(size):
+        if nodes.owner[rows[j]] != holder:
+            holder = nodes.owner[rows[j]]
+            start = nodes.row_start[holder]
+            height = nodes.row_start[holder + 1] - start
+            at = start + rows[j] - nodes.first[holder]
+            for i in range(j, size):
+                while nodes.rows[at] != rows[i]:
+                    at += 1
+                relative[i] = at - start
+        source = panels[nodes.value_start[holder] + (rows[j] - nodes.first[holder]) * height :]
+        target, places = known[j, j:], relative[j:size]
+        for i in range(len(target)):
+            target[i] = source[np.uint64(places[i])]
+    # Mirror in strips, to stay in the cache.
+    for strip in range(0, size, 16):
+        for i in range(strip + 1, size):
+            for j in range(strip, min(strip + 16, i)):
+                known[np.uint64(i), np.uint64(j)] = known[np.uint64(j), np.uint64(i)]
+
+
+@njit(cache=True, inline="always")
+def _position(nodes: Supernodes, a: int, b: int) -> int:
+    row, column = max(a, b), min(a, b)
+    node = nodes.owner[column]
+    start, stop = nodes.row_start[node], nodes.row_start[node + 1]
+    at = search(nodes.rows, start, stop, row)
+    offset = nodes.value_start[node] + (column - nodes.first[node]) * (stop - start)
+    return -1 if at < 0 else offset + at - start
+
+
+@njit(cache=True, nogil=True)
+def panel_positions(nodes: Supernodes, rows: Array, columns: Array) -> Array:
+    found = np.empty(len(rows), np.int64)
+    for k in range(len(rows)):
+        found[k] = _position(nodes, rows[k], columns[k])
+    return found
+
+
+@njit(cache=True, nogil=True)
+def row_variances(
+    nodes: Supernodes, panels: Array, row_start: Array, columns: Array, data: Array
+) -> tuple[Array, Array]:
+    """bᵀΣb for each sparse row b, and whether the panels held every entry that it needs."""
+    count = len(row_start) - 1
+    variances, complete = np.zeros(count), np.full(count, True)
+    for row in range(count):
+        for a in range(row_start[row], row_start[row + 1]):
+            for b in range(a, row_start[row + 1]):
+                at = _position(nodes, columns[a], columns[b])
+                if at < 0:
+                    complete[row] = False
+                    break
+                variances[row] += (1 if a == b else 2) * data[a] * data[b] * panels[at]
+            if not complete[row]:
+                break
+    return variances, complete

@@ -1,0 +1,72 @@
+"""Keep the thread pools of NumPy, SciPy, CHOLMOD and its BLAS out of each other's way."""
+
+import sys
+import threading
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager
+from functools import cache
+from typing import Any
+
+import scipy.linalg  # noqa: F401  (loads SciPy's BLAS, so that it is found below)
+from threadpoolctl import ThreadpoolController
+
+_lock = threading.Lock()
+_holders: Counter[str] = Counter()
+_callers_setting: dict[str, int] = {}
+
+
+@cache
+def _find_libraries(cholmod_loaded: bool) -> list[Any]:
+    return ThreadpoolController().lib_controllers
+
+
+def _libraries(api: str) -> list[Any]:
+    found = _find_libraries("sksparse.cholmod" in sys.modules)
+    return [library for library in found if library.user_api == api]
+
+
+@contextmanager
+def _one_thread(libraries: Sequence[Any]) -> Iterator[None]:
+    # Counted, so that overlapping calls from several threads still restore the caller's setting.
+    with _lock:
+        for library in libraries:
+            if not _holders[library.filepath]:
+                _callers_setting[library.filepath] = library.get_num_threads()
+                library.set_num_threads(1)
+            _holders[library.filepath] += 1
+    try:
+        yield
+    finally:
+        with _lock:
+            for library in libraries:
+                _holders[library.filepath] -= 1
+                if not _holders[library.filepath]:
+                    library.set_num_threads(_callers_setting[library.filepath])
+
+
+def serial_blas(when: bool = True) -> AbstractContextManager[None]:
+    """One thread in every BLAS: many small threaded calls are slower than serial ones."""
+    return _one_thread(_libraries("blas") if when else [])
+
+
+def serial_numpy() -> AbstractContextManager[None]:
+    """One thread in NumPy's own BLAS, whose idle threads would spin beside a factorisation."""
+    return _one_thread([blas for blas in _libraries("blas") if "numpy" in blas.filepath])
+
+
+@contextmanager
+def serial_openmp() -> Iterator[None]:
+    """Switch off CHOLMOD's OpenMP regions, which ask for four threads whatever the limit."""
+    runtimes = [library.dynlib for library in _libraries("openmp")]
+    levels = [runtime.omp_get_max_active_levels() for runtime in runtimes]
+    # A BLAS built on OpenMP would wait for ever for the threads that it was promised.
+    on_openmp = [b for b in _libraries("blas") if getattr(b, "threading_layer", "") == "openmp"]
+    with _one_thread(on_openmp):
+        for runtime in runtimes:
+            runtime.omp_set_max_active_levels(0)
+        try:
+            yield
+        finally:
+            for runtime, level in zip(runtimes, levels, strict=True):
+                runtime.omp_set_max_active_levels(level)
