@@ -1,0 +1,8 @@
+"""Meshes: building, assembly, point location and files."""
+
+from femspde.mesh._lattice import grid_mesh, interval_mesh
+from femspde.mesh._mesh import Mesh
+from femspde.mesh._plane import plane_mesh
+from femspde.mesh._sphere import sphere_mesh
+
+__all__ = ["Mesh", "grid_mesh", "interval_mesh", "plane_mesh", "sphere_mesh"]

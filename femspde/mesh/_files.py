@@ -1,0 +1,94 @@
+"""Mesh files, through meshio."""
+
+import contextlib
+import io
+import os
+import tempfile
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from femspde import _checks
+from femspde._errors import InputError
+from femspde._types import Array
+from femspde.mesh._simplices import drop_unused
+
+_CELL_TYPES = {2: "line", 3: "triangle", 4: "tetra"}
+# The corners of the simplices that make up each kind of cell; higher-order nodes come later.
+_SIMPLICES = {
+    "line": [[0, 1]],
+    "triangle": [[0, 1, 2]],
+    "quad": [[0, 1, 2], [0, 2, 3]],
+    "tetra": [[0, 1, 2, 3]],
+}
+
+
+def read(path: str | os.PathLike[str]) -> tuple[Array, Array]:
+    import meshio
+
+    if not os.path.isfile(path):
+        raise InputError(f"path: there is no file {os.fspath(path)!r}.")
+    try:
+        # meshio prints as it tries each reader, and exits if none succeeds.
+        with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
+            content = meshio.read(path)
+    except (Exception, SystemExit) as error:
+        detail = f" ({error})" if isinstance(error, Exception) else ""
+        raise InputError(f"path: {os.fspath(path)!r} is not a readable mesh{detail}.") from error
+
+    blocks = [block for block in content.cells if len(block.data) and block.dim > 0]
+    if not blocks:
+        raise InputError(f"path: {os.fspath(path)!r} has no segments, triangles or tetrahedra.")
+    top, pieces = max(block.dim for block in blocks), []
+    for block in blocks:
+        if block.dim == top:
+            kind = _checks.one_of("The cell type", block.type.rstrip("0123456789"), _SIMPLICES)
+            pieces += [block.data[:, corners] for corners in _SIMPLICES[kind]]
+    vertices, cells = drop_unused(np.asarray(content.points, float), np.concatenate(pieces))
+    return _clean(_checks.all_finite("The file's node list", vertices), cells)
+
+
+def _clean(vertices: Array, cells: Array) -> tuple[Array, Array]:
+    from scipy.sparse.csgraph import connected_components
+    from scipy.spatial import KDTree
+
+    tolerance = 1e-10 * np.ptp(vertices, axis=0).max()
+    while vertices.shape[1] >= cells.shape[1] and np.ptp(vertices[:, -1]) <= tolerance:
+        vertices = vertices[:, :-1]
+    twins = KDTree(vertices).query_pairs(tolerance, output_type="ndarray")
+    links = sparse.coo_array((np.ones(len(twins)), twins.T), shape=(len(vertices),) * 2)
+    groups = connected_components(links, directed=False)[1]
+    cells = np.unique(groups, return_index=True)[1][groups][cells]
+    ordered = np.sort(cells, axis=1)
+    distinct = np.sort(np.unique(ordered, axis=0, return_index=True)[1])
+    whole = distinct[(np.diff(ordered[distinct], axis=1) > 0).all(axis=1)]
+    return drop_unused(vertices, cells[whole])
+
+
+def write(
+    path: str | os.PathLike[str], vertices: Array, cells: Array, point_data: Mapping[str, Any]
+) -> None:
+    import meshio
+
+    data = {name: _checks.floats(f"point_data[{name!r}]", v) for name, v in point_data.items()}
+    for name, values in data.items():
+        if values.shape[:1] != (len(vertices),):
+            raise InputError(
+                f"point_data[{name!r}] has shape {values.shape}, for {len(vertices):,} nodes."
+            )
+    padded = np.pad(vertices, [(0, 0), (0, 3 - vertices.shape[1])])
+    content = meshio.Mesh(padded, [(_CELL_TYPES[cells.shape[1]], cells)], point_data=data)
+    target = Path(path)
+    # meshio takes .msh for the ANSYS format unless told.
+    file_format = "gmsh" if target.suffix.lower() == ".msh" else None
+    try:
+        # Written aside first, so that a failure leaves an existing file whole.
+        with tempfile.TemporaryDirectory(dir=target.parent) as folder:
+            meshio.write(Path(folder, target.name), content, file_format=file_format)
+            for written in Path(folder).iterdir():
+                written.replace(target.parent / written.name)
+    except (meshio.ReadError, meshio.WriteError, ImportError, FileNotFoundError) as error:
+        raise InputError(f"path: cannot write {os.fspath(path)!r} ({error}).") from error

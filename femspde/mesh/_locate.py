@@ -1,0 +1,180 @@
+"""Point location in a balanced tree of bounding boxes, whatever the grading of the mesh."""
+
+import numpy as np
+from numba import njit
+
+from femspde._types import Array
+from femspde.mesh import _simplices
+
+_LEAF = 4
+
+
+class Locator:
+    """Finds the cell and barycentric coordinates of points; the cell is -1 outside the mesh."""
+
+    def __init__(self, origins: Array, spans: Array, radius: float | None) -> None:
+        dim, ambient = spans.shape[1:]
+        low = origins + np.minimum(spans.min(axis=1), 0)
+        high = origins + np.maximum(spans.max(axis=1), 0)
+        self._extent = float(np.linalg.norm(high.max(axis=0) - low.min(axis=0)))
+        tolerance = 1e-9 * self._extent + 8 * float(np.spacing(np.abs(origins).max()))
+        self._order = order = _tree_order((low + high) / 2)
+        origins, spans = origins[order], spans[order]
+        self._origins, self._spans = origins, spans
+        self._radial = radius is not None
+        self._nearest = dim < ambient and not self._radial
+
+        padding = np.full((len(order), 1), tolerance)
+        if radius is not None:
+            # A third coordinate along the ray from the centre makes the projection radial.
+            padding += _simplices.edge_lengths(spans).max(axis=1, keepdims=True) ** 2 / (2 * radius)
+            spans = np.concatenate([spans, origins[:, None]], axis=1)
+        self._gradients = np.ascontiguousarray(_simplices.gradients(spans))
+        own = self._gradients[:, :dim]
+        every = np.concatenate([own.sum(axis=1, keepdims=True), own], axis=1)
+        self._slack = tolerance * np.linalg.norm(every, axis=2)
+        self._boxes = _tree_boxes(low[order] - padding, high[order] + padding)
+
+    def locate(self, points: Array) -> tuple[Array, Array]:
+        points = np.array(points, order="C")
+        shared = (points, self._boxes, self._origins, self._gradients)
+        if self._nearest:
+            found, weights = _nearest(*shared, self._spans, self._extent)
+        else:
+            found, weights = _containing(*shared, self._slack, self._radial)
+        return np.where(found < 0, -1, self._order[found]), weights
+
+
+def _tree_order(centres: Array) -> Array:
+    """Cells in the order of the leaves, a few of them twice so that the tree is complete."""
+    levels = max(0, int(np.ceil(np.log2(len(centres) / _LEAF))))
+    slots = -(-len(centres) // 2**levels) * 2**levels
+    order = np.arange(slots) * len(centres) // slots
+    columns = np.ascontiguousarray(centres.T)
+    for level in range(levels):
+        groups = order.reshape(2**level, -1)
+        widest = np.ptp(columns[:, groups[:, :: max(1, groups.shape[1] // 32)]], axis=2).argmax(0)
+        halves = np.argpartition(columns[widest[:, None], groups], groups.shape[1] // 2, axis=1)
+        order = np.take_along_axis(groups, halves, axis=1).ravel()
+    return order
+
+
+def _tree_boxes(low: Array, high: Array) -> Array:
+    """(node, low or high, axis). The root is node 1, and node k has children 2k and 2k + 1."""
+    leaves = 2 ** max(0, int(np.ceil(np.log2(len(low) / _LEAF))))
+    boxes = np.zeros((2 * leaves, 2, low.shape[1]))
+    while leaves:
+        low = low.reshape(leaves, -1, low.shape[1]).min(axis=1)
+        high = high.reshape(leaves, -1, high.shape[1]).max(axis=1)
+        boxes[leaves : 2 * leaves, 0], boxes[leaves : 2 * leaves, 1] = low, high
+        leaves //= 2
+    return boxes
+
+
+@njit(cache=True, inline="always")
+def _squared_gap(points: Array, p: int, boxes: Array, node: int) -> float:
+    total = 0.0
+    for axis in range(points.shape[1]):
+        x = points[p, axis]
+        total += max(boxes[node, 0, axis] - x, x - boxes[node, 1, axis], 0.0) ** 2
+    return total
+
+
+@njit(cache=True, inline="always")
+def _coordinates(
+    points: Array, p: int, origins: Array, gradients: Array, cell: int, result: Array
+) -> None:
+    for k in range(gradients.shape[1]):
+        total = 0.0
+        for axis in range(points.shape[1]):
+            total += gradients[cell, k, axis] * (points[p, axis] - origins[cell, axis])
+        result[k + 1] = total
+
+
+@njit(cache=True, nogil=True)
+def _containing(
+    points: Array, boxes: Array, origins: Array, gradients: Array, slack: Array, radial: bool
+) -> tuple[Array, Array]:
+    corners, leaves = slack.shape[1], len(boxes) // 2
+    per_leaf = len(origins) // leaves
+    found, weights = np.full(len(points), -1), np.zeros((len(points), corners))
+    stack, trial = np.full(128, 0), np.zeros(4)
+    for p in range(len(points)):
+        stack[0], depth = 1, 1
+        while depth and found[p] < 0:
+            depth -= 1
+            node = stack[depth]
+            if node < leaves:
+                for child in range(2 * node, 2 * node + 2):
+                    stack[depth] = child
+                    depth += _squared_gap(points, p, boxes, child) == 0
+                continue
+            for cell in range((node - leaves) * per_leaf, (node - leaves + 1) * per_leaf):
+                _coordinates(points, p, origins, gradients, cell, trial)
+                scale = 1 + trial[3] if radial else 1.0
+                trial[0], inside = scale, scale > 0
+                for k in range(1, corners):
+                    trial[0] -= trial[k]
+                for k in range(corners):
+                    inside &= trial[k] >= -slack[cell, k]
+                if inside:
+                    found[p], total = cell, 0.0
+                    for k in range(corners):
+                        weights[p, k] = trial[k] if trial[k] > 1e-13 else 0.0
+                        total += weights[p, k]
+                    for k in range(corners):
+                        weights[p, k] /= total
+                    break
+    return found, weights
+
+
+@njit(cache=True)
+def _closest_in_cell(offset: Array, spans: Array, trial: Array) -> float:
+    """Move the coordinates in `trial` to the cell's closest point; return its squared distance."""
+    corners = np.zeros((len(spans) + 1, len(offset)))
+    corners[1:] = spans
+    trial[0] = 1 - trial[1:].sum()
+    if trial.min() >= 0:
+        return np.sum((offset - np.dot(trial, corners)) ** 2)
+    best = np.inf
+    for a in range(len(corners)):
+        for b in range(a):
+            edge, reach = corners[b] - corners[a], offset - corners[a]
+            along = min(max(np.dot(reach, edge) / np.dot(edge, edge), 0.0), 1.0)
+            distance = np.sum((reach - along * edge) ** 2)
+            if distance < best:
+                best = distance
+                trial[:] = 0.0
+                trial[a], trial[b] = 1 - along, along
+    return best
+
+
+@njit(cache=True, nogil=True)
+def _nearest(
+    points: Array, boxes: Array, origins: Array, gradients: Array, spans: Array, reach: float
+) -> tuple[Array, Array]:
+    corners, leaves = spans.shape[1] + 1, len(boxes) // 2
+    per_leaf = len(origins) // leaves
+    found, weights = np.full(len(points), -1), np.zeros((len(points), corners))
+    stack, trial = np.full(128, 0), np.zeros(corners)
+    for p in range(len(points)):
+        stack[0], depth, best = 1, 1, reach**2
+        while depth:
+            depth -= 1
+            node = stack[depth]
+            if _squared_gap(points, p, boxes, node) >= best:
+                continue
+            if node < leaves:
+                left = _squared_gap(points, p, boxes, 2 * node)
+                closer = 2 * node + (_squared_gap(points, p, boxes, 2 * node + 1) < left)
+                stack[depth], stack[depth + 1] = closer ^ 1, closer
+                depth += 2
+                continue
+            for cell in range((node - leaves) * per_leaf, (node - leaves + 1) * per_leaf):
+                _coordinates(points, p, origins, gradients, cell, trial)
+                distance = _closest_in_cell(points[p] - origins[cell], spans[cell], trial)
+                if distance < best:
+                    found[p], best = cell, distance
+                    for k in range(corners):
+                        weights[p, k] = trial[k]
+    return found, weights

@@ -1,0 +1,54 @@
+"""Between longitude and latitude in degrees and directions in space."""
+
+from typing import Any
+
+import numpy as np
+
+from femspde import _checks
+from femspde._errors import InputError
+from femspde._types import Array
+
+EARTH_RADIUS = 6371.0088  # mean radius in km
+
+
+def to_directions(lonlat: Array, name: str = "points", labels: Any = None) -> Array:
+    """Unit vectors (n, 3) for rows of (lon, lat)."""
+    bad = (np.abs(lonlat[:, 1]) > 90 + 1e-9) | (np.abs(lonlat[:, 0]) > 720)
+    if bad.any():
+        raise InputError(
+            f"{name} has a latitude beyond ±90° or an impossible longitude in "
+            f"{_checks.describe_rows(bad, labels)}. On the sphere, points are (lon, lat) in "
+            "degrees: are the columns swapped, or the coordinates projected?"
+        )
+    lon, lat = np.radians(lonlat[:, 0] % 360), np.radians(lonlat[:, 1])
+    return np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
+
+
+def to_lonlat(vectors: Array) -> Array:
+    x, y, z = vectors.T
+    return np.degrees(np.column_stack([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))]))
+
+
+class Azimuthal:
+    """The azimuthal equidistant map of the unit sphere about the middle of some directions.
+
+    No distance is shorter on the map than on the sphere, so a bound on edges carries over.
+    """
+
+    def __init__(self, directions: Array) -> None:
+        middle = directions.min(axis=0) + directions.max(axis=0)
+        length = np.linalg.norm(middle)
+        self._centre = middle / length if length > 1e-9 else directions[0]
+        east = np.cross(np.eye(3)[np.argmin(np.abs(self._centre))], self._centre)
+        east /= np.linalg.norm(east)
+        self._axes = np.array([east, np.cross(self._centre, east)])
+
+    def forward(self, directions: Array) -> Array:
+        across = directions @ self._axes.T
+        angle = np.arctan2(np.linalg.norm(across, axis=1), directions @ self._centre)
+        bearing = np.arctan2(across[:, 1], across[:, 0])
+        return angle[:, None] * np.column_stack([np.cos(bearing), np.sin(bearing)])
+
+    def inverse(self, mapped: Array) -> Array:
+        angle = np.linalg.norm(mapped, axis=1, keepdims=True)
+        return np.cos(angle) * self._centre + np.sinc(angle / np.pi) * (mapped @ self._axes)

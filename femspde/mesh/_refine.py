@@ -1,0 +1,61 @@
+"""Refinement of triangle meshes. On a sphere, which has radius 1 here, new nodes stay on it."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from femspde._types import Array
+
+
+def _edges(cells: Array, nodes: int) -> tuple[Array, Array]:
+    """The distinct edges, and for each cell the edge opposite each corner."""
+    a, b = cells[:, [1, 2, 0]].astype(np.int64), cells[:, [2, 0, 1]].astype(np.int64)
+    keys, opposite = np.unique(np.minimum(a, b) * nodes + np.maximum(a, b), return_inverse=True)
+    return np.column_stack(np.divmod(keys, nodes)), opposite.reshape(-1, 3)
+
+
+def _with_midpoints(vertices: Array, edges: Array) -> Array:
+    middle = (vertices[edges[:, 0]] + vertices[edges[:, 1]]) / 2
+    if vertices.shape[1] == 3:
+        middle /= np.linalg.norm(middle, axis=1, keepdims=True)
+    return np.concatenate([vertices, middle])
+
+
+def subdivide(vertices: Array, cells: Array) -> tuple[Array, Array]:
+    """Split every triangle into four of the same shape."""
+    edges, opposite = _edges(cells, len(vertices))
+    (a, b, c), (bc, ca, ab) = cells.T, (opposite + len(vertices)).T
+    children = np.column_stack([a, ab, ca, b, bc, ab, c, ca, bc, ab, bc, ca])
+    return _with_midpoints(vertices, edges), children.reshape(-1, 3)
+
+
+def enforce(vertices: Array, cells: Array, limit: Callable[[Array], Array]) -> tuple[Array, Array]:
+    """Bisect longest edges until none exceeds the `limit` at the centre of its triangles."""
+    while True:
+        edges, opposite = _edges(cells, len(vertices))
+        lengths = np.linalg.norm(vertices[edges[:, 0]] - vertices[edges[:, 1]], axis=1)
+        # Turn each triangle so that its longest edge is opposite its first corner.
+        turn = (lengths[opposite].argmax(axis=1)[:, None] + np.arange(3)) % 3
+        cells, opposite = (np.take_along_axis(a, turn, axis=1) for a in (cells, opposite))
+        longest = opposite[:, 0]
+        split = np.zeros(len(edges), bool)
+        pending = lengths[longest] > limit(vertices[cells].mean(axis=1))
+        if not pending.any():
+            return vertices, cells
+        # A triangle is always cut across its longest edge first, which keeps its angles sound.
+        while pending.any():
+            split[longest[pending]] = True
+            pending = split[opposite].any(axis=1) & ~split[longest]
+
+        middle = np.where(split, len(vertices) + np.cumsum(split) - 1, -1)
+        vertices = _with_midpoints(vertices, edges[split])
+        cut = split[longest]
+        (a, b, c), (bc, ca, ab) = cells[cut].T, middle[opposite[cut]].T
+        pieces = [cells[~cut]]
+        for start, end, between in ((a, b, ab), (c, a, ca)):
+            pieces += [
+                np.column_stack([start, end, bc])[between < 0],
+                np.column_stack([start, between, bc])[between >= 0],
+                np.column_stack([between, end, bc])[between >= 0],
+            ]
+        cells = np.concatenate(pieces)

@@ -1,0 +1,60 @@
+"""Polygons: reading them from users, and drawing them round stations."""
+
+from typing import Any
+
+from femspde import _checks
+from femspde._errors import InputError
+from femspde._types import Array
+
+
+def as_polygons(name: str, region: Any) -> Any:
+    """One valid shapely area from a polygon, a ring of coordinates, or a list of either."""
+    import shapely
+
+    if isinstance(region, shapely.LinearRing):
+        region = shapely.Polygon(region)
+    if not isinstance(region, shapely.Geometry):
+        if hasattr(region, "geom_type"):  # a GeoSeries or GeoDataFrame
+            region = list(region.geometry)
+        if isinstance(region, list | tuple) and region and _is_part(region[0]):
+            return shapely.union_all([as_polygons(name, part) for part in region])
+        ring = _checks.points(name, region, (2,))
+        if len(ring) < 3:
+            raise InputError(f"{name} needs at least 3 corners, and has {len(ring)}.")
+        region = shapely.Polygon(ring)
+    if region.geom_type not in ("Polygon", "MultiPolygon") or region.is_empty:
+        kind = "an empty shape" if region.is_empty else f"a {region.geom_type}"
+        raise InputError(f"{name} must be a polygon or several, not {kind}.")
+    parts = shapely.get_parts(shapely.force_2d(region))
+    for part in parts:
+        if not part.is_valid:
+            raise InputError(
+                f"{name} crosses itself or has no area: {shapely.is_valid_reason(part)}. Are its "
+                "corners in order? shapely.make_valid can mend it."
+            )
+    return parts[0] if len(parts) == 1 else shapely.union_all(parts)
+
+
+def _is_part(item: Any) -> bool:
+    """Whether a list's item is a whole polygon or ring, not one corner."""
+    return hasattr(item, "geom_type") or _checks.floats("A polygon", item).ndim == 2
+
+
+def without_holes(region: Any) -> Any:
+    import shapely
+
+    return shapely.union_all([shapely.Polygon(part.exterior) for part in shapely.get_parts(region)])
+
+
+def hull_of(points: Array, kind: str) -> Any:
+    import shapely
+
+    if len(points) < 3:
+        return shapely.multipoints(points).convex_hull
+    cloud = shapely.linestrings(points)  # one geometry, not one for each point
+    return cloud.convex_hull if kind == "convex" else shapely.concave_hull(cloud, ratio=0.15)
+
+
+def widened(region: Any, distance: float) -> Any:
+    """An outline with few corners, no holes, and at least `distance` from the region."""
+    return without_holes(region.buffer(1.12 * distance, quad_segs=4)).simplify(0.08 * distance)

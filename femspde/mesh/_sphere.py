@@ -1,0 +1,96 @@
+"""Meshes of the sphere, whole or regional."""
+
+from typing import Any
+
+import numpy as np
+
+from femspde import _checks
+from femspde._errors import InputError
+from femspde._types import Array
+from femspde.mesh import _gmsh, _lonlat, _plane, _refine, _sizing
+from femspde.mesh._mesh import Mesh
+
+WIDEST_REGION = 2.0  # radians from the middle of a regional mesh to its rim
+_COARSEST = 0.5  # longest edge on the unit sphere
+_FINEST = 2e-6  # gmsh cannot resolve less on a whole sphere
+
+
+def sphere_mesh(
+    points: Any = None,
+    *,
+    max_edge: float | tuple[float, float] | None = None,
+    radius: float = _lonlat.EARTH_RADIUS,
+    cutoff: float | None = None,
+    margin: float | None = None,
+    max_nodes: int = _sizing.MAX_NODES,
+) -> Mesh:
+    """Triangulate the sphere, uniformly or more finely near stations.
+
+    Args:
+        points: Stations, as (lon, lat) in degrees.
+        max_edge: No edge is longer, as a chord. A pair is (near the stations, elsewhere).
+        radius: The Earth's in km by default. Every length is in its unit.
+        cutoff: Stations closer than this count as one, which bounds the refinement.
+        margin: If given, mesh only the stations' region and a band of this width round it.
+        max_nodes: A mesh estimated to be larger is refused.
+    """
+    radius = _checks.positive("radius", radius)
+    stations = np.zeros((0, 3))
+    if points is not None:
+        labels = points.index if hasattr(points, "iloc") else None
+        stations = _lonlat.to_directions(_checks.points("points", points, (2,)), labels=labels)
+    if margin is not None:
+        return _regional(stations, radius, max_edge, margin, cutoff, max_nodes)
+
+    near, far = _plane.edge_limits(max_edge)
+    near = near / radius if near else _sizing.default_max_edge(4 * np.pi, len(stations))
+    far = min(far / radius if far else near, _COARSEST)
+    near = min(near, far)
+    if cutoff is not None:
+        cutoff = max(_checks.positive("cutoff", cutoff, or_zero=True) / radius, _FINEST)
+    nodes = _sizing.uniform_nodes(4 * np.pi, far)
+    advice = f"Is max_edge = {far * radius:g} meant for a sphere of radius {radius:g}?"
+    _sizing.check_node_count(nodes, max_nodes, advice)
+    if near < _FINEST:
+        raise InputError("max_edge is too small for a whole sphere. Give a margin for a region.")
+
+    kept, cutoff, halvings = _sizing.plan(stations, nodes, near, cutoff)
+    _sizing.check_node_count(nodes + 2 * len(kept), max_nodes, "Raise cutoff or max_edge.")
+    target = _sizing.TARGET_SHARE * 2**halvings
+    # The stations are not nodes here, so triangles must be smaller to tell them apart.
+    sizes = np.clip(_sizing.spacing(kept) / 2, min(cutoff, near * target), near * target)
+    vertices, cells = _gmsh.mesh_unit_sphere(far * target, kept, sizes)
+    for _ in range(halvings):
+        vertices, cells = _refine.subdivide(vertices, cells)
+
+    def limit(centres: Array) -> Array:
+        from scipy.spatial import KDTree
+
+        close = near < far and KDTree(stations).query(centres)[0] < 1.5 * near
+        return np.where(close, near, far) * (1 - 1e-9)
+
+    vertices, cells = _refine.enforce(vertices, cells, limit)
+    return Mesh(vertices * radius, cells)
+
+
+def _regional(
+    stations: Array, radius: float, max_edge: Any, margin: float, cutoff: Any, max_nodes: int
+) -> Mesh:
+    if not len(stations):
+        raise InputError("margin asks for a regional mesh, which needs points.")
+    margin = _checks.positive("margin", margin)
+    chart = _lonlat.Azimuthal(stations)
+    mapped = chart.forward(stations)
+    if np.linalg.norm(mapped, axis=1).max() + margin / radius > WIDEST_REGION:
+        raise InputError("points and margin cover most of the sphere. Leave margin out.")
+    inner, outer = _plane.edge_limits(max_edge)
+    if inner is not None:
+        widest = _COARSEST * radius
+        max_edge = (min(inner, widest), min(outer, widest)) if outer else min(inner, widest)
+    flat, cells = _plane.triangulate(
+        mapped * radius, None, max_edge, margin, cutoff, "convex", max_nodes
+    )
+    vertices, cells = _refine.enforce(
+        chart.inverse(flat / radius), cells, lambda centres: np.array(_COARSEST)
+    )
+    return Mesh(vertices * radius, cells)
