@@ -1,5 +1,7 @@
 """Exact linear constraints, as a low-rank correction of any factor."""
 
+from typing import Any
+
 import numpy as np
 from scipy import sparse
 
@@ -42,6 +44,11 @@ class Constrained(Factor):
         """Σ Eᵀ S⁻¹ mismatch: what to take off x when E x is too large by `mismatch`."""
         return self.directions @ ((self._whiten * self.signs).T @ mismatch)
 
+    def trace_correction(self, matrix: Any, part: slice = slice(None)) -> float:
+        """tr(Σ M) − tr(Σ′ M), for a matrix M on this part of the unknowns."""
+        directions = self.directions[part]
+        return float(np.einsum("ij,ij,j->", directions, matrix @ directions, self.signs))
+
     def solve(self, rhs: Array) -> Array:
         free = self.base.solve(rhs)
         return free - self.correction(self.rows @ free)
@@ -61,6 +68,9 @@ class Constrained(Factor):
     def sample(self, size: int, rng: np.random.Generator) -> Array:
         length = self.size + np.count_nonzero(self._slack)
         return self.colour(rng.standard_normal((size, length)).T).T
+
+    def diagonal(self) -> Array:
+        return np.maximum(self.base.diagonal() - self.directions**2 @ self.signs, 0)
 
     def variance(self, rows: Sparse) -> Array:
         # A constrained combination has variance zero, and rounding may land just below it.

@@ -43,3 +43,49 @@ def weighted_gram(
                 values[at] += scaled * data[b]
                 at += 1
     return values
+
+
+@njit(cache=True, nogil=True)
+def product_values(target: tuple, left: tuple, right: tuple) -> Array:
+    """left @ right on a pattern. Matrices are (indptr, rows, values); the target has no values."""
+    values = np.zeros(len(target[1]), right[2].dtype)
+    work = np.zeros(len(target[0]), right[2].dtype)
+    for column in range(len(target[0]) - 1):
+        for b in range(right[0][column], right[0][column + 1]):
+            middle, weight = right[1][b], right[2][b]
+            for a in range(left[0][middle], left[0][middle + 1]):
+                work[np.uint64(left[1][a])] += left[2][a] * weight
+        for at in range(target[0][column], target[0][column + 1]):
+            values[at] = work[target[1][at]]
+            work[target[1][at]] = 0
+    return values
+
+
+@njit(cache=True, nogil=True)
+def add_panel_variances(
+    by_column: tuple,
+    by_row: tuple,
+    first: int,
+    band_end: int,
+    border: int,
+    panel: Array,
+    out: Array,
+) -> None:
+    """Add to each bᵀΣb what one block column of Σ contributes.
+
+    The panel's columns start at `first`; its rows run from there to `band_end`, then from `border`.
+    """
+    last = first + panel.shape[1]
+    for column in range(first, last):
+        for a in range(by_column[0][column], by_column[0][column + 1]):
+            row, total = by_column[1][a], 0.0
+            for b in range(by_row[0][row], by_row[0][row + 1]):
+                other = by_row[1][b]
+                if first <= other < band_end:
+                    entry = panel[other - first, column - first]
+                elif other >= border:
+                    entry = panel[other - border + band_end - first, column - first]
+                else:
+                    continue
+                total += (1 if other < last else 2) * by_row[2][b] * entry
+            out[row] += by_column[2][a] * total

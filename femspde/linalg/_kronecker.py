@@ -15,10 +15,18 @@ class Layout:
     """What never changes in such a precision: the Tₖ, and the one pattern of all Sₖ.
 
     T indexes blocks (usually times), and a purely spatial precision has the single T = [[1]].
+    `temporal` says that the blocks are successive times, and `dim` is the dimension of space.
     """
 
-    def __init__(self, space: Pattern, time_matrices: Sequence[Sparse] | None = None) -> None:
-        self.space = space
+    def __init__(
+        self,
+        space: Pattern,
+        time_matrices: Sequence[Sparse] | None = None,
+        *,
+        temporal: bool = False,
+        dim: int = 2,
+    ) -> None:
+        self.space, self.temporal, self.dim = space, temporal, dim
         self.time_matrices = [sparse.csr_array(m) for m in time_matrices or [np.ones((1, 1))]]
         self.time = Pattern.union(self.time_matrices)
         # weights[e, k] is entry e of Tₖ.

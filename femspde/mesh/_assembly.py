@@ -12,6 +12,7 @@ from skfem.mapping import Mapping
 from femspde._types import Array, Sparse
 from femspde.mesh import _simplices
 
+_CHUNK = 250_000  # cells assembled at once, which bounds the memory
 _KINDS = {
     1: (skfem.MeshLine1, skfem.ElementLineP1),
     2: (skfem.MeshTri1, skfem.ElementTriP1),
@@ -38,6 +39,10 @@ class _EmbeddedAffine(Mapping):
 
 
 def _assemble(form: Any, vertices: Array, cells: Array, spans: Array, order: int) -> Sparse:
+    if len(cells) > _CHUNK:
+        halves = (slice(len(cells) // 2), slice(len(cells) // 2, None))
+        first, second = (_assemble(form, vertices, cells[h], spans[h], order) for h in halves)
+        return first + second
     dim = spans.shape[1]
     topology, element = _KINDS[dim]
     # scikit-fem needs the connectivity only; all geometry comes from the mapping.
@@ -53,7 +58,9 @@ def _assemble(form: Any, vertices: Array, cells: Array, spans: Array, order: int
         quadrature=centroid if order <= 1 else None,
         disable_doflocs=True,
     )
-    return sparse.csr_array(skfem.BilinearForm(form).assemble(basis))
+    matrix = sparse.csr_array(skfem.BilinearForm(form).assemble(basis))
+    matrix.resize((len(vertices),) * 2)
+    return matrix
 
 
 def mass(vertices: Array, cells: Array, spans: Array) -> Sparse:

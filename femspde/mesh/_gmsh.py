@@ -129,7 +129,8 @@ def mesh_polygons(
                     corners[corner] = geometry.add_point(corner)
             if (end, start) in lines:
                 return -lines[end, start]
-            lines[start, end] = geometry.add_line(corners[start], corners[end])
+            if (start, end) not in lines:
+                lines[start, end] = geometry.add_line(corners[start], corners[end])
             return lines[start, end]
 
         surfaces = []

@@ -29,6 +29,14 @@ def to_lonlat(vectors: Array) -> Array:
     return np.degrees(np.column_stack([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))]))
 
 
+def east_north(vectors: Array) -> Array:
+    """The unit vectors east and north, as (n, 2, 3)."""
+    lon, lat = np.radians(to_lonlat(vectors)).T
+    east = np.column_stack([-np.sin(lon), np.cos(lon), np.zeros(len(lon))])
+    north = np.column_stack([-np.sin(lat) * np.cos(lon), -np.sin(lat) * np.sin(lon), np.cos(lat)])
+    return np.stack([east, north], axis=1)
+
+
 class Azimuthal:
     """The azimuthal equidistant map of the unit sphere about the middle of some directions.
 

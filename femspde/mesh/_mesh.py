@@ -11,7 +11,7 @@ from scipy import sparse
 from femspde import _checks
 from femspde._errors import InputError
 from femspde._types import Array, Sparse
-from femspde.mesh import _files, _lonlat, _simplices
+from femspde.mesh import _crs, _files, _lonlat, _simplices
 
 _CELL_NAMES = {1: "segments", 2: "triangles", 3: "tetrahedra"}
 
@@ -202,6 +202,7 @@ class Mesh:
 
     def _cartesian(self, points: Any) -> Array:
         """Users' points in the coordinates of the vertices."""
+        points = _crs.plain("points", points, lonlat=self._radius is not None)
         array = _checks.points("points", points, self._point_widths)
         if self._period is not None:
             return (array - self._vertices[0]) % self._period + self._vertices[0]
@@ -223,6 +224,7 @@ class Mesh:
         return self._locator.locate(self._cartesian(points))
 
     def _outside_error(self, points: Any, outside: Array) -> InputError:
+        points = _crs.plain("points", points, lonlat=self._radius is not None)
         array = _checks.points("points", points, self._point_widths)
         nodes = self.points if array.shape[1] == 2 else self._vertices
         rows = _checks.describe_rows(outside, points.index if hasattr(points, "iloc") else None)

@@ -7,7 +7,7 @@ import numpy as np
 from femspde import _checks
 from femspde._errors import InputError
 from femspde._types import Array
-from femspde.mesh import _gmsh, _refine, _regions, _simplices, _sizing
+from femspde.mesh import _crs, _gmsh, _refine, _regions, _simplices, _sizing
 from femspde.mesh._mesh import Mesh
 
 
@@ -35,6 +35,10 @@ def plane_mesh(
         hull: "convex", or "concave" to follow the stations closely.
         max_nodes: A mesh estimated to be larger is refused.
     """
+    if _crs.is_geo(points):
+        boundary = _crs.transformed(boundary, points.crs)
+    _crs.require_planar("boundary", boundary)
+    points = _crs.plain("points", points, lonlat=False)
     stations = np.zeros((0, 2)) if points is None else _checks.points("points", points, (2,))
     region = None if boundary is None else _regions.as_polygons("boundary", boundary)
     return Mesh(*triangulate(stations, region, max_edge, margin, cutoff, hull, max_nodes))
@@ -65,7 +69,9 @@ def triangulate(
     # gmsh breaks silently far from the origin, so everything below has a diagonal of 1.
     centre, scale = _frame(stations, region, margin)
     stations = (stations - centre) / scale
-    inner, outer, cutoff = (None if size is None else size / scale for size in (inner, outer, cutoff))
+    inner, outer, cutoff = (
+        None if size is None else size / scale for size in (inner, outer, cutoff)
+    )
     margin = _sizing.MARGIN_SHARE if margin is None else margin / scale
     if region is None:
         region, inner = _round_stations(stations, hull, inner, margin)
@@ -145,7 +151,9 @@ def _mesh_faces(
     outlines = shapely.union_all([polygon.boundary for polygon, _ in polygons])
     shapely.prepare(outlines)
     # A node very near an outline would leave a sliver.
-    stations = stations[~shapely.dwithin(outlines, shapely.points(stations), min(cutoff, inner) / 2)]
+    stations = stations[
+        ~shapely.dwithin(outlines, shapely.points(stations), min(cutoff, inner) / 2)
+    ]
     faces = [(p, size, stations[shapely.contains_xy(p, *stations.T)]) for p, size in polygons]
 
     nodes = np.concatenate([stations, np.unique(shapely.get_coordinates(outlines), axis=0)])
@@ -158,8 +166,10 @@ def _mesh_faces(
 
     spans = vertices[cells[:, 1:]] - vertices[cells[:, :1]]
     areas = _simplices.measures(spans)
-    if not np.isclose(areas.sum(), region.area + band.area, rtol=1e-6):
-        raise InputError("gmsh left part of the region bare. Simplify the boundary.")
+    rim_length = np.linalg.norm(np.diff(vertices[_simplices.boundary_facets(cells)], axis=1), axis=2)
+    whole = region.union(band)
+    if not np.allclose([areas.sum(), rim_length.sum()], [whole.area, whole.length], rtol=1e-6):
+        raise InputError("gmsh left a gap or a seam in the region. Simplify the boundary.")
     clockwise = np.linalg.det(spans) < 0
     cells[clockwise] = cells[clockwise, ::-1]
     return vertices, cells

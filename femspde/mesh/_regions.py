@@ -5,6 +5,7 @@ from typing import Any
 from femspde import _checks
 from femspde._errors import InputError
 from femspde._types import Array
+from femspde.mesh._lonlat import to_lonlat
 
 
 def as_polygons(name: str, region: Any) -> Any:
@@ -38,6 +39,17 @@ def as_polygons(name: str, region: Any) -> Any:
 def _is_part(item: Any) -> bool:
     """Whether a list's item is a whole polygon or ring, not one corner."""
     return hasattr(item, "geom_type") or _checks.floats("A polygon", item).ndim == 2
+
+
+def covers(region: Any, points: Array) -> Array:
+    """Whether each point is in the region; one in (lon, lat), for points in three dimensions."""
+    import shapely
+
+    shapely.prepare(region)
+    if points.shape[1] == 2:
+        return shapely.intersects_xy(region, *points.T)
+    lon, lat = to_lonlat(points).T
+    return shapely.intersects_xy(region, lon, lat) | shapely.intersects_xy(region, lon + 360, lat)
 
 
 def without_holes(region: Any) -> Any:

@@ -36,6 +36,12 @@ def gradients(spans: Array) -> Array:
     return dual / np.einsum("ij,ij->i", normal, third)[:, None, None]
 
 
+def basis_gradients(spans: Array) -> Array:
+    """Gradients (cells, corners, ambient) of the basis functions of all corners."""
+    later = gradients(spans)
+    return np.concatenate([-later.sum(axis=1, keepdims=True), later], axis=1)
+
+
 def edge_lengths(spans: Array) -> Array:
     """(cells, edges of a cell)."""
     across = [spans[:, a] - spans[:, b] for a, b in combinations(range(spans.shape[1]), 2)]
@@ -52,7 +58,9 @@ def boundary_facets(cells: Array) -> Array:
     """The facets that belong to one cell only."""
     corners = cells.shape[1]
     ordered = np.sort(cells, axis=1)
-    facets = np.concatenate([ordered[:, kept] for kept in combinations(range(corners), corners - 1)])
+    facets = np.concatenate(
+        [ordered[:, kept] for kept in combinations(range(corners), corners - 1)]
+    )
     facets = facets[np.lexsort(facets.T)]
     differs = np.concatenate([[True], (facets[1:] != facets[:-1]).any(axis=1), [True]])
     return facets[differs[:-1] & differs[1:]]

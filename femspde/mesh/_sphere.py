@@ -7,7 +7,7 @@ import numpy as np
 from femspde import _checks
 from femspde._errors import InputError
 from femspde._types import Array
-from femspde.mesh import _gmsh, _lonlat, _plane, _refine, _sizing
+from femspde.mesh import _crs, _gmsh, _lonlat, _plane, _refine, _sizing
 from femspde.mesh._mesh import Mesh
 
 WIDEST_REGION = 2.0  # radians from the middle of a regional mesh to its rim
@@ -37,6 +37,7 @@ def sphere_mesh(
     radius = _checks.positive("radius", radius)
     stations = np.zeros((0, 3))
     if points is not None:
+        points = _crs.plain("points", points, lonlat=True)
         labels = points.index if hasattr(points, "iloc") else None
         stations = _lonlat.to_directions(_checks.points("points", points, (2,)), labels=labels)
     if margin is not None:

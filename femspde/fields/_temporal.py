@@ -1,0 +1,125 @@
+"""Matérn processes in time: the precision Σₖ κ^(2α − k) Jₖ, and its factor for many κ at once."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from femspde._types import Array, Sparse
+from femspde.fields._times import TimeAxis
+from femspde.linalg._factor import NotPositiveDefiniteError
+
+
+def differences(axis: TimeAxis) -> Sparse:
+    """u₊ − u for each step."""
+    steps, knots = len(axis.steps), len(axis.knots)
+    identity = sparse.eye_array(knots, format="csr")
+    return identity[np.arange(1, steps + 1) % knots] - identity[np.arange(steps)]
+
+
+def energy_matrices(axis: TimeAxis, order: int) -> dict[int, Sparse]:
+    """The Jₖ of the stationary energy of (κ + d/dt)^order u = W. A cycle has no odd ones."""
+    steps, size = axis.steps, len(axis.knots)
+    slope = sparse.diags_array(1 / steps) @ differences(axis)
+    weights = axis.mesh._node_measures
+    mass, stiffness = sparse.diags_array(weights), slope.T @ sparse.diags_array(steps) @ slope
+    if order == 1:
+        if axis.period is not None:
+            return {0: mass, 2: stiffness}
+        return {0: mass, 1: sparse.diags_array(np.r_[1.0, np.zeros(size - 2), 1.0]), 2: stiffness}
+
+    inner = np.arange(size) if axis.period is not None else np.arange(1, size - 1)
+    bend = slope[inner] - slope[inner - 1]
+    curvature = bend.T @ sparse.diags_array(1 / weights[inner]) @ bend
+    if axis.period is not None:
+        return {0: mass, 2: 2 * stiffness, 4: curvature}
+
+    def ends(corner: list[list[float]], power: int) -> Sparse:
+        """The corner times h^power at the start, and mirrored at the end."""
+        pairs = ((steps[0], [0, 1]), (steps[-1], [size - 1, size - 2]))
+        first, last = (
+            sparse.csr_array(
+                (np.ravel(corner) * h**power, (np.repeat(at, 2), np.tile(at, 2))), (size, size)
+            )
+            for h, at in pairs
+        )
+        return first + last
+
+    # The boundary terms are taken in the middle of the first and last steps, where both the value
+    # and the slope are second-order accurate.
+    return {
+        0: mass + ends([[0, 0], [0, -0.5]], 1),
+        1: ends([[1.25, -0.25], [-0.25, 1.25]], 0),
+        2: 2 * stiffness + ends([[0, 1], [1, -2]], -1),
+        3: ends([[2, -2], [-2, 2]], -2),
+        4: curvature,
+    }
+
+
+def retained_variance(rate_times_step: Array, order: int) -> Array:
+    """The share of its nominal variance that a mode of rate κ keeps on steps of length h."""
+    quarter = rate_times_step**2 / 4
+    return (1 + quarter) ** -0.5 if order == 1 else (1 + 2 * quarter) * (1 + quarter) ** -1.5
+
+
+class ModeFactor:
+    """L diag(pivots) Lᵀ = Σₖ weights[k, m] Jₖ for every mode m at once, with unit lower L.
+
+    below[j] maps each row i to L[i, j] over the modes. Weights may be complex.
+    """
+
+    def __init__(self, matrices: Sequence[Sparse], weights: Array) -> None:
+        size = matrices[0].shape[0]
+        columns: list[dict[int, Any]] = [{} for _ in range(size)]
+        for matrix, weight in zip(matrices, weights, strict=True):
+            lower = sparse.tril(matrix, format="coo")
+            for i, j, value in zip(lower.row.tolist(), lower.col.tolist(), lower.data, strict=True):
+                columns[j][i] = columns[j].get(i, 0) + value * weight
+        self.pivots = np.empty((size, weights.shape[1]), weights.dtype)
+        self.below: list[dict[int, Array]] = []
+        for j, column in enumerate(columns):
+            self.pivots[j] = column.pop(j)
+            if not np.all(self.pivots[j].real > 0):
+                raise NotPositiveDefiniteError
+            self.below.append({i: entry / self.pivots[j] for i, entry in column.items()})
+            for k, entry in column.items():
+                for i in column:
+                    if i >= k:
+                        columns[k][i] = columns[k].get(i, 0) - self.below[j][i] * entry
+
+    def logdet(self) -> Any:
+        return np.log(self.pivots).sum()
+
+    def back_substitute(self, vectors: Array, power: float, apply: "Apply") -> Array:
+        """L⁻ᵀ pivots^power vectors, in place on (times, space, columns)."""
+        for j in range(len(vectors) - 1, -1, -1):
+            later = self.below[j]
+            functions = [self.pivots[j] ** power, *(-entry for entry in later.values())]
+            vectors[j] = apply(functions, [vectors[j], *(vectors[i] for i in later)])
+        return vectors
+
+    def solve(self, vectors: Array, apply: "Apply") -> Array:
+        for j, later in enumerate(self.below):
+            for i, entry in later.items():
+                vectors[i] -= apply([entry], [vectors[j]])
+        return self.back_substitute(vectors, -1.0, apply)
+
+    def variances(self) -> Array:
+        """The diagonal of the inverse, as (times, modes), by Takahashi's recursion."""
+        known: dict[tuple[int, int], Any] = {}
+        for j in range(len(self.pivots) - 1, -1, -1):
+            later = self.below[j]
+            for i in later:
+                known[i, j] = -sum(known[max(i, k), min(i, k)] * later[k] for k in later)
+            known[j, j] = 1 / self.pivots[j] - sum(known[k, j] * later[k] for k in later)
+        return np.array([known[j, j] for j in range(len(self.pivots))])
+
+
+# Σⱼ fⱼ(S) vectorsⱼ, with each function given by its values on the modes.
+Apply = Callable[[Sequence[Array], Sequence[Array]], Array]
+
+
+def by_mode(functions: Sequence[Array], vectors: Sequence[Array]) -> Array:
+    """`Apply` for vectors that are already in the basis of the modes."""
+    return sum(f[:, None] * v for f, v in zip(functions, vectors, strict=True))  # type: ignore[return-value]

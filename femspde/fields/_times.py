@@ -1,0 +1,126 @@
+"""Times: numbers, or dates counted in days."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from femspde import _checks
+from femspde._errors import InputError
+from femspde._types import Array, Sparse
+from femspde.mesh import Mesh, interval_mesh
+
+_EPOCH, _DAY = pd.Timestamp("1970-01-01"), pd.Timedelta(days=1)
+_MOST_ADDED_KNOTS = 5000
+
+
+def as_days(name: str, values: Any) -> tuple[Array, bool]:
+    """Numbers as they are, and dates as days since 1970 (in UTC); also whether they were dates."""
+    if np.ndim(values) != 1:
+        raise InputError(f"{name} must be a sequence of numbers or dates.")
+    series = values if isinstance(values, pd.Series) else pd.Series(values)
+    series = series.astype(object) if isinstance(series.dtype, pd.CategoricalDtype) else series
+    series = series.infer_objects()
+    if isinstance(series.dtype, pd.PeriodDtype):
+        series = series.dt.start_time
+    if pd.api.types.is_timedelta64_dtype(series):
+        return _checks.floats(name, series / _DAY), False
+    if pd.api.types.is_numeric_dtype(series):
+        return _checks.floats(name, series), False
+    try:
+        dates = pd.to_datetime(series, format="ISO8601", utc=True).dt.tz_localize(None)
+    except (ValueError, TypeError) as error:
+        raise InputError(
+            f"{name} must hold numbers, dates, or text such as '2011-07-05'. Parse other spellings "
+            f"first, with pandas.to_datetime or read_table. ({str(error).splitlines()[0]})"
+        ) from error
+    return _checks.floats(name, (dates - _EPOCH) / _DAY), True
+
+
+def as_dates(days: Array) -> pd.DatetimeIndex:
+    return pd.DatetimeIndex(np.rint(days * 86_400_000).astype("int64").astype("datetime64[ms]"))
+
+
+@dataclass(frozen=True, eq=False)
+class TimeAxis:
+    """The knots of a field in time, between which it is linear."""
+
+    knots: Array
+    dated: bool = False
+    period: float | None = None
+
+    @classmethod
+    def of(cls, times: Any, period: Any = None, *, least: int = 2) -> "TimeAxis":
+        if isinstance(times, Mesh):
+            times, period = times.vertices[:, 0], times._period
+        if isinstance(times, TimeAxis):
+            return times
+        days, dated = as_days("times", times)
+        knots = np.unique(_checks.all_finite("times", days))
+        least = least if period is None else 3
+        if len(knots) < least:
+            raise InputError(f"times needs at least {least} distinct knots, and has {len(knots)}.")
+        if period is not None and _checks.positive("period", period) <= np.ptp(knots):
+            raise InputError(
+                f"period must exceed the {np.ptp(knots):g} that the knots span: leave out a last "
+                "knot that is the first again."
+            )
+        knots.flags.writeable = False
+        return cls(knots, dated, None if period is None else float(period))
+
+    @cached_property
+    def _closed(self) -> Array:
+        return (
+            self.knots
+            if self.period is None
+            else np.append(self.knots, self.knots[0] + self.period)
+        )
+
+    @cached_property
+    def mesh(self) -> Mesh:
+        return interval_mesh(self._closed, cyclic=self.period is not None)
+
+    @property
+    def steps(self) -> Array:
+        return np.diff(self._closed)
+
+    @property
+    def labels(self) -> Any:
+        return as_dates(self.knots) if self.dated else self.knots
+
+    def days(self, values: Any, name: str = "time") -> Array:
+        days, dated = as_days(name, values)
+        if dated != self.dated and len(days):
+            kinds = ["numbers", "dates"]
+            raise InputError(
+                f"{name} holds {kinds[dated]}, but the field's knots are {kinds[self.dated]}."
+            )
+        return _checks.all_finite(name, days, values.index if hasattr(values, "iloc") else None)
+
+    def projector(self, days: Array, labels: Any = None, name: str = "time") -> Sparse:
+        distinct, which = np.unique(days, return_inverse=True)
+        outside = ~self.mesh.contains(distinct)[which]
+        if outside.any():
+            raise InputError(
+                f"{name} has {_checks.describe_rows(outside, labels)} outside the field's knots, "
+                f"which run from {self.labels[0]} to {self.labels[-1]}."
+            )
+        return self.mesh.projector(distinct)[which]
+
+    def covering(self, days: Array) -> "TimeAxis":
+        """This axis, continued in its first and last steps until it holds all these times."""
+        if not len(days) or self.mesh.contains([days.min(), days.max()]).all():
+            return self
+        first, last = self.steps[[0, -1]]
+        before = max(0, np.ceil((self.knots[0] - days.min()) / first - 1e-9))
+        after = max(0, np.ceil((days.max() - self.knots[-1]) / last - 1e-9))
+        if before + after > max(_MOST_ADDED_KNOTS, len(self.knots)):
+            raise InputError(
+                f"time lies {before + after:,.0f} steps beyond the field's knots, which run from "
+                f"{self.labels[0]} to {self.labels[-1]}. Is it in the same unit?"
+            )
+        earlier = self.knots[0] - first * np.arange(before, 0, -1)
+        later = self.knots[-1] + last * np.arange(1, after + 1)
+        return TimeAxis(np.concatenate([earlier, self.knots, later]), self.dated)

@@ -1,0 +1,135 @@
+"""Estimation of a model's parameters."""
+
+import logging
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from femspde import _checks
+from femspde._errors import ConvergenceWarning, InputError, NumericalError, warn
+from femspde._types import Array
+from femspde.inference._objective import Evaluation, Objective
+from femspde.inference._optimise import Convergence, maximise
+from femspde.inference._progress import progress_bar
+from femspde.inference._structure import Structure
+
+_log = logging.getLogger("femspde")
+_REACH = 10.0  # how far the search may go from the data's own scales, on the unbounded scale
+_REAL_REACH = 1e4
+
+
+@dataclass(frozen=True)
+class FitOptions:
+    names: tuple[str, ...]  # the parameters that are estimated
+    method: str = "reml"
+    integrate: bool = False
+    max_iterations: int = 200
+
+
+def free_names(structure: Structure, fixed: Any, free: Any) -> tuple[str, ...]:
+    def listed(argument: str, names: Iterable[str]) -> list[str]:
+        names = [names] if isinstance(names, str) else list(names)
+        return [
+            _checks.one_of(f"A name in {argument}", name, structure.parameters) for name in names
+        ]
+
+    fixed, free = listed("fixed", fixed), listed("free", free)
+    if both := set(fixed) & set(free):
+        raise InputError(f"{both.pop()!r} is in both fixed and free.")
+    held = {name for name, parameter in structure.parameters.items() if parameter.held} - set(free)
+    return tuple(name for name in structure.parameters if name not in held | set(fixed))
+
+
+def _require_enough_data(structure: Structure, count: int) -> None:
+    responses = structure.responses.values()
+    rows, flat = (
+        sum(len(r.y) for r in responses),
+        sum(int(r.coefficients.flat.sum()) for r in responses),
+    )
+    if rows <= flat + count:
+        raise InputError(
+            f"data has too few rows: {rows} observed, for {flat} coefficient(s) and {count} parameter(s)."
+        )
+    structure.require_variation()
+    for response in responses:
+        if np.ptp(response.y) == 0 and all(np.ptp(c) == 0 for c in response.columns.values()):
+            raise InputError(
+                f"The response of {response.formula.text!r} is constant ({response.y[0]:g} in every "
+                "row): there is nothing to fit."
+            )
+
+
+def make_objective(structure: Structure, start: dict[str, float], options: FitOptions) -> Objective:
+    objective = Objective(structure, start, options.names, options.method)
+    if options.integrate:
+        # A flat prior on the log scale has no proper posterior.
+        centres = objective.position(structure.complete(None) | _data_scales(structure))
+        objective.vague = {
+            n: float(z)
+            for n, z in zip(options.names, centres, strict=True)
+            if n not in structure.priors
+        }
+    return objective
+
+
+def estimate(
+    structure: Structure, start: dict[str, float], options: FitOptions, progress: bool
+) -> tuple[Objective, Evaluation, Convergence]:
+    if options.names:
+        _require_enough_data(structure, len(options.names))
+    objective = make_objective(structure, start, options)
+    position = objective.position(start)
+    if not options.names:
+        return objective, objective(position), Convergence(True, 0, 1, 0.0, "nothing to estimate")
+
+    typical = objective.position(start | _data_scales(structure))
+    unbounded = np.array([np.isinf(p.lower) and np.isinf(p.upper) for p in objective.parameters])
+    reach = np.where(unbounded, _REAL_REACH, _REACH)
+    lower, upper = np.minimum(position, typical - reach), np.maximum(position, typical + reach)
+
+    with progress_bar("Fitting", "evaluations", progress) as bar:
+
+        def evaluate(position: Array) -> Evaluation:
+            bar.update()
+            point = objective(position)
+            bar.set_postfix_str(f"log-likelihood {point.state.log_likelihood:.3f}", refresh=False)
+            _log.debug("%.8f at %s", point.value, point.state.params)
+            return point
+
+        def first() -> Evaluation:
+            try:
+                return evaluate(position)
+            except NumericalError:
+                if np.allclose(position, typical):
+                    raise
+                return evaluate(typical)
+
+        point, report = maximise(evaluate, first(), lower, upper, options.max_iterations)
+
+    if not report.converged:
+        warn(
+            f"The fit did not converge: {report.message}. Try other start values, priors, or a "
+            "simpler model.",
+            ConvergenceWarning,
+        )
+    for k, name in enumerate(options.names):
+        # A vanishing variance, or a family at its limit, is an answer; a runaway field is not.
+        if point.position[k] >= upper[k] - 1e-9 and objective.parameters[k].unit:
+            warn(
+                f"{name} grew to {point.state.params[name]:.3g}, the limit of the search: the data "
+                "do not determine it. Give it a prior, or hold it fixed.",
+                ConvergenceWarning,
+            )
+    return objective, point, report
+
+
+def _data_scales(structure: Structure) -> dict[str, float]:
+    """Values that the data suggest, whatever start the user gave."""
+    return {
+        name: value
+        for name, value in structure.starts().items()
+        if name in structure.parameters
+        and (structure.parameters[name].unit or structure.parameters[name].value is None)
+    }

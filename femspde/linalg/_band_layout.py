@@ -1,0 +1,139 @@
+"""How the unknowns of a space-time problem are arranged into time blocks and a dense border."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from femspde._types import Array, Sparse
+from femspde.linalg._kronecker import KroneckerSum, Layout
+
+ROW_CHUNK = 500_000
+
+
+class _Tile(NamedTuple):
+    """Where one block of a prior falls within a block column."""
+
+    prior: int
+    entry: int  # of the prior's time pattern
+    part: int  # 0 on the diagonal, k for k steps below it, -1 in the border
+    row: int
+    column: int
+
+
+def _unwrapped(layout: Layout) -> int:
+    """How many leading times form a band; the rest close a cycle, and go to the border."""
+    steps = np.abs(layout.time.rows.astype(int) - layout.time.columns)
+    reach = int(np.minimum(steps, layout.time.size - steps).max())
+    cyclic = layout.time.size > 2 * reach + 1 and steps.max() > reach
+    return layout.time.size - reach if cyclic else layout.time.size
+
+
+class BandLayout:
+    """`count` blocks of `width` unknowns, coupled up to `reach` steps apart, then a border.
+
+    A block column is a list of dense parts: the diagonal block, those below it, the border.
+    """
+
+    def __init__(self, layouts: Sequence[Layout], design: Sparse) -> None:
+        self.layouts = layouts
+        lead = max(layouts, key=lambda layout: layout.size * layout.temporal)
+        in_band = [a.temporal and a.time.size == lead.time.size for a in layouts]
+        banded = [a for a, chosen in zip(layouts, in_band, strict=True) if chosen]
+        self.count = min(map(_unwrapped, banded))
+        self.width = sum(layout.space.size for layout in banded)
+        self.size = sum(layout.size for layout in layouts)
+        self.border_start = self.count * self.width
+        self.border = self.size - self.border_start
+
+        self._starts, within, beyond = [], 0, self.border_start
+        for layout, chosen in zip(layouts, in_band, strict=True):
+            nodes, inside = layout.space.size, self.count * chosen
+            outside = np.arange(layout.time.size - inside)
+            self._starts.append(
+                np.concatenate([within + np.arange(inside) * self.width, beyond + outside * nodes])
+            )
+            within, beyond = within + nodes * chosen, beyond + len(outside) * nodes
+        pairs = zip(self._starts, layouts, strict=True)
+        # place[i] is where unknown i stands in the band.
+        self.place = np.concatenate(
+            [(s[:, None] + np.arange(a.space.size)).ravel() for s, a in pairs]
+        )
+
+        self.tiles: list[list[_Tile]] = [[] for _ in range(self.count + 1)]
+        for index, (starts, layout) in enumerate(zip(self._starts, layouts, strict=True)):
+            for entry, ends in enumerate(zip(layout.time.rows, layout.time.columns, strict=True)):
+                (below, row), (block, column) = (self._split(int(starts[end])) for end in ends)
+                if below >= block:
+                    part = -1 if below == self.count > block else below - block
+                    self.tiles[block].append(_Tile(index, entry, part, row, column))
+        priors_reach = max(tile.part for tiles in self.tiles for tile in tiles)
+        self.reach = max(priors_reach, int(self.spans(design).max(initial=0)))
+
+    def _split(self, position: int) -> tuple[int, int]:
+        block = min(position // self.width, self.count)
+        return block, position - block * self.width
+
+    def spans(self, rows: Sparse) -> Array:
+        """How many steps apart the first and last block of each row are."""
+        blocks = np.minimum(self.place // self.width, self.count).astype(np.int32)
+        spans = np.zeros(rows.shape[0], int)
+        for start in range(0, rows.shape[0], ROW_CHUNK):
+            indptr = rows.indptr[start : start + ROW_CHUNK + 1]
+            filled = np.flatnonzero(np.diff(indptr))
+            if len(filled):
+                touched, at = (
+                    blocks[rows.indices[indptr[0] : indptr[-1]]],
+                    indptr[filled] - indptr[0],
+                )
+                last = np.maximum.reduceat(np.where(touched < self.count, touched, -1), at)
+                spans[start + filled] = np.maximum(last - np.minimum.reduceat(touched, at), 0)
+        return spans
+
+    def arrange(self, rows: Sparse) -> Sparse:
+        """These rows, with their columns in the order of the band."""
+        columns = self.place.astype(rows.indices.dtype)[rows.indices]
+        return sparse.csr_array((rows.data, columns, rows.indptr), shape=rows.shape)
+
+    def steps_below(self, block: int) -> int:
+        return min(self.reach, self.count - 1 - block)
+
+    def flops(self) -> float:
+        below = self.reach * self.width + self.border
+        per_block = self.width * (self.width**2 / 3 + below * self.width + below**2)
+        return self.count * per_block + self.border**3 / 3
+
+    def column(self, block: int, priors: Sequence[KroneckerSum], gram: Sparse) -> list[Array]:
+        """A block column of P; block `count` is the border's own corner."""
+        first = block * self.width
+        if block == self.count:
+            width, starts, heights = self.border, [first], [self.border]
+        else:
+            width, below = self.width, self.steps_below(block)
+            starts = [*(first + k * width for k in range(below + 1)), self.border_start]
+            heights = [width] * (below + 1) + [self.border]
+        parts = [np.zeros((height, width), order="F") for height in heights]
+
+        indptr = gram.indptr[first : first + width + 1]
+        rows, values = gram.indices[indptr[0] : indptr[-1]], gram.data[indptr[0] : indptr[-1]]
+        columns = np.repeat(np.arange(width), np.diff(indptr))
+        for part, start in zip(parts, starts, strict=True):
+            inside = (rows >= start) & (rows < start + len(part))
+            part[rows[inside] - start, columns[inside]] = values[inside]
+        for tile in self.tiles[block]:
+            layout = self.layouts[tile.prior]
+            terms = np.flatnonzero(layout.weights[tile.entry])
+            where = (layout.space.rows + tile.row, layout.space.columns + tile.column)
+            values = layout.weights[tile.entry, terms] @ priors[tile.prior].values[terms]
+            parts[tile.part][where] += values
+        return parts
+
+    def add_traces(self, block: int, inverse: Sequence[Array], traces: Sequence[Array]) -> None:
+        """Add one block column of Σ to the arrays that `System.contract` returns."""
+        for tile in self.tiles[block]:
+            layout = self.layouts[tile.prior]
+            where = (layout.space.rows + tile.row, layout.space.columns + tile.column)
+            entries = inverse[tile.part][where] * (2 if tile.part else 1)
+            for term in np.flatnonzero(layout.weights[tile.entry]):
+                traces[tile.prior][term] += layout.weights[tile.entry, term] * entries

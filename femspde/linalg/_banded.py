@@ -1,0 +1,257 @@
+"""A Cholesky solver that is block-banded in time, with a dense border.
+
+Elimination needs only a window of `reach` block columns. Where the whole factor would not fit in
+memory, the window is saved every √count steps, and stretches are recomputed when needed.
+"""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from femspde._types import Array, Sparse
+from femspde.linalg import _blocks
+from femspde.linalg._band_layout import ROW_CHUNK, BandLayout
+from femspde.linalg._factor import Factor, available_memory, require_memory
+from femspde.linalg._kronecker import KroneckerSum
+from femspde.linalg._threads import serial_blas, serial_numpy
+
+Column = list[Array]
+_MOST_KEPT = 10e9  # bytes of one factor
+
+
+def memory_budget() -> float:
+    return min(_MOST_KEPT, 0.45 * available_memory())
+
+
+def threads_for(band: BandLayout) -> AbstractContextManager[None]:
+    small = max(band.width, band.border) < _blocks.THREADED_FROM
+    return serial_blas() if small else serial_numpy()
+
+
+def eliminate(
+    band: BandLayout,
+    assemble: Callable[[int], Column],
+    blocks: range,
+    window: list[Column],
+    corner: Array | None,
+) -> Iterator[tuple[Column, float]]:
+    """Yield columns of L and their log-determinants, updating the window and the corner."""
+    for block in blocks:
+        below = band.steps_below(block)
+        window.extend(assemble(block + k) for k in range(len(window), below + 1))
+        column = window.pop(0)
+        logdet = _blocks.factorise_column(column)
+        _blocks.update_later(column, window if corner is None else [*window, [corner]])
+        yield column, logdet
+
+
+def _slices(band: BandLayout, block: int) -> list[slice]:
+    """The rows that the parts of a block column stand for."""
+    border = slice(band.border_start, band.size)
+    if block == band.count:
+        return [border]
+    starts = range(block, block + band.steps_below(block) + 1)
+    return [*(slice(k * band.width, (k + 1) * band.width) for k in starts), border]
+
+
+def forward_step(band: BandLayout, block: int, column: Column, vectors: Array) -> None:
+    own, *others = _slices(band, block)
+    vectors[own] = _blocks.solve_lower(column[0], vectors[own])
+    for rows, part in zip(others, column[1:], strict=True):
+        _blocks.subtract_product(vectors[rows], part, vectors[own])
+
+
+def backward_step(band: BandLayout, block: int, column: Column, vectors: Array) -> None:
+    own, *others = _slices(band, block)
+    for rows, part in zip(others, column[1:], strict=True):
+        _blocks.subtract_product(vectors[own], part, vectors[rows], ta=True)
+    vectors[own] = _blocks.solve_lower(column[0], vectors[own], transposed=True)
+
+
+def arranged(band: BandLayout, vectors: Array) -> Array:
+    result = np.empty((band.size, vectors.size // band.size))
+    result[band.place] = vectors.reshape(band.size, -1)
+    return result
+
+
+class BandedSystem:
+    name = "banded"
+
+    def __init__(self, band: BandLayout) -> None:
+        window = (band.reach + 2) * band.width + band.border
+        require_memory(16.0 * window**2, "The block-banded solver")
+        self.band = band
+
+    def gram(self, design: Sparse, weights: Array) -> Sparse:
+        total = sparse.csc_array((self.band.size,) * 2)
+        for start in range(0, len(weights), ROW_CHUNK):
+            chunk = slice(start, start + ROW_CHUNK)
+            rows = self.band.arrange(design[chunk])
+            total += sparse.tril(rows.T @ (sparse.diags_array(weights[chunk]) @ rows), format="csc")
+        return total
+
+    def factorise(self, priors: Sequence[KroneckerSum], gram: Sparse) -> "BandedFactor":
+        return BandedFactor(self.band, partial(self.band.column, priors=priors, gram=gram))
+
+    def stream(
+        self, priors: Sequence[KroneckerSum], gram: Sparse, rhs: Array
+    ) -> tuple[float, Array]:
+        """log det P and rhsᵀ P⁻¹ rhs, in one pass that keeps only the window."""
+        band, assemble = self.band, partial(self.band.column, priors=priors, gram=gram)
+        vectors, corner, logdet = arranged(band, rhs), assemble(band.count), 0.0
+        with threads_for(band):
+            columns = eliminate(band, assemble, range(band.count), [], corner[0])
+            for block, (column, share) in enumerate(columns):
+                forward_step(band, block, column, vectors)
+                logdet += share
+            logdet += _blocks.factorise_column(corner)
+            forward_step(band, band.count, corner, vectors)
+        return logdet, vectors.T @ vectors
+
+    def contract(self, factor: Any, rows: Sparse) -> tuple[list[Array], Array]:
+        traces = [np.zeros((a.weights.shape[1], a.space.nnz)) for a in self.band.layouts]
+        return traces, factor.sweep(rows, traces)
+
+
+class BandedFactor(Factor):
+    def __init__(self, band: BandLayout, assemble: Callable[[int], Column]) -> None:
+        self._band, self._assemble, self.size = band, assemble, band.size
+        column_bytes = 8 * band.width * ((band.reach + 1) * band.width + band.border)
+        room = memory_budget() / column_bytes
+        length = band.count if band.count <= room else math.isqrt(band.count * max(band.reach, 1))
+        self._stretches = [
+            range(s, min(s + length, band.count)) for s in range(0, band.count, length)
+        ]
+        if band.count > room:
+            overhead = length + band.reach * len(self._stretches)
+            require_memory(column_bytes * (overhead + 4), "The block-banded factor")
+            room -= overhead
+        self._has_room_for_inverse = 2 * band.count <= room
+        self._inverse: list[Column] | None = None
+
+        # For each stretch, its columns or else the window from which they can be recomputed.
+        self._columns: dict[range, list[Column]] = {}
+        self._windows: dict[range, list[Column]] = {}
+        self._corner, self.logdet = assemble(band.count), 0.0
+        window: list[Column] = []
+        with threads_for(band):
+            for stretch in self._stretches:
+                if stretch.stop > room:
+                    self._windows[stretch] = _copied(window)
+                for column, share in eliminate(band, assemble, stretch, window, self._corner[0]):
+                    self.logdet += share
+                    if stretch.stop <= room:
+                        self._columns.setdefault(stretch, []).append(column)
+            self.logdet += _blocks.factorise_column(self._corner)
+
+    def _walk(self, *, backward: bool) -> Iterator[tuple[int, Column]]:
+        step = -1 if backward else 1
+        if backward:
+            yield self._band.count, self._corner
+        for stretch in self._stretches[::step]:
+            columns = self._columns.get(stretch)
+            if columns is None:
+                window = _copied(self._windows[stretch])
+                columns = [
+                    c for c, _ in eliminate(self._band, self._assemble, stretch, window, None)
+                ]
+            yield from zip(stretch[::step], columns[::step], strict=True)
+        if not backward:
+            yield self._band.count, self._corner
+
+    def solve(self, rhs: Array) -> Array:
+        if not rhs.size:
+            return np.zeros(rhs.shape)
+        vectors = arranged(self._band, rhs)
+        with threads_for(self._band):
+            for block, column in self._walk(backward=False):
+                forward_step(self._band, block, column, vectors)
+        return self._finish(vectors).reshape(rhs.shape)
+
+    def colour(self, white: Array) -> Array:
+        return self._finish(np.array(white, order="C"))
+
+    def _finish(self, vectors: Array) -> Array:
+        with threads_for(self._band):
+            for block, column in self._walk(backward=True):
+                backward_step(self._band, block, column, vectors)
+        return vectors[self._band.place]
+
+    def _inverse_columns(self) -> Iterator[Column]:
+        """Block columns of Σ within the band, from the corner backwards."""
+        if self._inverse is not None:
+            yield from self._inverse
+            return
+        steps = self._walk(backward=True)
+        corner = _blocks.invert_column(next(steps)[1], lambda i, j: np.empty(0))
+        yield corner
+        kept = [corner]
+        for column in invert_backwards(self._band, steps, [], corner[0]):
+            if self._has_room_for_inverse:
+                kept.append(column)
+            yield column
+        if self._has_room_for_inverse:
+            self._inverse = kept
+
+    def sweep(self, rows: Sparse, traces: Sequence[Array] | None = None) -> Array:
+        """The variances of these rows and, if asked, traces, in one pass over Σ."""
+        band, variances = self._band, RowVariances(self._band, rows)
+        with threads_for(band):
+            for block, column in zip(
+                range(band.count, -1, -1), self._inverse_columns(), strict=True
+            ):
+                if traces is not None:
+                    band.add_traces(block, column, traces)
+                variances.add(block, column)
+        wide = np.flatnonzero(band.spans(rows) > band.reach)
+        variances.values[wide] = super().variance(rows[wide])
+        return variances.values
+
+    def variance(self, rows: Sparse) -> Array:
+        rows = sparse.csr_array(rows)
+        few = rows.shape[0] < self._band.width / 2 and self._inverse is None
+        return super().variance(rows) if few else self.sweep(rows)
+
+
+def invert_backwards(
+    band: BandLayout, steps: Iterator[tuple[int, Column]], window: list[Column], corner: Array
+) -> Iterator[Column]:
+    """Yield columns of Σ for columns of L, given Σ's `window` after them and its corner."""
+
+    def known(border: int, i: int, j: int) -> Array:
+        return corner if j == border else window[j - 1][-1 if i == border else i - j]
+
+    for _, column in steps:
+        inverse = _blocks.invert_column(column, partial(known, len(column) - 1))
+        window = [inverse, *window][: band.reach]
+        yield inverse
+
+
+class RowVariances:
+    """diag(B Σ Bᵀ), gathered one block column of Σ at a time."""
+
+    def __init__(self, band: BandLayout, rows: Sparse) -> None:
+        by_row = band.arrange(rows)
+        self._band, self.values = band, np.zeros(rows.shape[0])
+        self._by_row, self._by_column = (
+            (m.indptr, m.indices, m.data) for m in (by_row, by_row.tocsc())
+        )
+
+    def add(self, block: int, column: Column) -> None:
+        from femspde.linalg._entries import add_panel_variances
+
+        band, first = self._band, block * self._band.width
+        panel = np.concatenate([part.T for part in column], axis=1).T
+        end = band.size if block == band.count else first + len(panel) - band.border
+        add_panel_variances(
+            self._by_column, self._by_row, first, end, band.border_start, panel, self.values
+        )
+
+
+def _copied(window: list[Column]) -> list[Column]:
+    return [[part.copy(order="F") for part in column] for column in window]

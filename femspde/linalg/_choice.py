@@ -1,0 +1,59 @@
+"""The choice between the general and the block-banded solver, by their estimated cost."""
+
+import math
+from collections.abc import Sequence
+
+from femspde import _checks
+from femspde._errors import InputError
+from femspde._types import Sparse
+from femspde.linalg._band_layout import BandLayout
+from femspde.linalg._banded import BandedSystem
+from femspde.linalg._cholesky import backend
+from femspde.linalg._kronecker import Layout
+from femspde.linalg._system import SparseSystem, System
+
+SOLVERS = ("auto", "sparse", "banded")
+# Costs in flops of dense BLAS.
+_SPARSE_FLOP = {"cholmod": 2.0, "superlu": 40.0}
+_SPARSE_ENTRY = 3000.0  # assembling and permuting one stored entry
+_BLOCK_OVERHEAD = 1e7  # the Python round one block column
+
+
+def _dissection_flops(sides: list[float], cuts: list[float], halo: list[float]) -> float:
+    """Nested dissection of a box of unknowns. A cut across axis k is cuts[k] thick, and halo[k]
+    of that axis's two faces already lie on separators."""
+    volume = math.prod(sides)
+    outer = sum(
+        volume / side * cut * faces for side, cut, faces in zip(sides, cuts, halo, strict=True)
+    )
+    axis = max(range(len(sides)), key=lambda k: sides[k] / cuts[k])
+    whole = sides[axis] <= 2 * cuts[axis]
+    inner = volume if whole else volume / sides[axis] * cuts[axis]
+    own = inner * (inner**2 / 3 + inner * outer + outer**2)
+    if whole:
+        return own
+    sides, halo = sides.copy(), halo.copy()
+    sides[axis], halo[axis] = (sides[axis] - cuts[axis]) / 2, 1 + halo[axis] / 2
+    return own + 2 * _dissection_flops(sides, cuts, halo)
+
+
+def _sparse_cost(band: BandLayout) -> float:
+    lead = max(band.layouts, key=lambda layout: layout.size * layout.temporal)
+    dim, neighbours = lead.dim, lead.space.nnz / lead.space.size
+    rings = max(1.0, (neighbours ** (1 / dim) - 1) / 2)
+    sides = [band.count, *[band.width ** (1 / dim)] * dim]
+    flops = _dissection_flops(sides, [max(band.reach, 1), *[rings] * dim], [0.0] * (dim + 1))
+    flops += band.border * band.size * min(band.border, band.width) / 4
+    entries = sum(layout.time.nnz * layout.space.nnz for layout in band.layouts)
+    return _SPARSE_FLOP[backend()] * flops + _SPARSE_ENTRY * entries
+
+
+def make_system(layouts: Sequence[Layout], design: Sparse, solver: str = "auto") -> System:
+    _checks.one_of("solver", solver, SOLVERS)
+    if solver != "sparse" and any(layout.temporal for layout in layouts):
+        band = BandLayout(layouts, design)
+        if solver == "banded" or band.flops() + _BLOCK_OVERHEAD * band.count < _sparse_cost(band):
+            return BandedSystem(band)
+    elif solver == "banded":
+        raise InputError("solver='banded' needs a space-time field.")
+    return SparseSystem(layouts, design)

@@ -1,0 +1,3 @@
+"""Continuous theory."""
+
+__all__: list[str] = []
