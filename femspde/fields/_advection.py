@@ -83,6 +83,9 @@ class AdvectionDiffusion(WhittleField):
         self._arguments = {name: self._arguments[name] for name in kept}
         self._arguments |= {"times": axis, "velocity": flow, "noise_order": noise_order}
 
+    def _highest_power(self, params: Params) -> float:
+        return self._noise_order + 2
+
     @property
     def _unsteady(self) -> bool:
         return self._flow is not None and len(self._flow) > 1

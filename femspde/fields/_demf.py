@@ -160,6 +160,9 @@ class DEMF(WhittleField):
     def _alpha(self) -> float:
         return self._order[2] + self._order[1] * (self._order[0] - 0.5)
 
+    def _highest_power(self, params: Params) -> float:
+        return self._power(0)
+
     def _power(self, k: int) -> int:
         """The power of the spatial operator that goes with Jₖ."""
         return self._order[1] * (2 * self._order[0] - k) // 2 + self._order[2]

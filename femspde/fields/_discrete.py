@@ -158,6 +158,9 @@ class Repeated(Field):
     def _start(self, scales: Mapping[str, float]) -> dict[str, float]:
         return {"rho": 0.5} | self.base._start(scales)
 
+    def _ceilings(self, params: Params, nodes: Array) -> dict[str, float]:
+        return self.base._ceilings(params, nodes)
+
     def _derived(self, params: Params) -> dict[str, float]:
         return self.base._derived(params)
 

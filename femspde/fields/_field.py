@@ -262,6 +262,10 @@ class Field:
             for name, p in self._parameters.items()
         }
 
+    def _ceilings(self, params: Params, nodes: Array) -> dict[str, float]:
+        """Values above which rounding would swamp the likelihood, given data near these nodes."""
+        return {}
+
     def _derived(self, params: Params) -> dict[str, float]:
         """Quantities that are easier to read than the parameters they follow from."""
         return {}

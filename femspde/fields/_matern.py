@@ -41,7 +41,7 @@ class Matern(WhittleField):
         barrier: Polygons, or a mask of cells, that correlation goes round.
         barrier_range: The range inside the barrier, as a share of the range outside.
         dirichlet: True, or a mask of nodes, to hold the field at zero on the boundary.
-        rational_order: By default 2, or 4 in one dimension.
+        rational_order: By default 3 up to nu = 1 and 2 above it, or 4 in one dimension.
     """
 
     def __init__(
@@ -76,12 +76,16 @@ class Matern(WhittleField):
             dirichlet=dirichlet,
         )
         super().__init__(mesh, parameters, operator, sigma_covariates)
-        order = (4 if dim == 1 else 2) if rational_order is None else rational_order
+        default = 4 if dim == 1 else 3 if self.nu <= 1 else 2
+        order = default if rational_order is None else rational_order
         self._order = self._arguments["rational_order"] = _checks.count("rational_order", order)
         if self._order > 6:
             raise InputError(f"rational_order must be at most 6, not {order}.")
         self._forms: dict[tuple[int, bool], Matern] = {}
         self._whole, self._fractional = self._form(self.params, ())
+
+    def _highest_power(self, params: Params) -> float:
+        return np.ceil(params["nu"] + self._mesh.dim / 2 - 1e-9)
 
     def _form(self, params: Params, moving: Sequence[str]) -> tuple[int, bool]:
         alpha = params["nu"] + self._mesh.dim / 2

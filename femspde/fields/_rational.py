@@ -18,10 +18,10 @@ _LOG_T = np.arange(-45, 60, _STEP)
 
 def _interpolation_points(nu: Any, top: Any, order: int) -> Array:
     # The variance beyond λ falls as λ^(−ν), so smooth fields need no points far up. The constants
-    # minimise the covariance error for ν from 0.15 to 2.3, in one to three dimensions.
-    span = np.log(top + 10)
-    span = span / np.sqrt(1 + (span * nu / 8) ** 2)
-    return np.exp(span * ((np.arange(2 * order + 1) + 0.5) / (2 * order + 1)) ** 1.35)
+    # minimise the covariance error for ν from 0.3 to 2.5, in one to three dimensions.
+    span = np.log(top + 3)
+    span = span / np.sqrt(1 + (span * nu / (4 * order + 1)) ** 2)
+    return np.exp(span * ((np.arange(2 * order + 1) + 0.6) / (2 * order + 1)) ** 1.65)
 
 
 def coefficients(fraction: Any, nu: Any, top: Any, order: int) -> tuple[Array, Array]:

@@ -18,6 +18,8 @@ from femspde.fields._times import TimeAxis
 from femspde.linalg._cholesky import SparseFactor
 from femspde.mesh import Mesh
 
+_WORST_CONDITION = 1e13
+
 
 class WhittleField(Field):
     """A field that is a function of one `Operator`, times a sigma that may vary in space."""
@@ -78,6 +80,14 @@ class WhittleField(Field):
         plain = self.with_params()
         plain._sigma_covariates = {}
         return plain
+
+    def _highest_power(self, params: Params) -> float:
+        raise NotImplementedError
+
+    def _ceilings(self, params: Params, nodes: Array) -> dict[str, float]:
+        # The precision's condition number is about (range / edge)^(2 · power).
+        edge = _diagnosis.typical_edge(self._mesh, nodes)
+        return {self._range_name: edge * _WORST_CONDITION ** (0.5 / self._highest_power(params))}
 
     def _derived(self, params: Params) -> dict[str, float]:
         found = self._operator.anisotropy(params)

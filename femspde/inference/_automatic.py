@@ -1,7 +1,6 @@
 """A fit with no choices to make: the mesh is rebuilt until it suits the range that is found."""
 
 import logging
-import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,12 +8,15 @@ import numpy as np
 import pandas as pd
 
 from femspde import _checks
-from femspde._errors import InputError, MeshWarning, warn
+from femspde._errors import InputError
 from femspde._types import Array
 from femspde.fields import DEMF, Matern
 from femspde.fields._times import TimeAxis, as_days
+from femspde.inference._estimates import infer
+from femspde.inference._fit import FitOptions, free_names
 from femspde.inference._model import Model
 from femspde.inference._posterior import Posterior
+from femspde.inference._targets import Components
 from femspde.mesh import Mesh, _lonlat, _regions, _sizing, interval_mesh, plane_mesh, sphere_mesh
 from femspde.mesh._sphere import WIDEST_REGION
 
@@ -23,6 +25,7 @@ _ROUNDS = 4
 _NODE_BUDGET = 80_000
 _SPACE_TIME_WORK = 1.5e10  # nodes³ × knots, which the banded solver's cost goes with
 _MOST_KNOTS = 2000
+_ENDLESS = 10  # a range of this many diameters acts as an infinite one
 _FARTHEST_TARGET = 20  # in diameters of the stations
 
 
@@ -125,7 +128,7 @@ class _Domain:
         edge = max(min(reach / 8, resolved), self.edge_for(self.budget))
         if edge < 0.7 * sizes.max_edge:
             sizes = replace(sizes, max_edge=edge)
-        margin = min(1.5 * reach, 30 * self.diameter)
+        margin = 1.5 * min(reach, _ENDLESS * self.diameter)
         if sizes.margin < margin / 1.5 and not self.is_global(sizes.margin):
             sizes = replace(sizes, margin=margin)
         return sizes
@@ -181,24 +184,24 @@ def fit_automatically(
     for _ in range(_ROUNDS):
         mesh = domain.mesh(sizes)
         field = Matern(mesh, nu=nu) if axis is None else DEMF(mesh, axis, order=order)
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            model = Model(
-                formula, data, coords=coords, time=time, fields={"field": field}, **options
-            )
-            posterior = model.fit(start=start)
-        params = posterior.params
+        model = Model(formula, data, coords=coords, time=time, fields={"field": field}, **options)
+        structure = model._structure
+        fitting = FitOptions(free_names(structure, (), ()))
+        estimates, state = infer(structure, structure.complete(start), fitting, progress=True)
+        params = {name: estimates.values[name] for name in fitting.names}
+        reach = params[f"field.{field._range_name}"]
         _log.info("%r: %s", mesh, params)
         noise_share = (params.get("noise.sigma", np.inf) / params["field.sigma"]) ** 2
-        better = replace(
-            domain.better(sizes, params[f"field.{field._range_name}"], noise_share), **given
-        )
-        # A field that has vanished has no range to resolve.
-        if better == sizes or 1e4 < noise_share < np.inf:
+        better = replace(domain.better(sizes, reach, noise_share), **given)
+        vanished = 1e4 < noise_share < np.inf
+        if better == sizes or vanished:
             break
         # A variance that a coarse mesh drove to zero could not come back from there.
         sizes, start = better, params if 1e-2 < noise_share < 1e2 else None
-    for warning in caught:
-        if not (warning.category is MeshWarning and 1e4 < noise_share < np.inf):
-            warn(str(warning.message), warning.category)
-    return posterior
+    # Predictions do not depend on the range of a field that has vanished, nor on one so long
+    # that the data see only a smooth trend.
+    assert estimates.convergence is not None
+    if not (vanished or reach > _ENDLESS * domain.diameter) or not estimates.convergence.converged:
+        estimates.warn_of_doubts()
+        estimates.warn_of_mesh()
+    return Posterior(model, Components(estimates, state, correct_mean=False))

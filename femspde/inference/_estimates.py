@@ -9,7 +9,7 @@ import pandas as pd
 from scipy.special import ndtri
 
 from femspde import _checks
-from femspde._errors import InputError
+from femspde._errors import ConvergenceWarning, InputError, MeshWarning, warn
 from femspde._types import Array
 from femspde.inference._fit import FitOptions, estimate
 from femspde.inference._integrate import Design, integrate
@@ -133,6 +133,14 @@ class Estimates:
             n: (v, float(np.sqrt(slopes[n] @ self._covariance[0] @ slopes[n])))
             for n, v in centre.items()
         }
+
+    def warn_of_doubts(self) -> None:
+        for doubt in self.convergence.doubts if self.convergence else ():
+            warn(doubt, ConvergenceWarning)
+
+    def warn_of_mesh(self) -> None:
+        for advice in self.objective.structure.advice(self.values):
+            warn(advice, MeshWarning)
 
     def marginal(self, name: str) -> pd.DataFrame:
         from scipy.ndimage import gaussian_filter1d

@@ -2,13 +2,13 @@
 
 import logging
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from femspde import _checks
-from femspde._errors import ConvergenceWarning, InputError, NumericalError, warn
+from femspde._errors import InputError, NumericalError
 from femspde._types import Array
 from femspde.inference._objective import Evaluation, Objective
 from femspde.inference._optimise import Convergence, maximise
@@ -16,7 +16,7 @@ from femspde.inference._progress import progress_bar
 from femspde.inference._structure import Structure
 
 _log = logging.getLogger("femspde")
-_REACH = 10.0  # how far the search may go from the data's own scales, on the unbounded scale
+_REACH = 8.0  # how far the search may go from the data's own scales, on the unbounded scale
 _REAL_REACH = 1e4
 
 
@@ -74,6 +74,15 @@ def make_objective(structure: Structure, start: dict[str, float], options: FitOp
     return objective
 
 
+def _bounds(objective: Objective, position: Array, typical: Array) -> tuple[Array, Array]:
+    unbounded = np.array([np.isinf(p.lower) and np.isinf(p.upper) for p in objective.parameters])
+    reach = np.where(unbounded, _REAL_REACH, _REACH)
+    ceilings = objective.structure.ceilings(objective.params)
+    highest = np.log([ceilings.get(name, np.inf) for name in objective.names])
+    upper = np.minimum(np.maximum(position, typical + reach), highest)
+    return np.minimum(np.minimum(position, typical - reach), upper - 1), upper
+
+
 def estimate(
     structure: Structure, start: dict[str, float], options: FitOptions, progress: bool
 ) -> tuple[Objective, Evaluation, Convergence]:
@@ -85,9 +94,8 @@ def estimate(
         return objective, objective(position), Convergence(True, 0, 1, 0.0, "nothing to estimate")
 
     typical = objective.position(start | _data_scales(structure))
-    unbounded = np.array([np.isinf(p.lower) and np.isinf(p.upper) for p in objective.parameters])
-    reach = np.where(unbounded, _REAL_REACH, _REACH)
-    lower, upper = np.minimum(position, typical - reach), np.maximum(position, typical + reach)
+    lower, upper = _bounds(objective, position, typical)
+    position = np.minimum(position, upper)
 
     with progress_bar("Fitting", "evaluations", progress) as bar:
 
@@ -108,21 +116,25 @@ def estimate(
 
         point, report = maximise(evaluate, first(), lower, upper, options.max_iterations)
 
+    doubts = []
     if not report.converged:
-        warn(
+        doubts.append(
             f"The fit did not converge: {report.message}. Try other start values, priors, or a "
-            "simpler model.",
-            ConvergenceWarning,
+            "simpler model."
         )
     for k, name in enumerate(options.names):
         # A vanishing variance, or a family at its limit, is an answer; a runaway field is not.
         if point.position[k] >= upper[k] - 1e-9 and objective.parameters[k].unit:
-            warn(
-                f"{name} grew to {point.state.params[name]:.3g}, the limit of the search: the data "
-                "do not determine it. Give it a prior, or hold it fixed.",
-                ConvergenceWarning,
+            cause = (
+                ""
+                if point.state.engine.quadratic
+                else ", as when a field separates zeros from the rest"
             )
-    return objective, point, report
+            doubts.append(
+                f"{name} grew to {point.state.params[name]:.3g}, the limit of the search: the data "
+                f"do not determine it{cause}. Give it a prior, or hold it fixed."
+            )
+    return objective, point, replace(report, doubts=tuple(doubts))
 
 
 def _data_scales(structure: Structure) -> dict[str, float]:

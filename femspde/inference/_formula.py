@@ -32,7 +32,7 @@ def _explained(text: str) -> Iterator[None]:
             yield
     except (FormulaicError, DataMismatchWarning, SyntaxError, TypeError, ValueError) as error:
         if "categories outside" in str(error):
-            unseen = str(error).split("(", 1)[-1].split(")")[0]
+            unseen = str(error).partition("{")[2].partition("}")[0]
             raise InputError(
                 f"A factor in {text!r} has levels that the data did not: {unseen}."
             ) from error

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from femspde import _checks
-from femspde._errors import InputError, MeshWarning, warn
+from femspde._errors import InputError
 from femspde.inference._estimates import Estimates, infer
 from femspde.inference._family import Family, Gaussian, require_family
 from femspde.inference._fit import FitOptions, free_names
@@ -12,7 +12,7 @@ from femspde.inference._gradient import Gradient
 from femspde.inference._objective import Objective
 from femspde.inference._posterior import Posterior
 from femspde.inference._response import Response, as_table
-from femspde.inference._state import Setting, State
+from femspde.inference._state import Setting, State, guarded
 from femspde.inference._structure import Structure
 from femspde.inference._support import Support, column_names
 from femspde.inference._targets import Components
@@ -114,7 +114,8 @@ class Model:
             _checks.one_of("method", method, _METHODS),
         )
         if engine.streams:
-            return Setting(engine, values, method).streamed_likelihood()
+            with guarded():
+                return Setting(engine, values, method).streamed_likelihood()
         return State(engine, values, method).log_likelihood
 
     def log_likelihood_and_gradient(
@@ -183,8 +184,8 @@ class Model:
         estimates, state = infer(
             structure, structure.complete(start), options, progress=progress, executor=executor
         )
-        for advice in structure.advice(estimates.values):
-            warn(advice, MeshWarning)
+        estimates.warn_of_doubts()
+        estimates.warn_of_mesh()
         return Posterior(self, Components(estimates, state, correct_mean))
 
     def __repr__(self) -> str:

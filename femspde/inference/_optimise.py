@@ -11,18 +11,21 @@ from femspde._types import Array
 
 _TOLERANCE = 1e-8  # gain in log-likelihood still to be had
 _NEGLIGIBLE = 1e-4  # a gain this small is not chased along a flat ridge or into rounding noise
+_ROUNDING = 0.05  # the most that is put down to rounding when even tiny steps fail
 _LONGEST_STEP = 3.0
 
 
 @dataclass(frozen=True)
 class Convergence:
-    """How a fit ended. `gain` is the further rise in log-likelihood that the last step foresaw."""
+    """How a fit ended. `gain` is the further rise in log-likelihood that the last step foresaw,
+    and `doubts` holds what `fit` warned of."""
 
     converged: bool
     iterations: int
     evaluations: int
     gain: float
     message: str
+    doubts: tuple[str, ...] = ()
 
 
 class Point(Protocol):
@@ -108,7 +111,7 @@ def maximise(
             except NumericalError as error:
                 obstacle = f" ({error})"
         if rise <= 0:
-            if 0 <= gain < _NEGLIGIBLE:
+            if 0 <= gain < (_NEGLIGIBLE if length > 1e-3 else _ROUNDING):
                 return point, Convergence(
                     True, iterations, evaluations, gain, "converged to rounding error"
                 )

@@ -1,4 +1,4 @@
-"""Log-Gaussian Cox processes, as a Poisson likelihood on the events and the mesh's nodes."""
+"""Log-Gaussian Cox processes, as a Poisson likelihood on the events and on quadrature points."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -81,7 +81,7 @@ def cox_process(
             from a table of coordinates (and times) to a table of covariates.
         time, span: For space-time fields, the column of the events' times, and the (start, end)
             of the observation; by default the first and last knot.
-        mesh: The mesh whose nodes carry the integral; by default the first field's. Give a finer
+        mesh: The mesh that carries the integral; by default the first field's. Give a finer
             one if covariates vary within its triangles.
     """
     import shapely
@@ -110,8 +110,8 @@ def cox_process(
             f"events has {_checks.describe_rows(outside, table.index)} outside the window."
         )
 
-    weights = _averages.integrals(mesh, [window]).toarray()[0]
-    nodes = pd.DataFrame(mesh.points, columns=names).assign(**{_WEIGHT: weights})[weights > 0]
+    points, weights = _averages.quadrature(mesh, window)
+    nodes = pd.DataFrame(points, columns=names).assign(**{_WEIGHT: weights})
     if time is not None:
         nodes = _through_time(
             nodes, table[time], [field._axis for field in spatial if field._axis], span
@@ -148,13 +148,14 @@ def _through_time(
         raise InputError(
             f"events has {_checks.describe_rows(outside, times.index)} outside the span."
         )
-    lengths = _averages.interval_integrals(axis.mesh, np.array([start]), np.array([end])).toarray()[
-        0
-    ]
-    labels = as_dates(axis.knots) if axis.dated else axis.knots
+    # Simpson's rule between the knots.
+    ends = np.unique(np.r_[start, axis.knots.clip(start, end), end])
+    steps = np.diff(ends)
+    instants = np.r_[ends, ends[:-1] + steps / 2]
+    lengths = np.r_[np.convolve(steps, [1, 1]), 4 * steps] / 6
+    labels = as_dates(instants) if axis.dated else instants
     layers = [
         nodes.assign(**{str(times.name): label, _WEIGHT: nodes[_WEIGHT] * length})
         for label, length in zip(labels, lengths, strict=True)
-        if length > 0
     ]
     return pd.concat(layers)

@@ -7,6 +7,8 @@ With W = −∂² log p(y | η) / ∂η² at the mode and P = Q + AᵀWA,
 which is Laplace's approximation, and exact for Gaussian noise.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cached_property
 from typing import Any
 
@@ -23,6 +25,16 @@ from femspde.linalg._threads import serial_numpy
 _NEWTON_STEPS = 300
 _NEWTON_TOLERANCE = 1e-9  # on η, relative to its scale
 _REUSE_BELOW = 0.3  # a change in η this small leaves the factor a good guide
+
+
+@contextmanager
+def guarded() -> Iterator[None]:
+    """Turn overflow into a clear error, so that it cannot pass as NaN."""
+    try:
+        with serial_numpy(), np.errstate(over="raise", divide="raise", invalid="raise"):
+            yield
+    except (FloatingPointError, OverflowError, ZeroDivisionError) as error:
+        raise NumericalError("The likelihood overflows: a parameter is far too extreme.") from error
 
 
 class Setting:
@@ -104,7 +116,7 @@ class State(Setting):
     def __init__(
         self, engine: Engine, params: Params, method: str, start: Array | None = None
     ) -> None:
-        with serial_numpy():
+        with guarded():
             super().__init__(engine, params, method)
             if engine.quadratic:
                 first, second, _ = self.derivatives(engine.offset)
@@ -151,7 +163,7 @@ class State(Setting):
 
         def evaluate(x: Array) -> tuple[float, Array, Array, Array]:
             eta, pull = engine.offset + self.design @ x, self._pull(x)
-            with np.errstate(over="ignore", invalid="ignore"):
+            with np.errstate(all="ignore"):
                 return (
                     float(np.nan_to_num(self._total("_kernel", eta) - x @ pull / 2, nan=-np.inf)),
                     x,
@@ -215,7 +227,7 @@ class State(Setting):
 
     @cached_property
     def log_likelihood(self) -> float:
-        with serial_numpy():
+        with guarded():
             logdet = (self.corrections[-1] if self.corrections else self.factor).logdet
             if self.method == "ml":
                 logdet += self.engine.flat_rows.shape[0] * np.log(2 * np.pi)
@@ -223,8 +235,6 @@ class State(Setting):
             value = (
                 self._total("log_density", self.eta) + (self._prior_logdet() - logdet - energy) / 2
             )
-        if not np.isfinite(value):
-            raise NumericalError("The likelihood overflows: a parameter is far too extreme.")
         return float(value)
 
     @cached_property

@@ -211,6 +211,15 @@ class Structure:
         longer = {name: term._covering(self.fields[name], data, support) for name, term in terms}
         return self.changed(fields=self.fields | longer)
 
+    def ceilings(self, params: Params) -> dict[str, float]:
+        return {
+            self.names[name][local]: ceiling
+            for name, nodes in self.touched.items()
+            for local, ceiling in self.fields[name]
+            ._ceilings(self.local(name, params), nodes)
+            .items()
+        }
+
     def advice(self, params: Params) -> list[str]:
         return [
             f"{name!r}: {message}"

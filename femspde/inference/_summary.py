@@ -97,6 +97,6 @@ def _compose(
 def summarise(posterior: "Posterior") -> Summary:
     components = posterior._components
     tables = {"Parameters": posterior.parameter_table(), "Coefficients": posterior.coefficients}
-    return _compose(
-        _facts(posterior), tables, components.structure.advice(components.estimates.values)
-    )
+    doubts = posterior.convergence.doubts if posterior.convergence else ()
+    advice = components.structure.advice(components.estimates.values)
+    return _compose(_facts(posterior), tables, [*doubts, *advice])

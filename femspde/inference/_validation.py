@@ -107,6 +107,7 @@ def _score_fold(shared: Any, task: tuple[Split, int]) -> dict[str, pd.DataFrame]
         responses={p: r.subset(trains[p]) for p, r in structure.responses.items()}
     )
     estimates, state = infer(smaller, start, options, progress=False)
+    estimates.warn_of_doubts()
     components, tables = Components(estimates, state, correct_mean), {}
     for prefix, response in structure.responses.items():
         rows = np.flatnonzero(tests[prefix])

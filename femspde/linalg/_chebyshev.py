@@ -32,7 +32,7 @@ class Chebyshev:
 
     def nodes(self, count: int) -> Array:
         """Chebyshev's extreme points, so that a feature at either end cannot be missed."""
-        share = np.cos(np.pi * np.arange(count + 1) / count / 2) ** 2
+        share = np.sin(np.linspace(np.pi / 2, 0, count + 1)) ** 2
         return self.lowest + (self.highest - self.lowest) * share
 
     @staticmethod

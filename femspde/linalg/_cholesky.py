@@ -17,7 +17,6 @@ from femspde.linalg._superlu import SuperLU
 
 _SOLVES_PER_ANALYSIS = 200  # about what a new analysis, factorisation and inverse cost
 _WIDEST_EXTENSION = 100  # entries in a row; wider rows would fill the factor
-_SMALLEST_PIVOT = 1e-15  # relative to the diagonal; below this a pivot is rounding noise
 
 
 def backend() -> str:
@@ -86,7 +85,8 @@ class SparseFactor(Factor):
         self._analysis, self._values = analysis, values
         self._numeric = analysis._solver.factorise(values)
         pivots = self._numeric.pivots[analysis._solver.symbolic.rank]
-        if not np.all(pivots > _SMALLEST_PIVOT * np.abs(values[analysis.lower.indptr[:-1]])):
+        rounding = 4 * np.finfo(float).eps * np.sqrt(len(pivots))
+        if not np.all(pivots > rounding * np.abs(values[analysis.lower.indptr[:-1]])):
             raise NotPositiveDefiniteError
         self.size = analysis.lower.size
         self.logdet = float(np.log(pivots).sum())

@@ -9,21 +9,18 @@ from scipy import sparse
 from femspde import _checks
 from femspde._errors import InputError
 from femspde._types import Array, Sparse
-from femspde.mesh import _simplices
+from femspde.mesh import _lonlat, _regions
 from femspde.mesh._mesh import Mesh
 
 _SPHERE_PIECES = (40, 600)  # least and most pieces along the longer side of a polygon
 
 
-def integrals(mesh: Mesh, polygons: Sequence[Any]) -> Sparse:
-    """∫ ψⱼ over each polygon, as (n_polygons, n_nodes).
-
-    Exact on the plane. On the sphere, polygons are in (lon, lat) and are cut into small pieces.
-    """
+def _pieces(mesh: Mesh, polygons: Sequence[Any]) -> tuple[Array, Array, Array]:
+    """Small parts of the polygons, on which the basis is linear: owner, centroid and area."""
     import shapely
 
     shapes = np.array(polygons, dtype=object)
-    if (mesh.radius is None and mesh.vertices.shape[1] != 2) or mesh.dim != 2:
+    if mesh.dim != 2 or 2 not in mesh._point_widths:
         raise InputError("Averages over polygons need a mesh of the plane or the sphere.")
     if mesh.radius is None:
         triangles = shapely.polygons(mesh.vertices[mesh.cells])
@@ -33,19 +30,62 @@ def integrals(mesh: Mesh, polygons: Sequence[Any]) -> Sparse:
     else:
         owner, centres, areas = _sphere_pieces(mesh, shapes)
         expected = np.bincount(owner, areas, len(shapes))
-    counted = areas > 0
+    counted = areas > 1e-14 * expected[owner]
     counted[counted] = mesh.contains(centres[counted])
-    owner, areas = owner[counted], areas[counted]
-    bare = np.bincount(owner, areas, len(shapes)) < expected * (1 - 1e-6)
+    bare = np.bincount(owner[counted], areas[counted], len(shapes)) < expected * (1 - 1e-6)
     if bare.any():
         raise InputError(
             f"region reaches outside the mesh in {_checks.describe_rows(bare)}. Are both in the "
             "same unit? If so, build the mesh round the polygons too."
         )
-    sums = sparse.csr_array(
-        (areas, (owner, np.arange(len(owner)))), shape=(len(shapes), len(owner))
+    return owner[counted], centres[counted], areas[counted]
+
+
+def _summing(owner: Array, weights: Array, count: int) -> Sparse:
+    return sparse.csr_array((weights, (owner, np.arange(len(owner)))), shape=(count, len(owner)))
+
+
+def integrals(mesh: Mesh, polygons: Sequence[Any]) -> Sparse:
+    """∫ ψⱼ over each polygon, as (n_polygons, n_nodes).
+
+    Exact on the plane. On the sphere, polygons are in (lon, lat) and are cut into small pieces.
+    """
+    owner, centres, areas = _pieces(mesh, polygons)
+    return _summing(owner, areas, len(polygons)) @ mesh.projector(centres)
+
+
+def quadrature(mesh: Mesh, window: Any) -> tuple[Array, Array]:
+    """Points and weights for integrals over a polygon, exact for quadratics on whole triangles.
+
+    A quarter of the weight is on the nodes and the rest on the centroids. The nodes alone would
+    overstate ∫ exp(u) for a rough u, and so bias a point pattern's range upwards.
+    """
+    _, centres, areas = _pieces(mesh, [window])
+    cells, shares = mesh._locate(centres)
+    by_cell = _summing(cells, areas, len(mesh.cells)) @ shares
+    if mesh.radius is not None:
+        # Whole triangles need no pieces, which on a fine mesh would be too few to be even.
+        import shapely
+
+        rim = shapely.get_coordinates(
+            shapely.segmentize(window.boundary, _piece_side(mesh, window))
+        )
+        whole = _regions.covers(window, mesh.vertices)[mesh.cells].all(axis=1)
+        whole[mesh._locate(rim[(np.abs(rim) < [180, 90]).all(axis=1)])[0]] = False
+        a, b, c = corners = (mesh.vertices[mesh.cells[whole]] / mesh.radius).swapaxes(0, 1)
+        volume = np.abs(np.linalg.det(corners.swapaxes(0, 1)))
+        excess = 2 * np.arctan2(volume, 1 + np.sum(a * b + b * c + c * a, axis=1))
+        by_cell[whole] = excess[:, None] * mesh.radius**2 / 3
+        by_cell *= areas.sum() / by_cell.sum()
+    used = by_cell.any(axis=1)
+    measures = by_cell[used].sum(axis=1)
+    centroids = np.einsum(
+        "ck,cka->ca", by_cell[used] / measures[:, None], mesh.vertices[mesh.cells[used]]
     )
-    return sums @ mesh.projector(centres[counted])
+    on_nodes = np.bincount(mesh.cells.ravel(), by_cell.ravel(), mesh.n_nodes)
+    points = np.concatenate([mesh.vertices[on_nodes > 0], centroids])
+    weights = np.concatenate([on_nodes[on_nodes > 0] / 4, measures * 3 / 4])
+    return points if mesh.radius is None else _lonlat.to_lonlat(points), weights
 
 
 def _clip(pieces: Array, shapes: Array) -> tuple[Array, Array]:
@@ -61,11 +101,17 @@ def _clip(pieces: Array, shapes: Array) -> tuple[Array, Array]:
     return centres, areas
 
 
+def _piece_side(mesh: Mesh, shape: Any) -> float:
+    """In degrees: about a quarter of a short edge."""
+    side = float(np.ptp(np.reshape(shape.bounds, (2, 2)), axis=0).max())
+    edge = np.degrees(np.sqrt(2 * np.quantile(mesh._measures, 0.1)) / mesh.radius)
+    return side / np.clip(4 * side / edge, *_SPHERE_PIECES)
+
+
 def _sphere_pieces(mesh: Mesh, shapes: Array) -> tuple[Array, Array, Array]:
     import shapely
 
     assert mesh.radius is not None
-    edge = np.degrees(np.quantile(_simplices.edge_lengths(mesh._spans), 0.1) / mesh.radius)
     found = []
     for index, shape in enumerate(shapes):
         west, south, east, north = shape.bounds
@@ -73,8 +119,7 @@ def _sphere_pieces(mesh: Mesh, shapes: Array) -> tuple[Array, Array, Array]:
             raise InputError(
                 "region has a latitude beyond ±90°; on the sphere it is in (lon, lat)."
             )
-        side = max(east - west, north - south)
-        step = side / np.clip(4 * side / edge, *_SPHERE_PIECES)
+        step = _piece_side(mesh, shape)
         x, y = (
             a.ravel()
             for a in np.meshgrid(np.arange(west, east, step), np.arange(south, north, step))
@@ -101,5 +146,4 @@ def interval_integrals(mesh: Mesh, starts: Array, ends: Array) -> Sparse:
     upper = first[owner] + np.arange(len(owner)) - (np.cumsum(counts) - counts)[owner]
     padded = np.concatenate([[-np.inf], knots, [np.inf]])
     low, high = np.maximum(padded[upper], starts[owner]), np.minimum(padded[upper + 1], ends[owner])
-    sums = sparse.csr_array((high - low, (owner, np.arange(len(owner)))), (len(starts), len(owner)))
-    return sums @ mesh.projector((low + high) / 2)
+    return _summing(owner, high - low, len(starts)) @ mesh.projector((low + high) / 2)

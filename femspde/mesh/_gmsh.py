@@ -162,7 +162,4 @@ def mesh_unit_sphere(largest: float, spots: Array, sizes: Array) -> tuple[Array,
         tags = _add_points(geometry, spots)
         geometry.synchronize()
         vertices, cells = _generate(gmsh, _graded_fields(gmsh, tags, sizes, largest))
-    vertices /= np.linalg.norm(vertices, axis=1, keepdims=True)
-    inward = np.linalg.det(vertices[cells]) < 0
-    cells[inward] = cells[inward, ::-1]
-    return vertices, cells
+    return vertices / np.linalg.norm(vertices, axis=1, keepdims=True), cells

@@ -7,6 +7,7 @@ from femspde._types import Array
 from femspde.mesh import _simplices
 
 _LEAF = 4
+_SORTED_FROM = 20_000  # points
 
 
 class Locator:
@@ -36,7 +37,16 @@ class Locator:
         self._boxes = _tree_boxes(low[order] - padding, high[order] + padding)
 
     def locate(self, points: Array) -> tuple[Array, Array]:
-        points = np.array(points, order="C")
+        if len(points) < _SORTED_FROM:
+            return self._search(np.array(points, order="C"))
+        # Neighbours in turn walk the same branches, which stay in the cache.
+        order = _spatial_order(np.array(points, order="C"), self._boxes[1])
+        found, weights = self._search(points.take(order, axis=0))
+        back = np.empty_like(order)
+        back[order] = np.arange(len(order))
+        return found.take(back), weights.take(back, axis=0)
+
+    def _search(self, points: Array) -> tuple[Array, Array]:
         shared = (points, self._boxes, self._origins, self._gradients)
         if self._nearest:
             found, weights = _nearest(*shared, self._spans, self._extent)
@@ -69,6 +79,25 @@ def _tree_boxes(low: Array, high: Array) -> Array:
         boxes[leaves : 2 * leaves, 0], boxes[leaves : 2 * leaves, 1] = low, high
         leaves //= 2
     return boxes
+
+
+@njit(cache=True, nogil=True)
+def _spatial_order(points: Array, box: Array) -> Array:
+    """A counting sort of the points by the cell of a lattice over the box."""
+    side = int(len(points) ** (1 / points.shape[1]) / 2) + 1
+    keys, starts = np.full(len(points), 0), np.full(side ** points.shape[1] + 1, 0)
+    for p in range(len(points)):
+        for axis in range(points.shape[1]):
+            share = (points[p, axis] - box[0, axis]) / (box[1, axis] - box[0, axis])
+            keys[p] = keys[p] * side + int(min(max(share * side, 0), side - 1))
+        starts[keys[p] + 1] += 1
+    for key in range(1, len(starts)):
+        starts[key] += starts[key - 1]
+    order = np.full(len(points), 0)
+    for p in range(len(points)):
+        order[starts[keys[p]]] = p
+        starts[keys[p]] += 1
+    return order
 
 
 @njit(cache=True, inline="always")
@@ -129,23 +158,41 @@ def _containing(
 
 
 @njit(cache=True)
+def _squared_miss(offset: Array, spans: Array, weights: Array) -> float:
+    total = 0.0
+    for axis in range(len(offset)):
+        miss = offset[axis]
+        for k in range(len(spans)):
+            miss -= weights[k + 1] * spans[k, axis]
+        total += miss**2
+    return total
+
+
+@njit(cache=True)
 def _closest_in_cell(offset: Array, spans: Array, trial: Array) -> float:
     """Move the coordinates in `trial` to the cell's closest point; return its squared distance."""
-    corners = np.zeros((len(spans) + 1, len(offset)))
-    corners[1:] = spans
-    trial[0] = 1 - trial[1:].sum()
-    if trial.min() >= 0:
-        return np.sum((offset - np.dot(trial, corners)) ** 2)
-    best = np.inf
-    for a in range(len(corners)):
+    trial[0], inside = 1.0, True
+    for k in range(1, len(trial)):
+        trial[0] -= trial[k]
+        inside = inside and trial[k] >= 0
+    if inside and trial[0] >= 0:
+        return _squared_miss(offset, spans, trial)
+    best, on_edge = np.inf, np.zeros(len(trial))
+    for a in range(1, len(trial)):
         for b in range(a):
-            edge, reach = corners[b] - corners[a], offset - corners[a]
-            along = min(max(np.dot(reach, edge) / np.dot(edge, edge), 0.0), 1.0)
-            distance = np.sum((reach - along * edge) ** 2)
+            reach, length = 0.0, 0.0
+            for axis in range(len(offset)):
+                start = spans[b - 1, axis] if b else 0.0
+                reach += (offset[axis] - start) * (spans[a - 1, axis] - start)
+                length += (spans[a - 1, axis] - start) ** 2
+            on_edge[a] = min(max(reach / length, 0.0), 1.0)
+            on_edge[b] = 1 - on_edge[a]
+            distance = _squared_miss(offset, spans, on_edge)
             if distance < best:
                 best = distance
-                trial[:] = 0.0
-                trial[a], trial[b] = 1 - along, along
+                for k in range(len(trial)):
+                    trial[k] = on_edge[k]
+            on_edge[a], on_edge[b] = 0.0, 0.0
     return best
 
 

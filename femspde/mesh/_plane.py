@@ -19,6 +19,7 @@ def plane_mesh(
     margin: float | None = None,
     cutoff: float | None = None,
     hull: str = "convex",
+    coastline: Any = None,
     max_nodes: int = _sizing.MAX_NODES,
 ) -> Mesh:
     """Triangulate the region of some stations, of a polygon, or of both.
@@ -33,15 +34,18 @@ def plane_mesh(
         cutoff: Stations closer than this share a node. By default a fifth of `max_edge`, or more
             where there are many thousands of stations.
         hull: "convex", or "concave" to follow the stations closely.
+        coastline: Polygons whose shores the edges follow, for a `barrier`. Both sides are meshed.
         max_nodes: A mesh estimated to be larger is refused.
     """
     if _crs.is_geo(points):
-        boundary = _crs.transformed(boundary, points.crs)
+        boundary, coastline = (_crs.transformed(a, points.crs) for a in (boundary, coastline))
     _crs.require_planar("boundary", boundary)
+    _crs.require_planar("coastline", coastline)
     points = _crs.plain("points", points, lonlat=False)
     stations = np.zeros((0, 2)) if points is None else _checks.points("points", points, (2,))
     region = None if boundary is None else _regions.as_polygons("boundary", boundary)
-    return Mesh(*triangulate(stations, region, max_edge, margin, cutoff, hull, max_nodes))
+    shores = None if coastline is None else _regions.as_polygons("coastline", coastline).boundary
+    return Mesh(*triangulate(stations, region, shores, max_edge, margin, cutoff, hull, max_nodes))
 
 
 def edge_limits(max_edge: Any) -> tuple[float | None, float | None]:
@@ -57,7 +61,14 @@ def edge_limits(max_edge: Any) -> tuple[float | None, float | None]:
 
 
 def triangulate(
-    stations: Array, region: Any, max_edge: Any, margin: Any, cutoff: Any, hull: str, max_nodes: int
+    stations: Array,
+    region: Any,
+    shores: Any,
+    max_edge: Any,
+    margin: Any,
+    cutoff: Any,
+    hull: str,
+    max_nodes: int,
 ) -> tuple[Array, Array]:
     import shapely
 
@@ -90,7 +101,11 @@ def triangulate(
     kept, cutoff, halvings = _sizing.plan(stations, nodes, inner, cutoff)
     _sizing.check_node_count(nodes + 2 * len(kept), max_nodes, "Raise cutoff or max_edge.")
     target = _sizing.TARGET_SHARE * 2**halvings
-    vertices, cells = _mesh_faces(region, band, kept, cutoff, inner * target, outer * target)
+    if shores is not None:
+        shores = shapely.transform(shores, lambda xy: (xy - centre) / scale).simplify(inner / 10)
+    vertices, cells = _mesh_faces(
+        region, band, shores, kept, cutoff, inner * target, outer * target
+    )
 
     shapely.prepare(region)
 
@@ -142,13 +157,25 @@ def _require_inside(stations: Array, domain: Any) -> None:
 
 
 def _mesh_faces(
-    region: Any, band: Any, stations: Array, cutoff: float, inner: float, outer: float
+    region: Any, band: Any, shores: Any, stations: Array, cutoff: float, inner: float, outer: float
 ) -> tuple[Array, Array]:
     import shapely
 
     polygons = [(part, inner) for part in shapely.get_parts(region)]
     polygons += [(part, outer) for part in shapely.get_parts(band) if not part.is_empty]
     outlines = shapely.union_all([polygon.boundary for polygon, _ in polygons])
+    if shores is not None:
+        box = np.array(outlines.bounds) + np.array([-1, -1, 1, 1])
+        pieces = shapely.polygonize(
+            shapely.get_parts(outlines.union(shapely.clip_by_rect(shores, *box)))
+        ).geoms
+        polygons = [
+            (piece, size)
+            for piece in pieces
+            for whole, size in ((region, inner), (band, outer))
+            if whole.contains(piece.representative_point())
+        ]
+        outlines = shapely.union_all([polygon.boundary for polygon, _ in polygons])
     shapely.prepare(outlines)
     # A node very near an outline would leave a sliver.
     stations = stations[
@@ -166,7 +193,9 @@ def _mesh_faces(
 
     spans = vertices[cells[:, 1:]] - vertices[cells[:, :1]]
     areas = _simplices.measures(spans)
-    rim_length = np.linalg.norm(np.diff(vertices[_simplices.boundary_facets(cells)], axis=1), axis=2)
+    rim_length = np.linalg.norm(
+        np.diff(vertices[_simplices.boundary_facets(cells)], axis=1), axis=2
+    )
     whole = region.union(band)
     if not np.allclose([areas.sum(), rim_length.sum()], [whole.area, whole.length], rtol=1e-6):
         raise InputError("gmsh left a gap or a seam in the region. Simplify the boundary.")

@@ -1,0 +1,162 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+import femspde as fs
+from tests import dense
+
+KNOTS = [0, 0.7, 1.5, 2, 3.2, 4.1, 5]
+XYT = ["x", "y", "t"]
+
+
+def model_of(table, fields, formula="z ~ w", **options):
+    return fs.Model(formula, table, coords=("x", "y"), time="t", fields=fields, **options)
+
+
+@pytest.fixture(scope="module")
+def tiny():
+    return fs.grid_mesh([0, 0.3, 0.6, 1], [0, 0.4, 0.7, 1], margin=0)
+
+
+@pytest.mark.parametrize("order", "ABCD")
+@pytest.mark.parametrize("period", [None, 5.5])
+@pytest.mark.parametrize("solver", ["sparse", "banded"])
+def test_both_solvers_match_dense_algebra(coarse, tiny, stations, order, period, solver):
+    table = stations.assign(
+        z=stations.z.mask((stations.t > 1.4) & (stations.t < 3.3))
+    )  # an empty knot
+    both = pd.concat([table.dropna(), stations])
+    u = fs.DEMF(tiny, KNOTS, order=order, period=period, range_space=0.7, range_time=4, sigma=1.2)
+    v = fs.Matern(coarse, range=0.6, sigma=0.8)
+
+    def expected(params):
+        own = [
+            {k[2:]: x for k, x in params.items() if k[0] == name and "nu" not in k} for name in "uv"
+        ]
+        covariance = dense.by_precision(u.with_params(**own[0]), both[XYT])
+        covariance += dense.by_precision(v.with_params(**own[1]), both[["x", "y"]]) * np.outer(
+            both.w, both.w
+        )
+        return dense.Kriging(
+            covariance,
+            np.c_[np.ones(len(both)), both.w],
+            table.z.dropna().to_numpy(),
+            params["noise.sigma"] ** 2,
+        )
+
+    model = model_of(
+        table, {"u": u, "v": fs.Term(v, by="w")}, family=fs.Gaussian(0.5), solver=solver
+    )
+    assert model.solver == solver
+    params = model.condition().params
+    dense.check_kriging(model, params, stations, expected(params))
+    for method in ("reml", "ml"):
+        slopes = dense.differences(
+            lambda p, method=method: getattr(expected(p), method), params, 1e-2
+        )
+        assert model.log_likelihood_and_gradient(method=method)[1] == pytest.approx(
+            slopes, abs=1e-8
+        )
+    truth = expected(params)
+    dense.check_draws(
+        model.condition().sample(stations[:8], 3000, rng=0),
+        truth.covariance[:8, :8],
+        truth.mean[:8],
+    )
+
+
+@pytest.mark.parametrize("other_knots", [KNOTS, [0, 2, 5]])
+def test_two_space_time_fields(tiny, stations, other_knots):
+    fields = {
+        "u": fs.DEMF(tiny, KNOTS, order="C", range_space=0.7, range_time=4, sigma=1),
+        "v": fs.DEMF(tiny, other_knots, range_space=1, range_time=9, sigma=0.5),
+    }
+    general, banded = (model_of(stations, fields, solver=solver) for solver in ("sparse", "banded"))
+    assert banded.log_likelihood_and_gradient()[1] == pytest.approx(
+        general.log_likelihood_and_gradient()[1], abs=1e-8
+    )
+    pd.testing.assert_frame_equal(
+        banded.condition().field("v"), general.condition().field("v"), atol=1e-9
+    )
+
+
+def test_the_papers_predictor_shares_parameters(tiny, stations):
+    table = stations.assign(c=np.cos(stations.t), s=np.sin(stations.t))
+    v = fs.Matern(tiny, range=0.8, sigma=0.7)
+    u = fs.DEMF(tiny, KNOTS, range_space=0.7, range_time=4, sigma=1)
+    fields = {
+        "v": v,
+        "vc": fs.Term(v, by="c", share="v"),
+        "vs": fs.Term(v, by="s", share="v"),
+        "u": u,
+    }
+    model = model_of(
+        table, fields, "z ~ w + (y + I(y**2)):(c + s)", family=fs.Gaussian(0.5), solver="banded"
+    )
+    assert set(model.condition().params) == {
+        "v.range",
+        "v.sigma",
+        "u.range_space",
+        "u.range_time",
+        "u.sigma",
+        "noise.sigma",
+    }
+    covariance = dense.by_precision(v, table[["x", "y"]]) * (
+        1 + np.cos(np.subtract.outer(*[table.t.to_numpy()] * 2))
+    )
+    design = np.column_stack(
+        [np.ones(60), table.w, *(table.y**k * table[b] for k in (1, 2) for b in "cs")]
+    )
+    expected = dense.Kriging(
+        covariance + dense.by_precision(u, table[XYT]), design, table.z.to_numpy(), 0.25
+    )
+    assert model.log_likelihood() == pytest.approx(expected.reml, abs=1e-8)
+    dense.check_gradient(model)
+
+
+@pytest.mark.parametrize("order", "ABCD")
+def test_fits_recover_parameters(order, rng):
+    mesh, truth = (
+        fs.grid_mesh(*[np.linspace(0, 1, 11)] * 2, margin=0.1),
+        {"range_space": 0.45, "range_time": 8.0, "sigma": 1.5},
+    )
+    field = fs.DEMF(mesh, range(30), order=order, **truth)
+    table = pd.DataFrame(rng.random((5000, 3)) * [1, 1, 29], columns=XYT)
+    table["z"] = (
+        4 + field.projector(table) @ field.sample(rng=rng).ravel() + rng.normal(0, 0.3, 5000)
+    )
+    posterior = model_of(table, {"u": fs.DEMF(mesh, range(30), order=order)}, "z ~ 1").fit()
+    dense.check_recovery(
+        posterior, {f"u.{k}": v for k, v in truth.items()} | {"noise.sigma": 0.3}, 0.2
+    )
+
+
+@pytest.mark.parametrize("order", "ABCD")
+def test_forecasts_equal_those_of_a_longer_model(tiny, stations, order):
+    def posterior(first, last):
+        days = pd.date_range("2020-01-01", periods=20)[5 + first : 6 + last]
+        field = fs.DEMF(tiny, days, order=order, range_space=0.7, range_time=9, sigma=1)
+        return model_of(dated(stations), {"u": field}, family=fs.Gaussian(0.5)).condition()
+
+    def dated(table):
+        return table.assign(
+            t=pd.Timestamp("2020-01-06") + pd.to_timedelta(table.t.round(2), unit="D")
+        )
+
+    short, ahead = posterior(0, 5), dated(stations[:3].assign(t=[-1.5, 6, 7.5]))
+    pd.testing.assert_frame_equal(short.predict(ahead), posterior(-2, 8).predict(ahead))
+    mixed = short.predict(pd.concat([dated(stations[5:9]), ahead]))
+    pd.testing.assert_frame_equal(mixed[:4], short.predict(dated(stations[5:9])))
+    np.testing.assert_allclose(
+        short.sample(ahead, 4000, rng=0).std(axis=0), mixed.sd[4:], rtol=0.06
+    )
+    assert short.field("u").index.names == ["time", "node"]
+    with pytest.raises(fs.InputError, match="steps beyond"):
+        short.predict(ahead.assign(t=pd.Timestamp("2200-01-01")))
+
+
+def test_data_beyond_the_knots_or_without_times_are_refused(tiny, stations):
+    with pytest.raises(fs.InputError, match="time has .* rows .* outside the field's knots"):
+        model_of(stations, {"u": fs.DEMF(tiny, range(4))})
+    with pytest.raises(fs.InputError, match="time must name"):
+        fs.Model("z ~ 1", stations, coords=("x", "y"), fields={"u": fs.DEMF(tiny, range(6))})
