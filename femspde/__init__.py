@@ -8,6 +8,7 @@ from femspde._errors import (
     MeshWarning,
     NumericalError,
 )
+from femspde._limits import limits
 from femspde.fields import (
     DEMF,
     GMRF,
@@ -103,6 +104,7 @@ __all__ = [
     "interval_mesh",
     "karhunen_loeve",
     "krige",
+    "limits",
     "plane_mesh",
     "sample_spectrum",
     "score",

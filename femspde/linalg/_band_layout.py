@@ -30,6 +30,14 @@ def _unwrapped(layout: Layout) -> int:
     return layout.time.size - reach if cyclic else layout.time.size
 
 
+def _narrow_order(layout: Layout) -> Array:
+    """Each node's place in an order that keeps neighbours close, and so the blocks banded."""
+    from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+    graph = layout.space.matrix(np.ones(layout.space.nnz, np.int8))
+    return np.argsort(reverse_cuthill_mckee(graph, symmetric_mode=True))
+
+
 class BandLayout:
     """`count` blocks of `width` unknowns, coupled up to `reach` steps apart, then a border.
 
@@ -55,11 +63,13 @@ class BandLayout:
                 np.concatenate([within + np.arange(inside) * self.width, beyond + outside * nodes])
             )
             within, beyond = within + nodes * chosen, beyond + len(outside) * nodes
-        pairs = zip(self._starts, layouts, strict=True)
+        ranks = [_narrow_order(layout) for layout in layouts]
+        self._entries = [
+            (r[a.space.rows], r[a.space.columns]) for r, a in zip(ranks, layouts, strict=True)
+        ]
+        pairs = zip(self._starts, ranks, strict=True)
         # place[i] is where unknown i stands in the band.
-        self.place = np.concatenate(
-            [(s[:, None] + np.arange(a.space.size)).ravel() for s, a in pairs]
-        )
+        self.place = np.concatenate([(starts[:, None] + rank).ravel() for starts, rank in pairs])
 
         self.tiles: list[list[_Tile]] = [[] for _ in range(self.count + 1)]
         for index, (starts, layout) in enumerate(zip(self._starts, layouts, strict=True)):
@@ -104,6 +114,11 @@ class BandLayout:
         per_block = self.width * (self.width**2 / 3 + below * self.width + below**2)
         return self.count * per_block + self.border**3 / 3
 
+    def _flat(self, tile: _Tile, height: int) -> Array:
+        """The positions of a tile's entries in its part, column by column."""
+        rows, columns = self._entries[tile.prior]
+        return (columns + tile.column) * height + (rows + tile.row)
+
     def column(self, block: int, priors: Sequence[KroneckerSum], gram: Sparse) -> list[Array]:
         """A block column of P; block `count` is the border's own corner."""
         first = block * self.width
@@ -124,16 +139,17 @@ class BandLayout:
         for tile in self.tiles[block]:
             layout = self.layouts[tile.prior]
             terms = np.flatnonzero(layout.weights[tile.entry])
-            where = (layout.space.rows + tile.row, layout.space.columns + tile.column)
             values = layout.weights[tile.entry, terms] @ priors[tile.prior].values[terms]
-            parts[tile.part][where] += values
+            np.add.at(
+                parts[tile.part].T.reshape(-1), self._flat(tile, len(parts[tile.part])), values
+            )
         return parts
 
     def add_traces(self, block: int, inverse: Sequence[Array], traces: Sequence[Array]) -> None:
         """Add one block column of Σ to the arrays that `System.contract` returns."""
         for tile in self.tiles[block]:
             layout = self.layouts[tile.prior]
-            where = (layout.space.rows + tile.row, layout.space.columns + tile.column)
-            entries = inverse[tile.part][where] * (2 if tile.part else 1)
+            part = inverse[tile.part]
+            entries = part.T.take(self._flat(tile, len(part))) * (2 if tile.part else 1)
             for term in np.flatnonzero(layout.weights[tile.entry]):
                 traces[tile.prior][term] += layout.weights[tile.entry, term] * entries

@@ -16,6 +16,7 @@ from scipy import sparse
 from femspde._types import Array, Sparse
 from femspde.linalg import _blocks
 from femspde.linalg._band_layout import ROW_CHUNK, BandLayout
+from femspde.linalg._blas import divide, subtract_product
 from femspde.linalg._factor import Factor, available_memory, require_memory
 from femspde.linalg._kronecker import KroneckerSum
 from femspde.linalg._threads import serial_blas, serial_numpy
@@ -61,16 +62,16 @@ def _slices(band: BandLayout, block: int) -> list[slice]:
 
 def forward_step(band: BandLayout, block: int, column: Column, vectors: Array) -> None:
     own, *others = _slices(band, block)
-    vectors[own] = _blocks.solve_lower(column[0], vectors[own])
+    divide(vectors[own].T, column[0], transposed=True)
     for rows, part in zip(others, column[1:], strict=True):
-        _blocks.subtract_product(vectors[rows], part, vectors[own])
+        subtract_product(vectors[rows], part, vectors[own])
 
 
 def backward_step(band: BandLayout, block: int, column: Column, vectors: Array) -> None:
     own, *others = _slices(band, block)
     for rows, part in zip(others, column[1:], strict=True):
-        _blocks.subtract_product(vectors[own], part, vectors[rows], ta=True)
-    vectors[own] = _blocks.solve_lower(column[0], vectors[own], transposed=True)
+        subtract_product(vectors[own], part.T, vectors[rows])
+    divide(vectors[own].T, column[0], transposed=False)
 
 
 def arranged(band: BandLayout, vectors: Array) -> Array:

@@ -7,32 +7,30 @@ BLAS, so that only one thread pool is ever awake.
 from collections.abc import Callable, Sequence
 
 import numpy as np
-from scipy.linalg import blas, lapack
+from scipy.linalg import lapack
 
 from femspde._types import Array
+from femspde.linalg._blas import divide, multiply, subtract_product, subtract_square
 from femspde.linalg._factor import NotPositiveDefiniteError
 
 THREADED_FROM = 400  # block width
+_PANEL = 128
 
 
-def subtract_product(
-    target: Array, a: Array, b: Array, *, ta: bool = False, tb: bool = False
-) -> None:
-    """target −= a b, with either transposed on request."""
-    if target.size and a.size:
-        result = blas.dgemm(-1.0, a, b, 1.0, target, trans_a=ta, trans_b=tb, overwrite_c=True)
-        if result is not target:
-            target[...] = result
+def _stairs(part: Array) -> list[tuple[slice, int]]:
+    """Panels of columns, each with the number of rows that are not zero in it or before it.
 
+    The outermost block of the band is a sparse, banded matrix, so its part of L is nearly upper
+    triangular. Skipping the zeros halves its cost.
+    """
+    from femspde.linalg._entries import column_heights
 
-def subtract_square(target: Array, a: Array) -> None:
-    """The lower triangle of target −= a aᵀ."""
-    if a.size:
-        blas.dsyrk(-1.0, a, 1.0, target, lower=True, overwrite_c=True)
-
-
-def solve_lower(triangle: Array, rhs: Array, *, transposed: bool = False) -> Array:
-    return blas.dtrsm(1.0, triangle, rhs, lower=True, trans_a=transposed) if rhs.size else rhs
+    width = part.shape[1]
+    if min(part.shape) <= _PANEL:
+        return [(slice(0, width), len(part))]
+    heights = column_heights(part)
+    panels = (slice(start, min(start + _PANEL, width)) for start in range(0, width, _PANEL))
+    return [(panel, int(heights[panel.stop - 1])) for panel in panels]
 
 
 def factorise_column(column: Sequence[Array]) -> float:
@@ -43,8 +41,14 @@ def factorise_column(column: Sequence[Array]) -> float:
     if lapack.dpotrf(diagonal, lower=True, overwrite_a=True, clean=False)[1]:
         raise NotPositiveDefiniteError
     for part in column[1:]:
-        if part.size:
-            blas.dtrsm(1.0, diagonal, part, side=1, lower=True, trans_a=True, overwrite_b=True)
+        for panel, height in _stairs(part):
+            if height <= _PANEL:
+                divide(part[:height, panel], diagonal[panel, panel], transposed=True)
+            else:  # on so narrow a triangle, BLAS multiplies much faster than it solves
+                multiply(part[:height, panel], lapack.dtrtri(diagonal[panel, panel], lower=True)[0])
+            subtract_product(
+                part[:height, panel.stop :], part[:height, panel], diagonal[panel.stop :, panel].T
+            )
     logdet = 2 * float(np.log(diagonal.diagonal()).sum())
     if not np.isfinite(logdet):
         raise NotPositiveDefiniteError
@@ -53,11 +57,15 @@ def factorise_column(column: Sequence[Array]) -> float:
 
 def update_later(column: Sequence[Array], later: Sequence[Sequence[Array]]) -> None:
     """Take a column of L out of the columns that its parts fall in; the last is the corner."""
-    for j, target in enumerate(later, start=1):
-        subtract_square(target[0], column[j])
-        for i in range(j + 1, len(column)):
-            part = target[-1] if i == len(column) - 1 else target[i - j]
-            subtract_product(part, column[i], column[j], tb=True)
+    for i, part in enumerate(column[1:], start=1):
+        stairs = _stairs(part)
+        for panel, height in [(slice(None), len(part))] if stairs[0][1] == len(part) else stairs:
+            for j, target in enumerate(later[:i], start=1):
+                if j == i:
+                    subtract_square(target[0], part[:height, panel])
+                else:
+                    block = target[-1] if i == len(column) - 1 else target[i - j]
+                    subtract_product(block[:height], part[:height, panel], column[j][:, panel].T)
 
 
 def invert_column(column: Sequence[Array], known: Callable[[int, int], Array]) -> list[Array]:
@@ -66,14 +74,16 @@ def invert_column(column: Sequence[Array], known: Callable[[int, int], Array]) -
     if not triangle.size:
         return [triangle]
     diagonal = lapack.dpotri(triangle, lower=True)[0]
-    weights = [
-        blas.dtrsm(1.0, triangle, p, side=1, lower=True) if p.size else p for p in column[1:]
-    ]
+    weights = [part.copy(order="F") for part in column[1:]]
     parts = [np.zeros(part.shape, order="F") for part in weights]
+    for weight in weights:
+        divide(weight, triangle, transposed=False)
     for i, part in enumerate(parts):
         for j, weight in enumerate(weights):
-            subtract_product(part, known(max(i, j) + 1, min(i, j) + 1), weight, ta=j > i)
-        subtract_product(diagonal, weights[i], part, ta=True)
+            subtract_product(part, known(i + 1, j + 1) if i >= j else known(j + 1, i + 1).T, weight)
+        for start in range(0, len(diagonal), 2 * _PANEL):  # the lower triangle is enough
+            panel = slice(start, start + 2 * _PANEL)
+            subtract_product(diagonal[start:, panel], weights[i][:, start:].T, part[:, panel])
     mirror(diagonal)
     return [diagonal, *parts]
 

@@ -13,10 +13,10 @@ from femspde.linalg._kronecker import Layout
 from femspde.linalg._system import SparseSystem, System
 
 SOLVERS = ("auto", "sparse", "banded")
-# Costs in flops of dense BLAS.
-_SPARSE_FLOP = {"cholmod": 2.0, "superlu": 40.0}
-_SPARSE_ENTRY = 3000.0  # assembling and permuting one stored entry
-_BLOCK_OVERHEAD = 1e7  # the Python round one block column
+# Costs in flops of dense BLAS, fitted to timings of both solvers from 60 to 3,000 nodes.
+_SPARSE_FLOP = {"cholmod": 7.0, "superlu": 100.0}
+_SPARSE_ENTRY = 4000.0  # assembling and permuting one stored entry
+_BLOCK_OVERHEAD = 2e7  # the Python round one block column
 
 
 def _dissection_flops(sides: list[float], cuts: list[float], halo: list[float]) -> float:

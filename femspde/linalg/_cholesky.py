@@ -58,17 +58,22 @@ class Cholesky:
         return Cholesky, (self.lower,)  # CHOLMOD's objects cannot be pickled
 
     @cached_property
-    def _solver(self) -> _cholmod.Cholmod | SuperLU:
-        fast = backend() == "cholmod"
-        solver = _cholmod.Cholmod(self.lower) if fast else SuperLU(self.lower)
-        require_memory((12 if fast else 48) * solver.symbolic.nnz, "The Cholesky factor")
-        return solver
+    def _plan(self) -> tuple[Any, Any]:
+        """The factor's shape under a good ordering, and the backend that works in that order."""
+        from femspde.linalg._symbolic import Symbolic
+
+        kind = _cholmod.Cholmod if backend() == "cholmod" else SuperLU
+        symbolic = Symbolic(self.lower, kind.ordering(self.lower))
+        if np.any(np.diff(symbolic.postorder) != 1):  # subtrees must be runs of columns
+            symbolic = Symbolic(self.lower, symbolic.order[symbolic.postorder])
+        require_memory(kind.BYTES_PER_ENTRY * symbolic.nnz, "The Cholesky factor")
+        return symbolic, kind(symbolic.permuted, symbolic.nnz, symbolic.flops)
 
     @cached_property
     def _panel_positions(self) -> Array:
         from femspde.linalg._takahashi import panel_positions
 
-        symbolic = self._solver.symbolic
+        symbolic = self._plan[0]
         rows, columns = symbolic.rank[self.lower.rows], symbolic.rank[self.lower.columns]
         return panel_positions(symbolic.supernodes, rows, columns)
 
@@ -83,8 +88,9 @@ class SparseFactor(Factor):
         if not np.isfinite(values).all():
             raise NumericalError("The precision matrix overflows: a parameter is far too extreme.")
         self._analysis, self._values = analysis, values
-        self._numeric = analysis._solver.factorise(values)
-        pivots = self._numeric.pivots[analysis._solver.symbolic.rank]
+        self._symbolic, solver = analysis._plan
+        self._numeric = solver.factorise(values.take(self._symbolic.source))
+        pivots = self._numeric.pivots[self._symbolic.rank]
         rounding = 4 * np.finfo(float).eps * np.sqrt(len(pivots))
         if not np.all(pivots > rounding * np.abs(values[analysis.lower.indptr[:-1]])):
             raise NotPositiveDefiniteError
@@ -95,16 +101,18 @@ class SparseFactor(Factor):
         return SparseFactor, (self._analysis, self._values)
 
     def solve(self, rhs: Array) -> Array:
-        return self._numeric.solve(rhs) if rhs.size else np.zeros(rhs.shape)
+        if not rhs.size:
+            return np.zeros(rhs.shape)
+        return self._numeric.solve(rhs[self._symbolic.order])[self._symbolic.rank]
 
     def colour(self, white: Array) -> Array:
-        return self._numeric.colour(white)
+        return self._numeric.colour(white)[self._symbolic.rank]
 
     @cached_property
     def _panels(self) -> Array:
         from femspde.linalg._takahashi import selected_inverse
 
-        symbolic = self._analysis._solver.symbolic
+        symbolic = self._symbolic
         require_memory(24 * symbolic.nnz, "The selected inverse")
         return selected_inverse(symbolic.supernodes, self._numeric.lower())
 
@@ -121,7 +129,7 @@ class SparseFactor(Factor):
         rows = sparse.csr_array(rows)
         if rows.shape[0] <= 4 and "_panels" not in vars(self):
             return super().variance(rows)
-        symbolic = self._analysis._solver.symbolic
+        symbolic = self._symbolic
         variances, complete = row_variances(
             symbolic.supernodes,
             self._panels,

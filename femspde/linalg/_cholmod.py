@@ -1,6 +1,8 @@
 """The one place that talks to scikit-sparse."""
 
 import threading
+import weakref
+from collections import deque
 from functools import cache
 from importlib import import_module
 from typing import Any
@@ -16,6 +18,7 @@ from femspde.linalg._threads import serial_blas, serial_openmp
 
 _DISSECT_FROM = 15_000  # below this size, finding a nested dissection costs more than it saves
 _THREADED_FROM = 5e9  # flops
+_RECYCLED_UP_TO = 10**8  # entries of the factor
 _LONG_INDICES_FROM = 2**30  # entries of the factor, before CHOLMOD pads them
 
 
@@ -32,53 +35,59 @@ def obstacle() -> str | None:
     return None
 
 
+def _analyse(lower: Pattern, ordering: str, long: bool) -> tuple[Any, Sparse]:
+    """CHOLMOD's analysis, and a matrix of the pattern with the index type that it wants."""
+    api, index = import_module("sksparse.cholmod"), np.int64 if long else np.int32
+    matrix = sparse.csc_matrix(lower.matrix(np.ones(lower.nnz)))
+    matrix.indices, matrix.indptr = (
+        a.astype(index, copy=False) for a in (matrix.indices, matrix.indptr)
+    )
+    try:
+        # Supernodal always: the simplicial LDLᵀ would accept an indefinite matrix.
+        return api.analyze(
+            matrix, mode="supernodal", ordering_method=ordering, use_long=long
+        ), matrix
+    except api.CholmodNotInstalledError:  # built without METIS
+        return _analyse(lower, "amd", long)
+    except (api.CholmodTooLargeError, api.CholmodOutOfMemoryError) as error:
+        if long:
+            raise NumericalError(f"The matrix is too large to analyse: {error}") from error
+        return _analyse(lower, ordering, True)
+
+
 class Cholmod:
-    """CHOLMOD's symbolic analysis of a lower-triangular pattern."""
+    """Factorises matrices on one lower-triangular pattern, in the order in which they stand."""
 
-    def __init__(self, lower: Pattern) -> None:
-        from femspde.linalg._symbolic import Symbolic
+    BYTES_PER_ENTRY = 12
 
-        self._lower = lower
-        self._api = import_module("sksparse.cholmod")
+    @staticmethod
+    def ordering(lower: Pattern) -> Array:
+        method = "metis" if lower.size >= _DISSECT_FROM else "default"
+        return np.array(_analyse(lower, method, lower.nnz >= _LONG_INDICES_FROM)[0].P())
+
+    def __init__(self, lower: Pattern, entries: int, flops: float) -> None:
+        self._analysis, self._matrix = _analyse(lower, "natural", entries >= _LONG_INDICES_FROM)
+        if not np.array_equal(self._analysis.P(), np.arange(lower.size)):
+            raise NumericalError("This CHOLMOD reorders unasked. Set FEMSPDE_BACKEND=superlu.")
+        self._api, self._small = import_module("sksparse.cholmod"), flops < _THREADED_FROM
         # Factors that stem from one analysis share CHOLMOD's workspace.
         self._lock = threading.Lock()
-        self._analyse(np.int32 if lower.nnz < _LONG_INDICES_FROM else np.int64)
-        self.symbolic = Symbolic(lower, self._analysis.P())
-        if self.symbolic.nnz >= _LONG_INDICES_FROM and self._index is np.int32:
-            self._analyse(np.int64)
-            self.symbolic = Symbolic(lower, self._analysis.P())
-
-    def _matrix(self, values: Array) -> Sparse:
-        matrix = sparse.csc_matrix(self._lower.matrix(values))
-        matrix.indices = matrix.indices.astype(self._index, copy=False)
-        matrix.indptr = matrix.indptr.astype(self._index, copy=False)
-        return matrix
-
-    def _analyse(self, index: type) -> None:
-        self._index = index
-        matrix = self._matrix(np.ones(self._lower.nnz))
-        # Supernodal always: the simplicial LDLᵀ would accept an indefinite matrix.
-        options = {"mode": "supernodal", "use_long": index is np.int64}
-        ordering = "metis" if self._lower.size >= _DISSECT_FROM else "default"
-        try:
-            try:
-                self._analysis = self._api.analyze(matrix, ordering_method=ordering, **options)
-            except self._api.CholmodNotInstalledError:
-                self._analysis = self._api.analyze(matrix, ordering_method="amd", **options)
-        except (self._api.CholmodTooLargeError, self._api.CholmodOutOfMemoryError) as error:
-            if index is np.int64:
-                raise NumericalError(f"The matrix is too large to analyse: {error}") from error
-            self._analyse(np.int64)
+        # The storage of a factor that nobody holds any more; new pages cost a fifth of the time.
+        self._spare: deque[Any] = deque(maxlen=int(entries < _RECYCLED_UP_TO))
 
     def factorise(self, values: Array) -> "CholmodFactor":
-        small = self.symbolic.flops < _THREADED_FROM
         try:
-            with self._lock, serial_openmp(), serial_blas(small):
-                return CholmodFactor(self._analysis.cholesky(self._matrix(values)), self._lock)
+            with self._lock, serial_openmp(), serial_blas(self._small):
+                factor = self._spare.pop() if self._spare else self._analysis.copy()
+                self._matrix.data = values
+                factor.cholesky_inplace(self._matrix)
         except self._api.CholmodNotPositiveDefiniteError:
             raise NotPositiveDefiniteError from None
         except self._api.CholmodOutOfMemoryError as error:
             raise NumericalError("CHOLMOD ran out of memory. Use a coarser mesh.") from error
+        result = CholmodFactor(factor, self._lock)
+        weakref.finalize(result, self._spare.append, factor)
+        return result
 
 
 class CholmodFactor:
@@ -92,7 +101,7 @@ class CholmodFactor:
 
     def colour(self, white: Array) -> Array:
         with self._lock, serial_openmp(), serial_blas():
-            return self._factor.apply_Pt(self._factor.solve_Lt(white, use_LDLt_decomposition=False))
+            return self._factor.solve_Lt(white, use_LDLt_decomposition=False)
 
     def lower(self) -> Sparse:
         """A copy of the whole factor, so ask once."""

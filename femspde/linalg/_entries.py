@@ -89,3 +89,16 @@ def add_panel_variances(
                     continue
                 total += (1 if other < last else 2) * by_row[2][b] * entry
             out[row] += by_column[2][a] * total
+
+
+@njit(cache=True, nogil=True)
+def column_heights(matrix: Array) -> Array:
+    """For each column, the rows down to the last entry that is not zero in it or before it."""
+    heights, height = np.full(matrix.shape[1], 0), 0
+    for column in range(matrix.shape[1]):
+        for row in range(len(matrix) - 1, height - 1, -1):
+            if matrix[row, column] != 0:
+                height = row + 1
+                break
+        heights[column] = height
+    return heights

@@ -32,17 +32,14 @@ def _minimum_degree(lower: Pattern) -> Array:
 
 
 class SuperLU:
-    """An ordering of a lower-triangular pattern, and the full matrix arranged by it."""
+    """Factorises matrices on one lower-triangular pattern, in the order in which they stand."""
 
-    def __init__(self, lower: Pattern) -> None:
-        from femspde.linalg._symbolic import Symbolic
+    BYTES_PER_ENTRY = 48
+    ordering = staticmethod(_minimum_degree)
 
-        order = _minimum_degree(lower)
-        self._order = order[Symbolic(lower, order).postorder]
-        self.symbolic = Symbolic(lower, self._order)
+    def __init__(self, lower: Pattern, entries: int, flops: float) -> None:
         numbered = lower.matrix(np.arange(1, lower.nnz + 1))
         full = sparse.csc_array(numbered + sparse.tril(numbered, -1).T)
-        full = full[self._order][:, self._order].tocsc()
         full.sort_indices()
         self._full, self._source = Pattern(full), full.data - 1
 
@@ -53,24 +50,22 @@ class SuperLU:
                 factor = splu(matrix, permc_spec="NATURAL", **_NO_PIVOTING)
         except RuntimeError:
             raise NotPositiveDefiniteError from None
-        natural = np.arange(self._full.size)
-        if not (np.array_equal(factor.perm_r, natural) and np.array_equal(factor.perm_c, natural)):
+        if np.any(np.array([factor.perm_r, factor.perm_c]) != np.arange(self._full.size)):
             raise NotPositiveDefiniteError
-        return SuperLUFactor(factor, self._order, self.symbolic.rank)
+        return SuperLUFactor(factor)
 
 
 class SuperLUFactor:
-    def __init__(self, factor: Any, order: Array, rank: Array) -> None:
-        self._factor, self._order, self._rank = factor, order, rank
+    def __init__(self, factor: Any) -> None:
+        self._factor = factor
         self.pivots: Array = factor.U.diagonal()
 
     def solve(self, rhs: Array) -> Array:
         with serial_blas():
-            return self._factor.solve(rhs[self._order])[self._rank]
+            return self._factor.solve(rhs)
 
     def colour(self, white: Array) -> Array:
-        with serial_blas():
-            return self._factor.solve(self._cholesky @ white)[self._rank]  # (LLᵀ)⁻¹L = L⁻ᵀ
+        return self.solve(self._cholesky @ white)  # (LLᵀ)⁻¹L = L⁻ᵀ
 
     @cached_property
     def _cholesky(self) -> Sparse:

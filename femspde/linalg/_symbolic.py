@@ -28,12 +28,14 @@ class Symbolic:
     """Elimination tree and column counts of a lower-triangular pattern under an ordering."""
 
     def __init__(self, lower: Pattern, order: Array) -> None:
-        self.rank = np.empty(lower.size, np.int64)
+        self.order, self.rank = order, np.empty(lower.size, np.int64)
         self.rank[order] = np.arange(lower.size)
         rows, columns = self.rank[lower.rows], self.rank[lower.columns]
         entries = (np.maximum(rows, columns), np.minimum(rows, columns))
-        by_row = sparse.csr_array((np.ones(lower.nnz, bool), entries), shape=(lower.size,) * 2)
+        by_row = sparse.csr_array((np.arange(lower.nnz), entries), shape=(lower.size,) * 2)
         by_column = by_row.tocsc()
+        # The reordered lower triangle, and where each of its entries comes from.
+        self.permuted, self.source = Pattern(by_column), by_column.data
         self._by_row = (by_row.indptr.astype(np.int64), by_row.indices.astype(np.int32))
         self.parent = _elimination_tree(*self._by_row)
         self.postorder = _postorder(self.parent)

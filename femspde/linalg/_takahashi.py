@@ -7,31 +7,81 @@ With D a supernode's columns and B the rows below them, and Y = L_BD L_DD⁻¹,
 and Σ_BB is already known from the supernodes further up the elimination tree.
 """
 
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 from numba import njit
 
 from femspde._types import Array, Sparse
 from femspde.linalg._entries import search
 from femspde.linalg._symbolic import Supernodes
-from femspde.linalg._threads import serial_blas
+from femspde.linalg._threads import blas_threads, serial_blas
+
+_SHARED_FROM = 2e8  # flops, below which a second thread is not worth starting
 
 
 def selected_inverse(nodes: Supernodes, factor: Sparse) -> Array:
     """Σ in the panels of `nodes`, from the lower Cholesky factor in compressed columns."""
-    panels = np.empty(nodes.value_start[-1])
-    with serial_blas():
-        _sweep(nodes, factor.indptr, factor.indices, factor.data, panels)
+    panels, workers = np.empty(nodes.value_start[-1]), blas_threads()
+
+    def sweep(run: tuple[int, int]) -> None:
+        _sweep(nodes, factor.indptr, factor.indices, factor.data, panels, *run)
+
+    trunk, subtrees = _divide(nodes, workers)
+    for run in trunk:  # large blocks, which BLAS shares out itself
+        sweep(run)
+    with serial_blas(), ThreadPoolExecutor(workers) as pool:
+        list(pool.map(sweep, subtrees) if len(subtrees) > 1 else map(sweep, subtrees))
     return panels
 
 
+def _divide(nodes: Supernodes, workers: int) -> tuple[list[tuple[int, int]], list[tuple[int, int]]]:
+    """Runs of supernodes: the top of the tree in order, then independent subtrees, largest first."""
+    widths, heights = np.diff(nodes.first), np.diff(nodes.row_start)
+    work = np.concatenate([[0], np.cumsum(widths * heights**2.0 + 2e4)])
+    if workers == 1 or work[-1] < _SHARED_FROM:
+        return [], [(0, len(widths))]
+    starts = _subtree_starts(nodes)
+    trunk, subtrees, node = [], [], len(widths) - 1
+    while node >= 0:
+        if work[node + 1] - work[starts[node]] > work[-1] / (1.5 * workers):
+            trunk.append((node, node + 1))
+            node -= 1
+        else:
+            subtrees.append((int(starts[node]), node + 1))
+            node = int(starts[node]) - 1
+    if len(subtrees) > 1000:  # a forest, not a dissection
+        return [], [(0, len(widths))]
+    return trunk, sorted(subtrees, key=lambda run: work[run[0]] - work[run[1]])
+
+
+@njit(cache=True)
+def _subtree_starts(nodes: Supernodes) -> Array:
+    starts = np.arange(len(nodes.first) - 1)
+    for node in range(len(starts)):
+        below = nodes.row_start[node] + nodes.first[node + 1] - nodes.first[node]
+        if below < nodes.row_start[node + 1]:
+            parent = nodes.owner[nodes.rows[below]]
+            starts[parent] = min(starts[parent], starts[node])
+    return starts
+
+
 @njit(cache=True, nogil=True)
-def _sweep(nodes: Supernodes, indptr: Array, indices: Array, data: Array, panels: Array) -> None:
+def _sweep(
+    nodes: Supernodes,
+    indptr: Array,
+    indices: Array,
+    data: Array,
+    panels: Array,
+    start: int,
+    stop: int,
+) -> None:
     tallest = 0
-    for node in range(len(nodes.first) - 1):
+    for node in range(start, stop):
         tallest = max(tallest, nodes.row_start[node + 1] - nodes.row_start[node])
     known_space, relative = np.empty(tallest * tallest), np.empty(tallest, np.int64)
     column = np.zeros(len(nodes.owner))
-    for node in range(len(nodes.first) - 2, -1, -1):
+    for node in range(stop - 1, start - 1, -1):
         first, width = nodes.first[node], nodes.first[node + 1] - nodes.first[node]
         rows = nodes.rows[nodes.row_start[node] : nodes.row_start[node + 1]]
         below = len(rows) - width
@@ -113,7 +163,10 @@ def _position(nodes: Supernodes, a: int, b: int) -> int:
     row, column = max(a, b), min(a, b)
     node = nodes.owner[column]
     start, stop = nodes.row_start[node], nodes.row_start[node + 1]
-    at = search(nodes.rows, start, stop, row)
+    # The last rows are the fixed effects, which every observation has.
+    at = stop - 1 - (len(nodes.owner) - 1 - row)
+    if at < start or nodes.rows[at] != row:
+        at = search(nodes.rows, start, stop, row)
     offset = nodes.value_start[node] + (column - nodes.first[node]) * (stop - start)
     return -1 if at < 0 else offset + at - start
 

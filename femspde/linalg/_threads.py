@@ -50,6 +50,11 @@ def serial_blas(when: bool = True) -> AbstractContextManager[None]:
     return _one_thread(_libraries("blas") if when else [])
 
 
+def blas_threads() -> int:
+    """How many threads the user allows."""
+    return max((blas.get_num_threads() for blas in _libraries("blas")), default=1)
+
+
 def serial_numpy() -> AbstractContextManager[None]:
     """One thread in NumPy's own BLAS, whose idle threads would spin beside a factorisation."""
     return _one_thread([blas for blas in _libraries("blas") if "numpy" in blas.filepath])

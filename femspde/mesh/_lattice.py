@@ -8,7 +8,7 @@ from femspde import _checks
 from femspde._errors import InputError
 from femspde._types import Array
 from femspde.mesh._mesh import Mesh
-from femspde.mesh._sizing import MARGIN_SHARE, MAX_NODES, check_node_count
+from femspde.mesh._sizing import MARGIN_SHARE, check_node_count
 
 _GROWTH = 1.3  # of successive steps into a raster's margin
 
@@ -41,7 +41,7 @@ def _widen(axis: Array, margin: float) -> Array:
     return np.concatenate([axis[0] - before[::-1], axis, axis[-1] + after])
 
 
-def grid_mesh(x: Any, y: Any, *, margin: float | None = None, max_nodes: int = MAX_NODES) -> Mesh:
+def grid_mesh(x: Any, y: Any, *, margin: float | None = None) -> Mesh:
     """Triangles with a node at every pair of the distinct `x` and `y`; x runs fastest.
 
     The lattice continues in growing steps for at least `margin`, by default 30% of its diagonal.
@@ -50,7 +50,7 @@ def grid_mesh(x: Any, y: Any, *, margin: float | None = None, max_nodes: int = M
     if margin is None:
         margin = MARGIN_SHARE * float(np.hypot(*map(np.ptp, axes)))
     xs, ys = (_widen(axis, _checks.positive("margin", margin, or_zero=True)) for axis in axes)
-    check_node_count(len(xs) * len(ys), max_nodes, "Are x and y the axes of a raster?")
+    check_node_count(len(xs) * len(ys), "Are x and y the axes of a raster?")
     node = np.arange(len(xs) * len(ys)).reshape(len(ys), len(xs))
     sw, se, nw, ne = node[:-1, :-1], node[:-1, 1:], node[1:, :-1], node[1:, 1:]
     cells = np.stack([sw, se, ne, sw, ne, nw], axis=-1).reshape(-1, 3)

@@ -20,7 +20,6 @@ def plane_mesh(
     cutoff: float | None = None,
     hull: str = "convex",
     coastline: Any = None,
-    max_nodes: int = _sizing.MAX_NODES,
 ) -> Mesh:
     """Triangulate the region of some stations, of a polygon, or of both.
 
@@ -35,7 +34,6 @@ def plane_mesh(
             where there are many thousands of stations.
         hull: "convex", or "concave" to follow the stations closely.
         coastline: Polygons whose shores the edges follow, for a `barrier`. Both sides are meshed.
-        max_nodes: A mesh estimated to be larger is refused.
     """
     if _crs.is_geo(points):
         boundary, coastline = (_crs.transformed(a, points.crs) for a in (boundary, coastline))
@@ -45,7 +43,7 @@ def plane_mesh(
     stations = np.zeros((0, 2)) if points is None else _checks.points("points", points, (2,))
     region = None if boundary is None else _regions.as_polygons("boundary", boundary)
     shores = None if coastline is None else _regions.as_polygons("coastline", coastline).boundary
-    return Mesh(*triangulate(stations, region, shores, max_edge, margin, cutoff, hull, max_nodes))
+    return Mesh(*triangulate(stations, region, shores, max_edge, margin, cutoff, hull))
 
 
 def edge_limits(max_edge: Any) -> tuple[float | None, float | None]:
@@ -68,7 +66,6 @@ def triangulate(
     margin: Any,
     cutoff: Any,
     hull: str,
-    max_nodes: int,
 ) -> tuple[Array, Array]:
     import shapely
 
@@ -96,10 +93,10 @@ def triangulate(
     _require_inside(stations, region.union(band))
     nodes = _sizing.uniform_nodes(region.area, inner) + _sizing.uniform_nodes(band.area, outer)
     advice = f"Is max_edge = {inner * scale:g} meant for a region {scale:g} across?"
-    _sizing.check_node_count(nodes + region.length / inner, max_nodes, advice)
+    _sizing.check_node_count(nodes + region.length / inner, advice)
 
     kept, cutoff, halvings = _sizing.plan(stations, nodes, inner, cutoff)
-    _sizing.check_node_count(nodes + 2 * len(kept), max_nodes, "Raise cutoff or max_edge.")
+    _sizing.check_node_count(nodes + 2 * len(kept), "Raise cutoff or max_edge.")
     target = _sizing.TARGET_SHARE * 2**halvings
     if shores is not None:
         shores = shapely.transform(shores, lambda xy: (xy - centre) / scale).simplify(inner / 10)
@@ -116,7 +113,7 @@ def triangulate(
     vertices, cells = _refine.enforce(vertices, cells, limit)
     for _ in range(halvings):
         vertices, cells = _refine.subdivide(vertices, cells)
-    return vertices * scale + centre, cells
+    return _simplices.renumbered(vertices * scale + centre, cells)
 
 
 def _frame(stations: Array, region: Any, margin: float | None) -> tuple[Array, float]:

@@ -66,6 +66,15 @@ def boundary_facets(cells: Array) -> Array:
     return facets[differs[:-1] & differs[1:]]
 
 
+def renumbered(vertices: Array, cells: Array) -> tuple[Array, Array]:
+    """The same mesh with neighbours close in memory, which speeds up every product with it."""
+    from scipy.spatial import KDTree
+
+    order = KDTree(vertices, balanced_tree=False, compact_nodes=False).indices
+    cells = np.argsort(order)[cells]
+    return vertices[order], cells[np.argsort(cells[:, 0], kind="stable")]
+
+
 def drop_unused(vertices: Array, cells: Array) -> tuple[Array, Array]:
     used = np.zeros(len(vertices), bool)
     used[cells] = True

@@ -4,11 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from femspde import _checks
-from femspde._errors import InputError
+from femspde import _limits
 from femspde._types import Array
 
-MAX_NODES = 10_000_000
 MARGIN_SHARE = 0.3  # default margin, as a share of the diagonal
 TARGET_SHARE = 0.8  # gmsh's size is a target, not a bound, so aim this far below max_edge
 GRADING = 0.5  # growth of the edges per unit of distance from a fine spot
@@ -16,12 +14,8 @@ _DIRECT_NODES = 25_000  # above this, gmsh makes a coarser mesh that is then sub
 _STATION_BUDGET = 6000
 
 
-def check_node_count(estimate: float, max_nodes: int, advice: str) -> None:
-    if estimate > _checks.count("max_nodes", max_nodes):
-        raise InputError(
-            f"The mesh would have about {estimate:,.0f} nodes, more than max_nodes = "
-            f"{max_nodes:,}. {advice}"
-        )
+def check_node_count(estimate: float, advice: str) -> None:
+    _limits.enforce("mesh_nodes", estimate, "The mesh", advice)
 
 
 def uniform_nodes(area: float, max_edge: float) -> float:

@@ -9,7 +9,7 @@ from femspde._errors import InputError
 from femspde._types import Array
 from femspde.mesh import _coast, _crs, _gmsh, _lonlat, _plane, _refine, _regions, _sizing
 from femspde.mesh._mesh import Mesh
-from femspde.mesh._simplices import drop_unused
+from femspde.mesh._simplices import drop_unused, renumbered
 
 WIDEST_REGION = 2.0  # radians from the middle of a regional mesh to its rim
 _COARSEST = 0.5  # longest edge on the unit sphere
@@ -24,7 +24,6 @@ def sphere_mesh(
     cutoff: float | None = None,
     margin: float | None = None,
     coastline: Any = None,
-    max_nodes: int = _sizing.MAX_NODES,
 ) -> Mesh:
     """Triangulate the sphere, uniformly or more finely near stations.
 
@@ -35,7 +34,6 @@ def sphere_mesh(
         cutoff: Stations closer than this count as one, which bounds the refinement.
         margin: If given, mesh only the stations' region and a band of this width round it.
         coastline: Polygons in (lon, lat) whose shores the edges follow, for a `barrier`.
-        max_nodes: A mesh estimated to be larger is refused.
     """
     radius = _checks.positive("radius", radius)
     stations = np.zeros((0, 3))
@@ -46,7 +44,7 @@ def sphere_mesh(
     if coastline is not None:
         coastline = _regions.as_polygons("coastline", _crs.transformed(coastline, _crs.LONLAT))
     if margin is not None:
-        return _regional(stations, radius, max_edge, margin, cutoff, coastline, max_nodes)
+        return _regional(stations, radius, max_edge, margin, cutoff, coastline)
 
     near, far = _plane.edge_limits(max_edge)
     near = near / radius if near else _sizing.default_max_edge(4 * np.pi, len(stations))
@@ -56,12 +54,12 @@ def sphere_mesh(
         cutoff = max(_checks.positive("cutoff", cutoff, or_zero=True) / radius, _FINEST)
     nodes = _sizing.uniform_nodes(4 * np.pi, far)
     advice = f"Is max_edge = {far * radius:g} meant for a sphere of radius {radius:g}?"
-    _sizing.check_node_count(nodes, max_nodes, advice)
+    _sizing.check_node_count(nodes, advice)
     if near < _FINEST:
         raise InputError("max_edge is too small for a whole sphere. Give a margin for a region.")
 
     kept, cutoff, halvings = _sizing.plan(stations, nodes, near, cutoff)
-    _sizing.check_node_count(nodes + 2 * len(kept), max_nodes, "Raise cutoff or max_edge.")
+    _sizing.check_node_count(nodes + 2 * len(kept), "Raise cutoff or max_edge.")
     target = _sizing.TARGET_SHARE * 2**halvings
     # The stations are not nodes here, so triangles must be smaller to tell them apart.
     sizes = np.clip(_sizing.spacing(kept) / 2, min(cutoff, near * target), near * target)
@@ -85,7 +83,7 @@ def sphere_mesh(
         return np.where(close, near, far) * (1 - 1e-9)
 
     vertices, cells = _refine.enforce(vertices, cells, limit)
-    return Mesh(vertices * radius, cells)
+    return Mesh(*renumbered(vertices * radius, cells))
 
 
 def _regional(
@@ -95,7 +93,6 @@ def _regional(
     margin: float,
     cutoff: Any,
     land: Any,
-    max_nodes: int,
 ) -> Mesh:
     import shapely
 
@@ -117,7 +114,7 @@ def _regional(
         ends = ends[np.linalg.norm(ends, axis=2).max(axis=1) < 2.8].round(12)
         shores = shapely.line_merge(shapely.multilinestrings(ends * radius)) if len(ends) else None
     flat, cells = _plane.triangulate(
-        mapped * radius, None, shores, max_edge, margin, cutoff, "convex", max_nodes
+        mapped * radius, None, shores, max_edge, margin, cutoff, "convex"
     )
     vertices, cells = _refine.enforce(
         chart.inverse(flat / radius), cells, lambda centres: np.array(_COARSEST)

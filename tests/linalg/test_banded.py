@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import linalg, sparse
 
 import femspde as fs
-from femspde.linalg import _banded
+from femspde.linalg import _banded, _blocks
 from femspde.linalg._choice import make_system
 
 
@@ -17,11 +17,12 @@ from femspde.linalg._choice import make_system
     st.integers(3, 14),
     st.booleans(),
     st.booleans(),
-    st.sampled_from([1e9, 0.0, 6e3]),
+    st.sampled_from([1e9, 0.0, 2e4]),
 )
 def test_every_operation_matches_dense_algebra(monkeypatch, order, count, cyclic, border, memory):
     monkeypatch.setattr(_banded, "memory_budget", lambda: memory)
-    rng, mesh = np.random.default_rng(count), fs.interval_mesh(np.linspace(0, 1, 6))
+    monkeypatch.setattr(_blocks, "_PANEL", 2)
+    rng, mesh = np.random.default_rng(count), fs.interval_mesh(np.linspace(0, 1, 9))
     times = np.cumsum(rng.uniform(0.5, 1.5, count))
     period = np.ptp(times) + 1 if cyclic else None
     fields = [

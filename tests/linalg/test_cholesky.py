@@ -1,7 +1,6 @@
 import pickle
 import subprocess
 import sys
-import warnings
 
 import numpy as np
 import pytest
@@ -71,6 +70,29 @@ def test_a_factor_too_large_is_refused_from_its_analysis(backend, monkeypatch):
     monkeypatch.setattr(_factor, "available_memory", lambda: 1e3)
     with pytest.raises(fs.NumericalError, match="needs about .* GB .* coarser mesh"):
         factorise(random_precision(200, 0.05, 0))
+
+
+def test_subtrees_on_several_threads_give_the_same_inverse(backend, monkeypatch, fine):
+    from femspde.linalg import _takahashi
+
+    matrix = fs.Matern(fine, range=0.3, sigma=1).precision()
+    monkeypatch.setattr(_takahashi, "blas_threads", lambda: 1)
+    expected = factorise(matrix).inverse_values()
+    monkeypatch.setattr(_takahashi, "blas_threads", lambda: 3)
+    monkeypatch.setattr(_takahashi, "_SHARED_FROM", 0)
+    factor = factorise(matrix)
+    assert len(_takahashi._divide(factor._symbolic.supernodes, 3)[1]) > 3
+    np.testing.assert_allclose(factor.inverse_values(), expected, atol=1e-12)
+
+
+def test_a_factor_in_use_is_never_recycled(backend):
+    matrix = random_precision(40, 0.1, 0)
+    lower = Pattern.union([matrix]).lower()
+    analysis, values = _cholesky.Cholesky(lower), lower.lay(sparse.tril(matrix))
+    analysis.factorise(3 * values).diagonal()
+    kept = analysis.factorise(values)
+    analysis.factorise(2 * values)
+    np.testing.assert_allclose(kept.solve(matrix.toarray()), np.eye(40), atol=1e-12)
 
 
 def test_factors_survive_pickling(backend):
@@ -144,9 +166,9 @@ def test_a_fit_analyses_each_pattern_once_and_copies_the_factor_only_for_varianc
     analysed, copied = [], []
 
     class Counting(_cholesky.SuperLU):
-        def __init__(self, lower):
+        def __init__(self, lower, *sizes):
             analysed.append(lower.size)
-            super().__init__(lower)
+            super().__init__(lower, *sizes)
 
         def factorise(self, values):
             factor = super().factorise(values)
@@ -159,6 +181,5 @@ def test_a_fit_analyses_each_pattern_once_and_copies_the_factor_only_for_varianc
     assert not copied
     model.log_likelihood_and_gradient()
     assert len(copied) == 2
-    with warnings.catch_warnings():
-        model.fit().predict(stations)
+    model.fit().predict(stations)
     assert sorted(analysed) == [72, 74]  # K, and the posterior precision

@@ -101,7 +101,9 @@ def test_sphere_points_project_along_the_ray_across_the_date_line_and_poles(rng)
     np.testing.assert_allclose(
         found / np.linalg.norm(found, axis=1, keepdims=True), expected, atol=1e-8
     )
-    np.testing.assert_allclose(mesh.projector(lonlat + [360, 0]) @ mesh.vertices, found, atol=1e-5)
+    np.testing.assert_allclose(
+        mesh.projector(lonlat + np.array([360, 0])) @ mesh.vertices, found, atol=1e-5
+    )
     with pytest.raises(fs.InputError, match="swapped, or the coordinates projected"):
         mesh.projector([[45, 120]])
 

@@ -1,0 +1,56 @@
+"""Held-out accuracy on real stations, beside inverse-distance weighting."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from scipy.spatial import KDTree
+
+import femspde as fs
+from benchmarks.measure import data_folder, report
+
+
+def inverse_distance(known: np.ndarray, values: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    distances, nearest = KDTree(known).query(targets, k=12)
+    weights = np.maximum(distances, 1e-6) ** -2
+    return np.average(values[nearest], weights=weights, axis=1)
+
+
+def held_out(table: pd.DataFrame, mesh: fs.Mesh, coords: list[str], covariate: str) -> dict:
+    """Five random folds. The baseline gets the covariate too, by interpolating residuals."""
+    model = fs.Model(f"z ~ {covariate}", table, coords=coords, fields={"field": fs.Matern(mesh)})
+    scores = model.fit().cross_validate(folds=5)
+    places = mesh.projector(table[coords]) @ mesh.vertices
+    z, x, errors = table.z.to_numpy(), table[covariate].to_numpy(), np.zeros((2, len(table)))
+    for fold in range(5):
+        test = (scores.fold == fold).to_numpy()
+        for row, trend in enumerate([0 * z, np.polyval(np.polyfit(x[~test], z[~test], 1), x)]):
+            rest = z - trend
+            errors[row, test] = (
+                inverse_distance(places[~test], rest[~test], places[test]) - rest[test]
+            )
+    averages, (plain, detrended) = fs.average_scores(scores), np.sqrt(np.mean(errors**2, axis=1))
+    return {
+        "RMSE": averages.rmse,
+        "IDW": plain,
+        "IDW with covariate": detrended,
+        "95% coverage": averages.coverage,
+    }
+
+
+def gsod(folder: Path) -> dict:
+    table = (
+        pd.read_csv(folder / "gsod_global_20110705.csv").dropna().rename(columns={"temp_c": "z"})
+    )
+    return held_out(table, fs.sphere_mesh(table[["lon", "lat"]]), ["lon", "lat"], "elev_m")
+
+
+def meuse(folder: Path) -> dict:
+    table = pd.read_csv(folder / "meuse.csv").assign(
+        z=lambda t: np.log(t.zinc), root=lambda t: t.dist**0.5
+    )
+    return held_out(table, fs.plane_mesh(table[["x", "y"]]), ["x", "y"], "root")
+
+
+if __name__ == "__main__":
+    report([{"Data": run.__name__, **run(data_folder())} for run in (gsod, meuse)], "stations")
