@@ -1,6 +1,6 @@
 """Gaussian random fields on finite-element meshes: kriging, simulation and latent models."""
 
-from femspde import spectral
+from femspde import plot, spectral
 from femspde._errors import (
     BackendWarning,
     ConvergenceWarning,
@@ -18,9 +18,11 @@ from femspde.fields import (
     Intrinsic,
     MarkovPolynomial,
     Matern,
+    MeshCheck,
     Modes,
     Oscillating,
     Parameter,
+    check_mesh,
     karhunen_loeve,
     sample_spectrum,
 )
@@ -49,10 +51,13 @@ from femspde.inference import (
     average_scores,
     compare,
     cox_process,
+    ensemble,
     krige,
+    load,
     score,
 )
-from femspde.linalg._cholesky import backend
+from femspde.io import predict_grid, read_table, write_grid, write_table
+from femspde.linalg import Iterative, TimeSplit, backend
 from femspde.mesh import Mesh, grid_mesh, interval_mesh, plane_mesh, sphere_mesh
 
 __version__ = "0.1.0"
@@ -75,11 +80,13 @@ __all__ = [
     "Gaussian",
     "InputError",
     "Intrinsic",
+    "Iterative",
     "JointModel",
     "LogNormal",
     "MarkovPolynomial",
     "Matern",
     "Mesh",
+    "MeshCheck",
     "MeshWarning",
     "Model",
     "Modes",
@@ -95,19 +102,28 @@ __all__ = [
     "RandomWalk",
     "StudentT",
     "Term",
+    "TimeSplit",
     "Tweedie",
     "average_scores",
     "backend",
+    "check_mesh",
     "compare",
     "cox_process",
+    "ensemble",
     "grid_mesh",
     "interval_mesh",
     "karhunen_loeve",
     "krige",
     "limits",
+    "load",
     "plane_mesh",
+    "plot",
+    "predict_grid",
+    "read_table",
     "sample_spectrum",
     "score",
     "spectral",
     "sphere_mesh",
+    "write_grid",
+    "write_table",
 ]

@@ -71,7 +71,7 @@ def floats(name: str, values: Any) -> Array:
         if hasattr(values, "iloc"):
             return values.to_numpy(dtype=float, na_value=np.nan)
         if np.ma.isMaskedArray(values):
-            return values.astype(float).filled(np.nan)
+            return np.ma.filled(values.astype(float), np.nan)
         if np.iscomplexobj(values):
             raise TypeError("they are complex")
         return np.asarray(values, dtype=float)
@@ -80,9 +80,9 @@ def floats(name: str, values: Any) -> Array:
 
 
 def all_finite(name: str, values: Array, labels: Any = None) -> Array:
-    bad = ~np.isfinite(values)
+    bad = np.atleast_1d(~np.isfinite(values))
     if bad.any():
-        rows = describe_rows(bad.reshape(len(values), -1).any(axis=1), labels)
+        rows = describe_rows(np.asarray(bad.reshape(len(bad), -1).any(axis=1)), labels)
         raise InputError(f"{name} has missing or infinite values in {rows}.")
     return values
 

@@ -13,7 +13,7 @@ class Limits:
 
     mesh_nodes: float = 2e7
     grid_cells: float = 2e8
-    file_bytes: float = 4e9  # as stored, and again once unpacked
+    file_bytes: float = 1e9  # as stored, and again once unpacked
 
 
 limits = Limits()

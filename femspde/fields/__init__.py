@@ -7,6 +7,7 @@ from femspde.fields._field import Field
 from femspde.fields._gmrf import GMRF
 from femspde.fields._markov import Intrinsic, MarkovPolynomial, Oscillating
 from femspde.fields._matern import Matern
+from femspde.fields._mesh_check import MeshCheck, check_mesh
 from femspde.fields._modes import Modes, karhunen_loeve
 from femspde.fields._parameter import Parameter
 from femspde.fields._spectrum import sample_spectrum
@@ -20,9 +21,11 @@ __all__ = [
     "Intrinsic",
     "MarkovPolynomial",
     "Matern",
+    "MeshCheck",
     "Modes",
     "Oscillating",
     "Parameter",
+    "check_mesh",
     "karhunen_loeve",
     "sample_spectrum",
 ]

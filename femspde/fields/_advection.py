@@ -58,7 +58,7 @@ class AdvectionDiffusion(WhittleField):
         axis, width = TimeAxis.of(times), require_mesh(mesh)._point_widths[0]
         if axis.period is not None:
             raise InputError("times cannot be cyclic in an advection–diffusion field.")
-        self._noise_order = _checks.count("noise_order", noise_order, least=mesh.dim // 2)
+        self._noise_order = _checks.one_of("noise_order", noise_order, range(mesh.dim // 2, 5))
         velocity = np.zeros(width) if velocity is None else velocity
         flow = _checks.floats("velocity", velocity(mesh.points) if callable(velocity) else velocity)
         shapes = [(width,), (mesh.n_nodes, width), (len(axis.knots), mesh.n_nodes, width)]
@@ -91,7 +91,7 @@ class AdvectionDiffusion(WhittleField):
         return self._flow is not None and len(self._flow) > 1
 
     @structural
-    def _layout(self) -> Layout:  # type: ignore[override]
+    def _layout(self) -> Layout:
         # With L = R + V, R the symmetric part, Δu a step's change and ū its mean, the energy is
         #   2⟨u₀, Ru₀⟩ + Σ h‖Δu/h + Lū‖² + (h/4)‖RΔu‖².
         # The middle term is Crank–Nicolson's, which adds no false diffusion; the last keeps stiff
@@ -110,7 +110,7 @@ class AdvectionDiffusion(WhittleField):
         return self._operator.pattern(self._noise_order + 4)
 
     @structural
-    def _node_map(self) -> Sparse | None:  # type: ignore[override]
+    def _node_map(self) -> Sparse | None:
         return self._operator.node_map(times=len(self._axis.knots))
 
     @structural
@@ -192,7 +192,7 @@ class AdvectionDiffusion(WhittleField):
         advice = super()._diagnose(params, nodes)
         if speed * step * _diagnosis.EDGES_PER_RANGE > reach:
             advice.append(
-                f"The flow carries the field {speed * step:.3g} in one time step, against a range of "
-                f"{reach:.3g}. Use time steps of {reach / speed / 5:.2g} or less."
+                f"The flow carries the field {speed * step:.3g} in one time step, against a range "
+                f"of {reach:.3g}. Use time steps of {reach / speed / 5:.2g} or less."
             )
         return advice

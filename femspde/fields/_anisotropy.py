@@ -80,7 +80,7 @@ def to_entries(anisotropy: Anisotropy, dim: int) -> list[float]:
 def from_entries(entries: Sequence[float], dim: int) -> Anisotropy:
     if dim == 2:
         angle = np.degrees(np.arctan2(entries[1], entries[0])) / 2
-        return Anisotropy(float(np.exp(np.hypot(*entries))), float(angle))
+        return Anisotropy(float(np.exp(np.linalg.norm(entries))), float(angle))
     logs, axes = np.linalg.eigh(np.tensordot(np.asarray(entries), _basis(dim), 1))
     longest, middle = axes[:, 2] * np.copysign(1, axes[0, 2]), axes[:, 1]
     yaw, pitch = np.arctan2(longest[1], longest[0]), -np.arcsin(np.clip(longest[2], -1, 1))

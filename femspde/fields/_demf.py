@@ -19,30 +19,31 @@ from femspde.fields._times import TimeAxis
 from femspde.fields._whittle import WhittleField
 from femspde.linalg._kronecker import Layout
 from femspde.mesh import Mesh
+from femspde.spectral._named import demf_order
 
-_NAMED = {"A": (1, 0, 2), "B": (1, 2, 1), "C": (2, 0, 2), "D": (2, 2, 0)}
 _LEAST_RETAINED = 0.85
 
 
 def _checked_order(order: Any, dim: int, cyclic: bool) -> tuple[int, int, int]:
-    if isinstance(order, str):
-        order = _NAMED[_checks.one_of("order", order.upper(), _NAMED)]
-    if np.shape(order) != (3,):
-        raise InputError(f"order must be 'A' to 'D' or (α_t, α_s, α_e), not {order!r}.")
-    time, space, noise = (round(_checks.positive("order", a, or_zero=True), 9) for a in order)
+    time, space, noise = (round(a, 9) for a in demf_order(order))
     if time not in (1, 2):
         raise InputError(f"order has α_t = {time:g}; only α_t = 1 or 2 has a sparse form here.")
     powers = [space * (time - k / 2) + noise for k in range(0, int(2 * time) + 1, 1 + cyclic)]
     if any(power % 1 for power in powers):
         raise InputError(
-            f"order {tuple(order)} is not sparse: it needs the powers "
+            f"order ({time:g}, {space:g}, {noise:g}) is not sparse: it needs the powers "
             f"{', '.join(f'{p:g}' for p in powers)} of the spatial operator, and only whole ones "
             "are. Take an even α_s and a whole α_e, or use femspde.spectral.demf."
         )
+    if powers[0] > 12:
+        raise InputError(
+            f"order needs the power {powers[0]:g} of the spatial operator, which rounding would "
+            "swamp."
+        )
     if (nu := noise + space * (time - 0.5) - dim / 2) <= 0:
         raise InputError(
-            f"order {tuple(order)} has ν_s = α_e + α_s(α_t − ½) − d/2 = {nu:g} in {dim} "
-            "dimension(s), and so an infinite variance. ν_s must be positive: raise α_e."
+            f"order ({time:g}, {space:g}, {noise:g}) has ν_s = α_e + α_s(α_t − ½) − d/2 = {nu:g} "
+            f"in {dim} dimension(s), and so an infinite variance. ν_s must be positive: raise α_e."
         )
     return int(time), int(space), int(noise)
 
@@ -172,12 +173,12 @@ class DEMF(WhittleField):
         return _temporal.energy_matrices(self._axis, self._order[0])
 
     @structural
-    def _layout(self) -> Layout:  # type: ignore[override]
+    def _layout(self) -> Layout:
         space = self._operator.pattern(self._power(0))
         return Layout(space, list(self._energy.values()), temporal=True, dim=self._mesh.dim)
 
     @structural
-    def _node_map(self) -> Sparse | None:  # type: ignore[override]
+    def _node_map(self) -> Sparse | None:
         return self._operator.node_map(times=len(self._axis.knots))
 
     def _scales(self, params: Params) -> tuple[Any, Any, Any]:
@@ -212,12 +213,16 @@ class DEMF(WhittleField):
         longer._arguments = {**self._arguments, "times": axis}
         return longer
 
-    def _step_advice(self, range_time: float) -> list[str]:
+    def _retained(self, range_time: float) -> float:
+        """The share of sigma² that the time steps leave, in continuous space."""
         (time, space, _), step = self._order, float(np.median(self._axis.steps))
         waves = np.geomspace(1e-3, 1e3, 400)
         share = waves**self._mesh.dim * (1 + waves**2) ** -self._alpha
         rates = np.sqrt(8 * time - 4) / range_time * (1 + waves**2) ** (space / 2)
-        retained = np.average(_temporal.retained_variance(rates * step, time), weights=share)
+        return float(np.average(_temporal.retained_variance(rates * step, time), weights=share))
+
+    def _step_advice(self, range_time: float) -> list[str]:
+        step, retained = float(np.median(self._axis.steps)), self._retained(range_time)
         if retained >= _LEAST_RETAINED:
             return []
         return [

@@ -31,7 +31,7 @@ class Walk(IntrinsicField):
         return _temporal.energy_matrices(self.knots, self._order)[2 * self._order]
 
     @structural
-    def _null_rows(self) -> Sparse:  # type: ignore[override]
+    def _null_rows(self) -> Sparse:
         weights = self._mesh._node_measures / self._mesh._node_measures.sum()
         if self._order == 1 or self.knots.period is not None:
             return sparse.csr_array(weights[None])
@@ -56,7 +56,7 @@ class Unit(Field):
         return ()
 
     @structural
-    def _layout(self) -> Layout:  # type: ignore[override]
+    def _layout(self) -> Layout:
         return Layout(Pattern(sparse.eye_array(1)))
 
     def _values(self, params: Params) -> Array:
@@ -107,7 +107,7 @@ class Repeated(Field):
         return np.array([1, params["rho"] ** 2, -params["rho"]]) / (1 - params["rho"] ** 2)
 
     @structural
-    def _layout(self) -> Layout:  # type: ignore[override]
+    def _layout(self) -> Layout:
         inner = self.base._layout
         matrices = [sparse.kron(link, time) for link in self._links for time in inner.time_matrices]
         temporal = inner.temporal or (
@@ -129,11 +129,11 @@ class Repeated(Field):
         )
 
     @structural
-    def _node_map(self) -> Sparse | None:  # type: ignore[override]
+    def _node_map(self) -> Sparse | None:
         return self._each(self.base._node_map)
 
     @structural
-    def _null_rows(self) -> Sparse | None:  # type: ignore[override]
+    def _null_rows(self) -> Sparse | None:
         return self._each(self.base._null_rows)
 
     def _sums(self) -> Sparse:

@@ -120,7 +120,7 @@ class Field:
     def precision(self) -> Sparse:
         """The sparse precision Q of the weights. In space-time, space runs fastest."""
         field, params = self._ready()
-        return field._precision(params).tocsc()
+        return field._precision(params).tocsc().copy()
 
     def projector(self, points: Any) -> Sparse:
         """The matrix from the weights to the field at points; in space-time, time comes last."""
@@ -241,6 +241,11 @@ class Field:
         blocks = sparse.eye_array(int(np.prod(self._shape[:-1])))
         return self._weights_at(sparse.kron(blocks, weights[None], "csr"))
 
+    def _neighbours(self) -> Sparse:
+        """Which weights are next to each other, for multigrid."""
+        parts = (self._layout.time, self._layout.space)
+        return sparse.kron(*(part.matrix(np.ones(part.nnz)) for part in parts), "csr")
+
     def _node_index(self) -> pd.Index:
         nodes = pd.RangeIndex(self._shape[-1], name="node")
         if self._axis is None:
@@ -258,7 +263,7 @@ class Field:
     def _start(self, scales: Mapping[str, float]) -> dict[str, float]:
         """Start values for the parameters, from the data's length, time and response scales."""
         return {
-            name: scales[p.unit] if p.unit in scales else float(p._from_free(0.0))
+            name: scales.get(str(p.unit), float(p._from_free(0.0)))
             for name, p in self._parameters.items()
         }
 

@@ -39,6 +39,8 @@ class MarkovPolynomial(Field):
             raise InputError(
                 f"coefficients needs a degree above {dim / 2:g} for a finite variance."
             )
+        if degree > 12:
+            raise InputError(f"coefficients has the degree {degree}, which rounding would swamp.")
         if not is_positive_polynomial(given):
             raise InputError(
                 f"coefficients {given.tolist()} give a polynomial that is not positive for x ≥ 0."
@@ -127,7 +129,7 @@ class Intrinsic(IntrinsicField):
     """
 
     def __init__(self, mesh: Mesh, *, order: int = 2, sigma: float | None = None) -> None:
-        self._order = _checks.count("order", order)
+        self._order = _checks.one_of("order", order, (1, 2, 3, 4))
         super().__init__(mesh, {"sigma": Parameter(sigma, unit="response")})
         self._arguments = {"mesh": mesh, "order": order}
 
@@ -135,7 +137,7 @@ class Intrinsic(IntrinsicField):
         return laplacian_powers(self._mesh, self._order)[-1]
 
     @structural
-    def _null_rows(self) -> Sparse:  # type: ignore[override]
+    def _null_rows(self) -> Sparse:
         from scipy.sparse.csgraph import connected_components
 
         _, part = connected_components(structure(self._mesh.mass(lumped=False)))

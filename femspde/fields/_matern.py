@@ -1,6 +1,7 @@
 """The Whittle–Matérn field."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from femspde.fields._operator import Operator
 from femspde.fields._parameter import Parameter
 from femspde.fields._prior import Prior
 from femspde.fields._whittle import Powers, WhittleField
-from femspde.linalg._chebyshev import spectral_bound
+from femspde.linalg._chebyshev import Chebyshev, spectral_bound
 from femspde.linalg._kronecker import Layout
 from femspde.mesh import Mesh
 
@@ -102,13 +103,13 @@ class Matern(WhittleField):
         return self._forms[form]
 
     @structural
-    def _layout(self) -> Layout:  # type: ignore[override]
+    def _layout(self) -> Layout:
         space = self._operator.pattern(self._whole + self._fractional)
         parts = np.eye(self._order + 1 if self._fractional else 1)
         return Layout(space, [sparse.diags_array(part) for part in parts])
 
     @structural
-    def _node_map(self) -> Sparse | None:  # type: ignore[override]
+    def _node_map(self) -> Sparse | None:
         return self._operator.node_map(self._layout.time.size)
 
     @structural
@@ -159,11 +160,29 @@ class _MaternPrior(Prior):
             Powers(operator, mass, operator.shifted(mass, values, t)) for t in self._shifts
         ]
         self.size = operator.size * len(self._scales)
-        self.logdet = (
-            operator.size * float(np.log(self._scales).sum())
+
+    @cached_property
+    def logdet(self) -> float:  # type: ignore[override]
+        return (
+            self.field._operator.size * float(np.log(self._scales).sum())
             + len(self._scales) * self._plain.logdet(self._power)
             + sum(part.logdet(1) - part.logdet(0) for part in self._shifted)
         )
+
+    def forcing(self, size: int, rng: np.random.Generator) -> Array:
+        """With S = D^(−½) K D^(−½), the root of Q is D^½ S^(α/2): no factor is needed."""
+        if self._shifted:
+            return super().forcing(size, rng)
+        mass = self._plain.mass
+        chebyshev = Chebyshev(self.field._operator.symmetric(mass, self._plain.values), 1.0)
+        draws = rng.standard_normal((len(mass), size))
+        for _ in range(self._power // 2):
+            draws = chebyshev.apply([chebyshev.coefficients(chebyshev.nodes(1))], [draws])
+        if self._power % 2:
+            draws = chebyshev.apply(
+                [chebyshev.truncated(chebyshev.resolve(np.sqrt, 1e-8), 1e-4)], [draws]
+            )
+        return draws * np.sqrt(self._scales[0] * mass)[:, None]
 
     def tangent(self, params: Params) -> Any:
         operator = self.field._operator

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from femspde import _checks
+from femspde import _checks, _lonlat
 from femspde._errors import InputError
 from femspde._types import Array, Params, Sparse
 from femspde.fields import _anisotropy
@@ -21,7 +21,7 @@ from femspde.fields._field import combine
 from femspde.fields._parameter import Parameter, real
 from femspde.linalg._cholesky import Cholesky, SparseFactor
 from femspde.linalg._pattern import Pattern
-from femspde.mesh import Mesh, _crs, _lonlat, _regions, _simplices
+from femspde.mesh import Mesh, _crs, _regions, _simplices
 from femspde.spectral._constants import flat_variance, sphere_variance
 
 

@@ -52,6 +52,10 @@ class Prior(Factor):
     def colour(self, white: Array) -> Array:
         return self._cholesky.colour(white)
 
+    def forcing(self, size: int, rng: np.random.Generator) -> Array:
+        """Columns drawn from N(0, Q)."""
+        return self.precision @ self.sample(size, rng).T
+
     def diagonal(self) -> Array:
         return self._cholesky.diagonal()
 

@@ -5,9 +5,10 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from femspde._errors import InputError
-from femspde._types import Array, Params
+from femspde._types import Array, Params, Sparse
 from femspde.fields import _diagnosis
 from femspde.fields._anisotropy import Anisotropy
 from femspde.fields._field import Field, structural
@@ -80,6 +81,10 @@ class WhittleField(Field):
         plain = self.with_params()
         plain._sigma_covariates = {}
         return plain
+
+    def _neighbours(self) -> Sparse:
+        time, ring = self._layout.time, self._operator.pattern(1)
+        return sparse.kron(time.matrix(np.ones(time.nnz)), ring.matrix(np.ones(ring.nnz)), "csr")
 
     def _highest_power(self, params: Params) -> float:
         raise NotImplementedError

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from femspde import _checks
+from femspde import _checks, _lonlat
 from femspde._errors import InputError
 from femspde._types import Array
 from femspde.fields import DEMF, Matern
@@ -17,7 +17,7 @@ from femspde.inference._fit import FitOptions, free_names
 from femspde.inference._model import Model
 from femspde.inference._posterior import Posterior
 from femspde.inference._targets import Components
-from femspde.mesh import Mesh, _lonlat, _regions, _sizing, interval_mesh, plane_mesh, sphere_mesh
+from femspde.mesh import Mesh, _regions, _sizing, interval_mesh, plane_mesh, sphere_mesh
 from femspde.mesh._sphere import WIDEST_REGION
 
 _log = logging.getLogger("femspde")
@@ -59,8 +59,9 @@ class _Domain:
                 for p in (targets, stations)
             ]
             raise InputError(
-                f"targets lie far outside the points: the {len(targets):,} targets span {spans[0]} and "
-                f"the points {spans[1]}. Are they in the same unit and column order?"
+                f"targets lie far outside the points: the {len(targets):,} targets span "
+                f"{spans[0]} and the points {spans[1]}. Are they in the same unit and column "
+                "order?"
             )
 
     def _extent(self, flat: Array, others: Array) -> tuple[float, float]:
@@ -125,13 +126,22 @@ class _Domain:
         # What falls between the nodes, about (κh)²/12 of the variance, should be small beside the
         # noise, but there is no use in edges much shorter than the gaps between stations.
         resolved = max(reach * np.sqrt(0.15 * noise_share), self.edge_for(2 * len(self.stations)))
-        edge = max(min(reach / 8, resolved), self.edge_for(self.budget))
+        edge = max(
+            min(reach / 8, resolved), self.edge_for(min(self.budget, 100 * len(self.stations)))
+        )
         if edge < 0.7 * sizes.max_edge:
             sizes = replace(sizes, max_edge=edge)
         margin = 1.5 * min(reach, _ENDLESS * self.diameter)
         if sizes.margin < margin / 1.5 and not self.is_global(sizes.margin):
             sizes = replace(sizes, margin=margin)
         return sizes
+
+
+def regional_margin(lonlat: Array) -> float | None:
+    """A margin in km for a regional mesh of these points, or None if they need the globe."""
+    domain = _Domain(lonlat, lonlat[:1], True, _NODE_BUDGET)
+    margin = _sizing.MARGIN_SHARE * domain.diameter
+    return None if domain.is_global(margin) else margin
 
 
 def _time_knots(times: pd.Series) -> TimeAxis:
@@ -165,8 +175,13 @@ def fit_automatically(
     **options: Any,
 ) -> Posterior:
     """Fit one Matérn field, or with `time` one DEMF field. A size that is given is kept."""
-    stations = _checks.points("points", data[list(coords)], (2,) if lonlat else (1, 2))
-    axis = None if time is None else _time_knots(data[time])
+    complete = data.dropna()  # the model itself reports or drops the other rows
+    if len(complete) < 5:
+        raise InputError(
+            f"data has too few rows: {len(complete)} complete, and kriging needs at least 5."
+        )
+    stations = _checks.points("points", complete[list(coords)], (2,) if lonlat else (1, 2))
+    axis = None if time is None else _time_knots(complete[time])
     budget = (
         _NODE_BUDGET
         if axis is None

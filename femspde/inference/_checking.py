@@ -42,6 +42,8 @@ def stacked(tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
 
 def _without_own_row(state: State) -> tuple[Array, Array]:
     """Each η's Gaussian with its own row's likelihood divided out."""
+    if state.engine.solver_name == "iterative":
+        raise InputError("Leave-one-out needs exact variances. Use cross_validate(refit=False).")
     first, second, _ = state.derivatives(state.eta)
     variances = state.row_variances / np.maximum(1 + state.row_variances * second, 1e-14)
     return state.eta - variances * first, variances

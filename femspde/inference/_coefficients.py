@@ -15,13 +15,17 @@ from femspde.linalg._pattern import Pattern
 _CHUNK = 200_000
 
 
+def _upper(matrix: Array) -> Array:
+    return np.asarray(np.linalg.qr(matrix, mode="r"))
+
+
 def _triangle(*blocks: Array) -> Array:
     """R of the QR decomposition of these blocks side by side, a few rows at a time."""
     width = sum(block.shape[1] for block in blocks)
     triangle = np.zeros((width, width))
     for start in range(0, len(blocks[0]), _CHUNK):
         rows = np.hstack([block[start : start + _CHUNK] for block in blocks])
-        triangle = np.linalg.qr(np.vstack([triangle, rows]), mode="r")
+        triangle = _upper(np.vstack([triangle, rows]))
     return triangle
 
 
@@ -41,8 +45,8 @@ class Coefficients:
         )
 
         whole = _triangle(design, (linked - design @ self.centre)[:, None])
-        self._require_independent(np.linalg.qr(whole[:, :-1][:, self.flat], mode="r"))
-        regression = np.linalg.qr(whole[:, np.append(self.flat, True)], mode="r")
+        self._require_independent(_upper(whole[:, :-1][:, self.flat]))
+        regression = _upper(whole[:, np.append(self.flat, True)])
         self.centre[self.flat] = solve_triangular(regression[:-1, :-1], regression[:-1, -1])
         # What no covariate explains sets the scale of the start values.
         spare = rows > len(names)
@@ -50,10 +54,11 @@ class Coefficients:
         self.explained_exactly = self.spread <= 1e-13 * np.abs(linked).max()
 
         stacked = np.vstack([whole[:-1, :-1], np.diag(root) * (self.spread or 1.0)])
-        triangle = np.linalg.qr(stacked, mode="r") if names else np.zeros((0, 0))
+        triangle = _upper(stacked) if names else np.zeros((0, 0))
         self.basis = solve_triangular(triangle, np.eye(len(names))) * np.sqrt(rows)
         pattern = Pattern(sparse.csc_array(np.ones((len(names), len(names)))))
-        precision = self.basis.T * root**2 @ self.basis
+        self.root = self.basis.T * root  # of the prior precision
+        precision = self.root @ self.root.T
         self.precision = KroneckerSum(Layout(pattern), precision.reshape(1, -1))
         # The flat prior has density 1 in β itself, so the change of basis leaves a Jacobian.
         self.logdet = float(
@@ -92,8 +97,8 @@ class Coefficients:
             names = np.array(self.names)[self.flat][effect > 1e-6 * effect.max()]
             raise InputError(
                 f"Complete separation: {', '.join(repr(str(name)) for name in names)} can predict "
-                "some zeros or successes perfectly, so the estimate is infinite. Give Normal priors "
-                "to these coefficients, or drop the covariate."
+                "some zeros or successes perfectly, so the estimate is infinite. Give Normal "
+                "priors to these coefficients, or drop the covariate."
             )
 
 

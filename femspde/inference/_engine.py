@@ -16,6 +16,7 @@ from femspde.fields._field import Field
 from femspde.inference._support import Support
 from femspde.linalg._band_layout import ROW_CHUNK
 from femspde.linalg._choice import make_system
+from femspde.linalg._iterative import Iterative
 from femspde.linalg._system import System
 
 if TYPE_CHECKING:
@@ -158,7 +159,11 @@ class Engine:
     @property
     def streams(self) -> bool:
         """Whether the likelihood needs no stored factor."""
-        return self.system.name == "banded" and self.quadratic and not self.sums
+        return self.quadratic and not self.sums and self.solver_name == "banded"
+
+    @property
+    def solver_name(self) -> str:
+        return "iterative" if isinstance(self.structure.solver, Iterative) else self.system.name
 
     @cached_property
     def _unit_grams(self) -> list[Any] | None:

@@ -50,14 +50,15 @@ def _require_enough_data(structure: Structure, count: int) -> None:
     )
     if rows <= flat + count:
         raise InputError(
-            f"data has too few rows: {rows} observed, for {flat} coefficient(s) and {count} parameter(s)."
+            f"data has too few rows: {rows} observed, for {flat} coefficient(s) and {count} "
+            "parameter(s)."
         )
     structure.require_variation()
     for response in responses:
         if np.ptp(response.y) == 0 and all(np.ptp(c) == 0 for c in response.columns.values()):
             raise InputError(
-                f"The response of {response.formula.text!r} is constant ({response.y[0]:g} in every "
-                "row): there is nothing to fit."
+                f"The response of {response.formula.text!r} is constant ({response.y[0]:g} in "
+                "every row): there is nothing to fit."
             )
 
 

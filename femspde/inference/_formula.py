@@ -1,5 +1,6 @@
 """Formulas, through formulaic."""
 
+import ast
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -11,6 +12,7 @@ import pandas as pd
 from femspde import _checks
 from femspde._errors import InputError
 from femspde._types import Array
+from femspde.inference._safe_formula import python_factors
 
 
 def require_columns(name: str, data: pd.DataFrame, columns: Iterable[Any]) -> None:
@@ -118,22 +120,11 @@ class Formula:
 def _variables(side: Any) -> set[str]:
     """The names that a side of a formula reads. formulaic's own list misses the arguments of
     stateful transforms such as `bs`."""
-    import ast
-
-    from formulaic.utils.code import sanitize_variable_names
-
-    found: set[str] = set()
-    for factor in (factor for term in side for factor in term.factors):
-        if factor.eval_method.value == "lookup":
-            found.add(factor.expr)
-        elif factor.eval_method.value == "python":
-            aliases: dict[str, str] = {}
-            tree = ast.parse(sanitize_variable_names(factor.expr, {}, aliases), mode="eval")
-            called = {id(node.func) for node in ast.walk(tree) if isinstance(node, ast.Call)}
-            names = (
-                n.id for n in ast.walk(tree) if isinstance(n, ast.Name) and id(n) not in called
-            )
-            found |= {aliases.get(name, name) for name in names}
+    found = {f.expr for term in side for f in term.factors if f.eval_method.value == "lookup"}
+    for tree, aliases in python_factors(side):
+        called = {id(node.func) for node in ast.walk(tree) if isinstance(node, ast.Call)}
+        names = (n.id for n in ast.walk(tree) if isinstance(n, ast.Name) and id(n) not in called)
+        found |= {aliases.get(name, name) for name in names}
     return found
 
 

@@ -5,11 +5,12 @@ The last part is one more solve: a = Σ Aᵀ(½ v ⊙ ℓ‴), where v = diag(A�
 """
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 from scipy import sparse
 
-from femspde._types import Array, Sparse
+from femspde._types import Array, Params, Sparse
 from femspde.fields._parameter import derivative
 from femspde.inference._state import State
 from femspde.linalg._constrained import Constrained
@@ -89,14 +90,15 @@ class Gradient:
         response, rows = state.engine.responses[prefix], state.engine.rows[prefix]
         family, y, eta = response.family, response.y, state.eta[rows]
         params = response.family_params(prefix, state.params) | response.columns
+
+        def slope(order: int, at: Params) -> Array:
+            return family.derivatives(y, eta, at)[order]
+
         for local in family._parameters:
             if (full := f"{prefix}noise.{local}") not in self._names:
                 continue
             direct = derivative(lambda p: family.log_density(y, eta, p), params, local)
-            first, second = (
-                derivative(lambda p, k=k: family.derivatives(y, eta, p)[k], params, local)
-                for k in (0, 1)  # type: ignore[misc]
-            )
+            first, second = (derivative(partial(slope, k), params, local) for k in (0, 1))
             scores = direct + self._variances[rows] * second / 2 + self._eta_shift[rows] * first
             column = self._names.index(full)
             self.values[column] = scores.sum()

@@ -13,7 +13,7 @@ import numpy as np
 from femspde._errors import ConvergenceWarning, NumericalError, warn
 from femspde._types import Array
 from femspde.inference._objective import VAGUE_SD, Objective
-from femspde.inference._progress import map_tasks, progress_bar
+from femspde.inference._progress import iterate_tasks, progress_bar
 
 _GRID_STEPS = {1: 0.5, 2: 0.75, 3: 1.2}
 _GRID_DEPTH = 7.0  # fall in log density at which the grid stops growing
@@ -121,8 +121,11 @@ def integrate(
 
         def drops(points: Array) -> Array:
             return (
-                np.array(
-                    map_tasks(_log_density, objective, list(mode + points @ axes.T), executor, bar)
+                np.fromiter(
+                    iterate_tasks(
+                        _log_density, objective, list(mode + points @ axes.T), executor, bar
+                    ),
+                    float,
                 )
                 - peak
             )

@@ -49,10 +49,6 @@ def krige(
         raise InputError(f"values has shape {observed.shape}, for {len(stations):,} points.")
     observed = observed.ravel()
     _checks.all_finite("values", np.where(np.isnan(observed), 0, observed))
-    if (count := np.sum(~np.isnan(observed))) < 5:
-        raise InputError(
-            f"values has too few rows: {count} observed, and kriging needs at least 5."
-        )
 
     coords = ("x", "y")[: stations.shape[1]]
     data = pd.DataFrame(stations, columns=coords).assign(values=observed).dropna()

@@ -17,7 +17,7 @@ from femspde.inference._structure import Structure
 from femspde.inference._support import Support, column_names
 from femspde.inference._targets import Components
 from femspde.inference._terms import as_terms
-from femspde.linalg._choice import SOLVERS
+from femspde.linalg._choice import checked_solver
 from femspde.mesh import _crs
 
 _METHODS = ("reml", "ml")
@@ -45,7 +45,8 @@ class Model:
         region, span, total: For observations that are averages or totals over polygons and time
             spans, as in `Posterior.predict`. A row with no polygon or span is at its point or time.
         missing: "drop" leaves out rows with a missing coordinate or covariate.
-        solver: "sparse" or "banded" overrides the choice by estimated cost.
+        solver: "sparse", "banded" or "panel" overrides the choice by estimated cost. `Iterative`
+            and `TimeSplit` serve models too large for one factor.
     """
 
     def __init__(
@@ -63,7 +64,7 @@ class Model:
         span: Any = None,
         total: bool = False,
         missing: str = "error",
-        solver: str = "auto",
+        solver: Any = "auto",
     ) -> None:
         terms, self._priors = as_terms({} if fields is None else fields), _as_priors(priors)
         family = Gaussian() if family is None else require_family(family)
@@ -80,9 +81,26 @@ class Model:
         )
         if not terms and not response.formula.names:
             raise InputError("The model is empty: give it fields, or covariates in the formula.")
-        self._structure = Structure(
-            {"": response}, self._priors, _checks.one_of("solver", solver, SOLVERS)
-        )
+        self._structure = Structure({"": response}, self._priors, checked_solver(solver))
+
+    @property
+    def _arguments(self) -> dict[str, Any]:
+        """What rebuilds the model, for saving."""
+        response = self._structure.responses[""]
+        provenance = {
+            name: getattr(response, name) for name in ("used", "crs", "unobserved", "dropped")
+        }
+        return {
+            "formula": response.formula.text,
+            "data": response.data,
+            **vars(response.support),
+            "fields": response.terms,
+            "family": response.family,
+            "priors": self._priors,
+            "offset": response.offset,
+            "solver": self._structure.portable_solver,
+            "provenance": provenance,
+        }
 
     @property
     def params(self) -> dict[str, float]:
@@ -91,8 +109,8 @@ class Model:
 
     @property
     def solver(self) -> str:
-        """The solver in use: "sparse" or "banded"."""
-        return self._structure.engine(self._structure.given(), ()).system.name
+        """The solver in use: "sparse", "banded", "iterative" or "split"."""
+        return self._structure.engine(self._structure.given(), ()).solver_name
 
     def _shown(self, params: Any) -> list[str]:
         named = () if params is None else params
@@ -213,7 +231,7 @@ class JointModel(Model):
         models: Mapping[str, Model],
         *,
         priors: Mapping[str, Any] | None = None,
-        solver: str = "auto",
+        solver: Any = "auto",
     ) -> None:
         if (
             not isinstance(models, Mapping)
@@ -237,6 +255,12 @@ class JointModel(Model):
                 raise InputError(
                     f"priors: give the prior of the coefficient {own[0]!r} to its own Model."
                 )
-        self._structure = Structure(
-            responses, inherited | self._priors, _checks.one_of("solver", solver, SOLVERS)
-        )
+        self._structure = Structure(responses, inherited | self._priors, checked_solver(solver))
+
+    @property
+    def _arguments(self) -> dict[str, Any]:
+        return {
+            "models": self._models,
+            "priors": self._priors,
+            "solver": self._structure.portable_solver,
+        }

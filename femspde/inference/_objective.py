@@ -67,10 +67,13 @@ class Objective:
 class Evaluation:
     def __init__(self, objective: Objective, position: Array, state: State) -> None:
         self._objective, self.position, self.state = objective, position, state
-        self.value = state.log_likelihood + float(objective.log_priors(position).sum())
         self._chain = np.array(
             [p._slope(z) for p, z in zip(objective.parameters, position, strict=True)]
         )
+
+    @cached_property
+    def value(self) -> float:
+        return self.state.log_likelihood + float(self._objective.log_priors(self.position).sum())
 
     @cached_property
     def _gradient(self) -> Gradient:

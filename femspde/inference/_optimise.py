@@ -30,7 +30,9 @@ class Convergence:
 
 class Point(Protocol):
     position: Array
-    value: float
+
+    @property
+    def value(self) -> float: ...
 
     def slope_and_curvature(self) -> tuple[Array, Array]: ...
 

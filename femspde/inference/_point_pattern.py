@@ -22,7 +22,7 @@ from femspde.mesh import Mesh, _averages, _crs, _regions
 _EVENT, _WEIGHT = "is_event", "integration_weight"
 
 
-class _PointProcess(Poisson):
+class PointProcess(Poisson):
     """Σ η at the events − ∫ exp(η). Events have y = 1 and no exposure; nodes have y = 0."""
 
     _pseudo = True
@@ -129,7 +129,7 @@ def cox_process(
         coords=names,
         time=time,
         fields=terms,
-        family=_PointProcess(),
+        family=PointProcess(),
         priors=priors,
     )
     model._structure.responses[""].crs = crs

@@ -99,7 +99,7 @@ class Posterior:
     @property
     def coefficients(self) -> pd.DataFrame:
         """The fixed effects by name: mean, sd, lower, upper."""
-        return self._coefficients.copy()
+        return self._components.with_error(self._coefficients.copy())
 
     def summary(self) -> str:
         """The model, the fit, the parameters and the coefficients, to print or to display."""
@@ -182,7 +182,7 @@ class Posterior:
             yield state.engine.placed(state.engine.parts[name], rows), 0.0
 
         table = self._components.moments(rows_of).table(_checks.probability("level", level))
-        return pd.DataFrame(table, index=index)
+        return self._components.with_error(pd.DataFrame(table, index=index))
 
     def exceedance(
         self, new: Any, threshold: Any, *, kind: str = "latent", response: str | None = None

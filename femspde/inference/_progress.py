@@ -1,7 +1,9 @@
 """Progress bars, and work spread over an executor."""
 
+import os
 import sys
-from collections.abc import Callable, Sequence
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from femspde._errors import InputError
@@ -22,27 +24,30 @@ def progress_bar(description: str, unit: str, shown: bool, total: int | None = N
     )
 
 
-def map_tasks(
+def iterate_tasks(
     function: Callable[[Any, Any], Any], shared: Any, items: Sequence[Any], executor: Any, bar: Any
-) -> list[Any]:
-    """function(shared, item) for each item, here or on a Dask client or any other executor."""
-    if executor is None:
-        results = (function(shared, item) for item in items)
-    elif not hasattr(executor, "submit"):
+) -> Iterator[Any]:
+    """function(shared, item) for each item in turn, here or on a Dask client or any other executor."""
+    if executor is not None and not hasattr(executor, "submit"):
         raise InputError(
             f"executor must be a Dask client or a concurrent.futures executor, not {executor!r}."
         )
-    else:
-        if hasattr(executor, "scatter"):
-            # One copy in the task graph, which unlike scattered data outlives any worker.
-            shared = executor.submit(_unwrap, _Opaque(shared), pure=False)
-        futures = [executor.submit(function, shared, item) for item in items]
-        results = (future.result() for future in futures)
-    collected = []
-    for result in results:
-        collected.append(result)
+    ahead = 0 if executor is None else 2 * (os.cpu_count() or 1)  # results that may wait in memory
+    if hasattr(executor, "nthreads"):
+        # One copy in the task graph, which unlike scattered data outlives any worker.
+        shared, ahead = (
+            executor.submit(_unwrap, _Opaque(shared), pure=False),
+            2 * sum(executor.nthreads().values()),
+        )
+    pending: deque[Any] = deque()
+    for k, item in enumerate(items):
+        if executor is not None:
+            pending.extend(
+                executor.submit(function, shared, later)
+                for later in items[k + len(pending) : k + ahead + 1]
+            )
+        yield function(shared, item) if executor is None else pending.popleft().result()
         bar.update()
-    return collected
 
 
 class _Opaque:

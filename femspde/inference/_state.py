@@ -15,11 +15,12 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from femspde._errors import NumericalError
+from femspde._errors import InputError, NumericalError
 from femspde._types import Array, Params, Sparse
 from femspde.inference._engine import Engine
 from femspde.linalg._constrained import Constrained
 from femspde.linalg._factor import Factor, NotPositiveDefiniteError
+from femspde.linalg._iterative import Iterative, iterative_factor
 from femspde.linalg._threads import serial_numpy
 
 _NEWTON_STEPS = 300
@@ -126,8 +127,29 @@ class State(Setting):
                 self.mode = self._find_mode(start)
             self.eta = engine.offset + self.design @ self.mode
 
+    def _iterate(self, weights: Array, options: Iterative) -> Factor:
+        engine, priors, design = self.engine, list(self.priors.values()), self.design
+        if not engine.quadratic or engine.sums or not priors:
+            raise InputError(
+                "The iterative solver needs a field, Gaussian noise and no constraints."
+            )
+        roots = [response.coefficients.root for response in engine.responses.values()]
+
+        def perturb(size: int, rng: np.random.Generator) -> Array:
+            own = [prior.forcing(size, rng) for prior in priors]
+            own += [root @ rng.standard_normal((len(root), size)) for root in roots]
+            return np.vstack(own) + design.T @ (
+                np.sqrt(weights)[:, None] * rng.standard_normal((len(weights), size))
+            )
+
+        graphs = [field._neighbours() for field in engine.fields.values()]
+        return iterative_factor(self._precisions, graphs, design, weights, options, perturb)
+
     def _factorise(self, weights: Array) -> None:
         engine = self.engine
+        if isinstance(engine.structure.solver, Iterative):
+            self.bare = self.factor = self._iterate(weights, engine.structure.solver)
+            return
         vars(self).pop("factor", None)  # free the old one first
         vars(self).pop("bare", None)
         self.bare = self.factor = engine.system.factorise(

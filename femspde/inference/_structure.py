@@ -19,6 +19,7 @@ from femspde.inference._priors import Hyperprior, Normal, PCRange
 from femspde.inference._response import Response
 from femspde.inference._support import Support
 from femspde.inference._terms import Term
+from femspde.linalg import TimeSplit
 
 _KEPT_ENGINES = 3
 
@@ -27,7 +28,7 @@ class Structure:
     """Responses are keyed by the prefix of their names: "" in a `Model`, "zinc." in a joint one."""
 
     def __init__(
-        self, responses: Mapping[str, Response], priors: Mapping[str, Any], solver: str
+        self, responses: Mapping[str, Response], priors: Mapping[str, Any], solver: Any
     ) -> None:
         self.responses, self.solver = dict(responses), solver
         self.terms: dict[str, Term] = {}
@@ -54,7 +55,12 @@ class Structure:
         self.touched = self.engine(self.given(), ()).touched  # also reports points off the mesh
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_engines": {}}
+        return {**vars(self), "_engines": {}, "solver": self.portable_solver}
+
+    @property
+    def portable_solver(self) -> Any:
+        """A Dask client can neither be saved nor sent to its own workers."""
+        return "auto" if isinstance(self.solver, TimeSplit) else self.solver
 
     def _parameter_names(self, name: str) -> dict[str, str]:
         """{the field's own name for a parameter: the model's}."""
@@ -197,7 +203,7 @@ class Structure:
 
     def changed(self, **parts: Any) -> "Structure":
         other = copy.copy(self)
-        vars(other).update(parts, _engines={})
+        vars(other).update(parts, _engines={}, solver=self.solver)
         return other
 
     def beyond(self, prefix: str, data: pd.DataFrame, support: Support) -> Any:

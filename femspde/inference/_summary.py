@@ -38,9 +38,7 @@ def _facts(posterior: "Posterior") -> list[str]:
         counts += (
             f", {response.dropped:,} dropped (other values missing)" if response.dropped else ""
         )
-        lines += [
-            f"{response.formula.text}   [{type(response.family).__name__.lstrip('_')}; {counts}]"
-        ]
+        lines += [f"{response.formula.text}   [{type(response.family).__name__}; {counts}]"]
     for name, field in structure.fields.items():
         term = structure.terms[name]
         kind = type(term._field if type(term).__name__ == "Term" else term).__name__
@@ -57,7 +55,8 @@ def _facts(posterior: "Posterior") -> list[str]:
     method = estimates.options.method.upper() + (
         "" if components.central.engine.quadratic else ", Laplace"
     )
-    lines += [f"Log-likelihood ({method}): {posterior.log_likelihood:.3f}"]
+    if components.central.engine.solver_name != "iterative":
+        lines += [f"Log-likelihood ({method}): {posterior.log_likelihood:.3f}"]
     if (report := estimates.convergence) is None:
         return [*lines, "Parameters as given, not fitted"]
     lines += [

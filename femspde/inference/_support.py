@@ -108,7 +108,8 @@ class Support:
             limits[:, lasting] = [axis.days(data.loc[lasting, column]) for column in self.span]
             if (empty := lasting & (limits[1] <= limits[0])).any():
                 raise InputError(
-                    f"span does not end after it starts in {_checks.describe_rows(empty, data.index)}."
+                    "span does not end after it starts in "
+                    f"{_checks.describe_rows(empty, data.index)}."
                 )
         return limits
 

@@ -17,6 +17,7 @@ from femspde.inference._response import as_table
 from femspde.inference._state import State
 from femspde.inference._structure import Structure
 from femspde.inference._support import column_names
+from femspde.linalg import Iterative
 from femspde.linalg._factor import batches
 from femspde.linalg._threads import serial_numpy
 from femspde.mesh import _crs
@@ -72,6 +73,15 @@ class Components:
             variances.append(np.concatenate([variance for _, variance in pieces]))
         return Mixture(self.weights[:, None], np.array(means), np.sqrt(np.maximum(variances, 0)))
 
+    def with_error(self, table: pd.DataFrame) -> pd.DataFrame:
+        """Add the standard error of the sds, if they come from simulation."""
+        solver = self.structure.solver
+        return (
+            table.assign(sd_error=table["sd"] / np.sqrt(2 * solver.draws))
+            if isinstance(solver, Iterative)
+            else table
+        )
+
     def prefix(self, response: str | None) -> str:
         names = [prefix[:-1] for prefix in self.structure.responses]
         if names == [""] and response is not None:
@@ -103,17 +113,14 @@ class Targets:
         self.response = components.structure.responses[self.prefix]
         table = self._table(new)
         self.index, self.support = table.index, self._support(table, region, span, total)
-        averaged = self.support.region is not None or self.support.span
-        if (
-            averaged
-            and not self.response.family._identity
-            and (kind != "latent" or self.support.total)
+        asked = region is not None or span is not None
+        if not self.response.family._identity and (
+            self.support.total or (asked and kind != "latent")
         ):
-            if region is not None or span is not None or self.support.total:
-                raise InputError(
-                    "With a non-linear link, only the latent average over a region or span is exact. "
-                    "For the response, sum draws from sample(..., kind='response') over a fine grid."
-                )
+            raise InputError(
+                "With a non-linear link, only the latent average over a region or span is exact. "
+                "For the response, sum draws from sample(..., kind='response') over a fine grid."
+            )
 
         self.usable = np.ones(len(table), bool)
         for column, rows in self.response.gaps(
@@ -121,8 +128,9 @@ class Targets:
         ).items():
             if outside == "error" and rows.any():
                 raise InputError(
-                    f"The column {column!r} has missing values in {_checks.describe_rows(rows, table.index)}. "
-                    "With outside='nan', predict gives such rows NaN."
+                    f"The column {column!r} has missing values in "
+                    f"{_checks.describe_rows(rows, table.index)}. With outside='nan', predict "
+                    "gives such rows NaN."
                 )
             self.usable &= ~rows
         if outside == "nan" or len(table) > _CHUNK:
@@ -225,4 +233,4 @@ class Targets:
         """A table on the caller's index, with NaN in the rows that could not be predicted."""
         values = np.full((len(self.usable), len(columns)), np.nan)
         values[self.usable] = np.column_stack(list(columns.values()))
-        return pd.DataFrame(values, self.index, list(columns))
+        return self._components.with_error(pd.DataFrame(values, self.index, list(columns)))

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from femspde import _checks
+from femspde import _checks, _limits
 from femspde._errors import InputError
 from femspde._types import Array, Sparse
 from femspde.fields._discrete import Repeated, Unit, Walk
@@ -60,7 +60,7 @@ class Term:
         self._arguments: dict[str, Any] = {
             "field": field,
             "by": by,
-            "coords": coords,
+            "coords": self._coords or None,
             "replicate": replicate,
             "share": share,
             "sum_to_zero": sum_to_zero,
@@ -215,7 +215,8 @@ class AR1(Term):
         if (uneven := ~(np.abs(steps - np.rint(steps)) < 1e-4)).any():
             raise InputError(
                 f"{self._levels!r} is not a whole number of steps of {step:g} in "
-                f"{_checks.describe_rows(uneven, values.index)}. Number the periods, or give a step."
+                f"{_checks.describe_rows(uneven, values.index)}. Number the periods, or give a "
+                "step."
             )
         if np.abs(steps).max(initial=0) > _MOST_STEPS:
             raise InputError(f"{self._levels!r} spans over {_MOST_STEPS:,} steps of {step:g}.")
@@ -288,6 +289,7 @@ class RandomWalk(Term):
             width = self._period or np.ptp(_checks.all_finite(self._coords[0], days, column.index))
             if not width:
                 raise InputError(f"A RandomWalk needs {self._coords[0]!r} to vary.")
+            _limits.enforce("mesh_nodes", axis, "The random walk")
             knots = days.min() + np.linspace(0, width, axis, endpoint=self._period is None)
             axis = TimeAxis(knots, dated, self._period)
         return Walk(axis, self._order, self._field.params["sigma"])

@@ -12,7 +12,7 @@ from femspde.fields._times import as_days
 from femspde.inference._checking import require_observations, stacked
 from femspde.inference._estimates import Estimates, infer
 from femspde.inference._fit import FitOptions
-from femspde.inference._progress import map_tasks, progress_bar
+from femspde.inference._progress import iterate_tasks, progress_bar
 from femspde.inference._scores import score_table
 from femspde.inference._structure import Structure
 from femspde.inference._targets import Components, Targets
@@ -143,7 +143,7 @@ def cross_validate(
     )
     tasks = list(zip(splits, rng.integers(2**63, size=len(splits)).tolist(), strict=True))
     with progress_bar("Cross-validating", "folds", True, len(tasks)) as bar:
-        results = map_tasks(_score_fold, shared, tasks, executor, bar)
+        results = list(iterate_tasks(_score_fold, shared, tasks, executor, bar))
     tables = {}
     for prefix, response in components.structure.responses.items():
         table = pd.concat([result[prefix] for result in results]).sort_index(kind="stable")

@@ -1,3 +1,7 @@
-"""Factorisations behind one small interface, and matrices on a fixed pattern. All internal."""
+"""Factorisations behind one small interface, and matrices on a fixed pattern."""
 
-__all__: list[str] = []
+from femspde.linalg._cholesky import backend
+from femspde.linalg._iterative import Iterative
+from femspde.linalg._split import TimeSplit
+
+__all__ = ["Iterative", "TimeSplit", "backend"]

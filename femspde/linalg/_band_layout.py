@@ -145,6 +145,9 @@ class BandLayout:
             )
         return parts
 
+    def no_traces(self) -> list[Array]:
+        return [np.zeros((layout.weights.shape[1], layout.space.nnz)) for layout in self.layouts]
+
     def add_traces(self, block: int, inverse: Sequence[Array], traces: Sequence[Array]) -> None:
         """Add one block column of Σ to the arrays that `System.contract` returns."""
         for tile in self.tiles[block]:

@@ -5,9 +5,10 @@ memory, the window is saved every √count steps, and stretches are recomputed w
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from functools import partial
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -115,103 +116,119 @@ class BandedSystem:
         return logdet, vectors.T @ vectors
 
     def contract(self, factor: Any, rows: Sparse) -> tuple[list[Array], Array]:
-        traces = [np.zeros((a.weights.shape[1], a.space.nnz)) for a in self.band.layouts]
+        traces = self.band.no_traces()
         return traces, factor.sweep(rows, traces)
 
 
-class BandedFactor(Factor):
+class Elimination:
+    """The band's columns of L, and what they leave of the corner."""
+
     def __init__(self, band: BandLayout, assemble: Callable[[int], Column]) -> None:
-        self._band, self._assemble, self.size = band, assemble, band.size
-        column_bytes = 8 * band.width * ((band.reach + 1) * band.width + band.border)
-        room = memory_budget() / column_bytes
+        self.band, self._assemble = band, assemble
+        self._column_bytes = 8 * band.width * ((band.reach + 1) * band.width + band.border)
+        room = memory_budget() / self._column_bytes
         length = band.count if band.count <= room else math.isqrt(band.count * max(band.reach, 1))
         self._stretches = [
             range(s, min(s + length, band.count)) for s in range(0, band.count, length)
         ]
         if band.count > room:
             overhead = length + band.reach * len(self._stretches)
-            require_memory(column_bytes * (overhead + 4), "The block-banded factor")
+            require_memory(self._column_bytes * (overhead + 4), "The block-banded factor")
             room -= overhead
-        self._has_room_for_inverse = 2 * band.count <= room
-        self._inverse: list[Column] | None = None
+        self.has_room_for_inverse = 2 * band.count <= room
 
         # For each stretch, its columns or else the window from which they can be recomputed.
         self._columns: dict[range, list[Column]] = {}
         self._windows: dict[range, list[Column]] = {}
-        self._corner, self.logdet = assemble(band.count), 0.0
+        self.corner, self.logdet = assemble(band.count)[0], 0.0
         window: list[Column] = []
         with threads_for(band):
             for stretch in self._stretches:
                 if stretch.stop > room:
                     self._windows[stretch] = _copied(window)
-                for column, share in eliminate(band, assemble, stretch, window, self._corner[0]):
+                for column, share in eliminate(band, assemble, stretch, window, self.corner):
                     self.logdet += share
                     if stretch.stop <= room:
                         self._columns.setdefault(stretch, []).append(column)
-            self.logdet += _blocks.factorise_column(self._corner)
 
-    def _walk(self, *, backward: bool) -> Iterator[tuple[int, Column]]:
-        step = -1 if backward else 1
-        if backward:
-            yield self._band.count, self._corner
+    def __sizeof__(self) -> int:  # Dask moves small results to their tasks, and tasks to large ones
+        return self._column_bytes * sum(map(len, self._columns))
+
+    def _walk(self, step: int) -> Iterator[tuple[int, Column]]:
         for stretch in self._stretches[::step]:
             columns = self._columns.get(stretch)
             if columns is None:
                 window = _copied(self._windows[stretch])
                 columns = [
-                    c for c, _ in eliminate(self._band, self._assemble, stretch, window, None)
+                    c for c, _ in eliminate(self.band, self._assemble, stretch, window, None)
                 ]
             yield from zip(stretch[::step], columns[::step], strict=True)
-        if not backward:
-            yield self._band.count, self._corner
+
+    def forward(self, vectors: Array) -> Array:
+        with threads_for(self.band):
+            for block, column in self._walk(1):
+                forward_step(self.band, block, column, vectors)
+        return vectors
+
+    def backward(self, vectors: Array) -> Array:
+        with threads_for(self.band):
+            for block, column in self._walk(-1):
+                backward_step(self.band, block, column, vectors)
+        return vectors
+
+    def inverse_columns(self, corner: Array) -> Iterator[tuple[int, Column]]:
+        """Block columns of Σ within the band, from the last to the first, given Σ's corner."""
+        window: list[Column] = []
+
+        def known(border: int, i: int, j: int) -> Array:
+            return corner if j == border else window[j - 1][-1 if i == border else i - j]
+
+        for block, column in self._walk(-1):
+            inverse = _blocks.invert_column(column, partial(known, len(column) - 1))
+            window[:] = [inverse, *window][: self.band.reach]
+            yield block, inverse
+
+
+class BandedFactor(Factor):
+    def __init__(self, band: BandLayout, assemble: Callable[[int], Column]) -> None:
+        self._band, self.size, self._elimination = band, band.size, Elimination(band, assemble)
+        self._corner = [self._elimination.corner]
+        with threads_for(band):
+            self.logdet = self._elimination.logdet + _blocks.factorise_column(self._corner)
+        self._inverse: list[tuple[int, Column]] | None = None
 
     def solve(self, rhs: Array) -> Array:
         if not rhs.size:
             return np.zeros(rhs.shape)
-        vectors = arranged(self._band, rhs)
-        with threads_for(self._band):
-            for block, column in self._walk(backward=False):
-                forward_step(self._band, block, column, vectors)
-        return self._finish(vectors).reshape(rhs.shape)
+        vectors = self._elimination.forward(arranged(self._band, rhs))
+        forward_step(self._band, self._band.count, self._corner, vectors)
+        return self.colour(vectors).reshape(rhs.shape)
 
     def colour(self, white: Array) -> Array:
-        return self._finish(np.array(white, order="C"))
+        vectors = np.array(white, order="C")
+        backward_step(self._band, self._band.count, self._corner, vectors)
+        return self._elimination.backward(vectors)[self._band.place]
 
-    def _finish(self, vectors: Array) -> Array:
-        with threads_for(self._band):
-            for block, column in self._walk(backward=True):
-                backward_step(self._band, block, column, vectors)
-        return vectors[self._band.place]
-
-    def _inverse_columns(self) -> Iterator[Column]:
-        """Block columns of Σ within the band, from the corner backwards."""
+    def _inverse_columns(self) -> Iterable[tuple[int, Column]]:
         if self._inverse is not None:
-            yield from self._inverse
-            return
-        steps = self._walk(backward=True)
-        corner = _blocks.invert_column(next(steps)[1], lambda i, j: np.empty(0))
-        yield corner
-        kept = [corner]
-        for column in invert_backwards(self._band, steps, [], corner[0]):
-            if self._has_room_for_inverse:
-                kept.append(column)
-            yield column
-        if self._has_room_for_inverse:
-            self._inverse = kept
+            return self._inverse
+        corner = _blocks.invert_triangle(self._corner[0])
+        columns = chain([(self._band.count, [corner])], self._elimination.inverse_columns(corner))
+        if not self._elimination.has_room_for_inverse:
+            return columns
+        self._inverse = list(columns)
+        return self._inverse
+
+    def _contributions(self, rows: Sparse, traces: Sequence[Array] | None) -> Array:
+        with threads_for(self._band):
+            return gather(self._band, self._inverse_columns(), rows, traces)
 
     def sweep(self, rows: Sparse, traces: Sequence[Array] | None = None) -> Array:
         """The variances of these rows and, if asked, traces, in one pass over Σ."""
-        band, variances = self._band, RowVariances(self._band, rows)
-        with threads_for(band):
-            for block, column in zip(
-                range(band.count, -1, -1), self._inverse_columns(), strict=True
-            ):
-                if traces is not None:
-                    band.add_traces(block, column, traces)
-                variances.add(block, column)
-        wide = np.flatnonzero(band.spans(rows) > band.reach)
-        variances.values[wide] = super().variance(rows[wide])
-        return variances.values
+        variances = self._contributions(rows, traces)
+        wide = np.flatnonzero(self._band.spans(rows) > self._band.reach)
+        variances[wide] = Factor.variance(self, rows[wide])
+        return variances
 
     def variance(self, rows: Sparse) -> Array:
         rows = sparse.csr_array(rows)
@@ -219,39 +236,29 @@ class BandedFactor(Factor):
         return super().variance(rows) if few else self.sweep(rows)
 
 
-def invert_backwards(
-    band: BandLayout, steps: Iterator[tuple[int, Column]], window: list[Column], corner: Array
-) -> Iterator[Column]:
-    """Yield columns of Σ for columns of L, given Σ's `window` after them and its corner."""
+def gather(
+    band: BandLayout,
+    columns: Iterable[tuple[int, Column]],
+    rows: Sparse,
+    traces: Sequence[Array] | None,
+) -> Array:
+    """What these block columns of Σ add to diag(B Σ Bᵀ), and to the traces."""
+    from femspde.linalg._entries import add_panel_variances
 
-    def known(border: int, i: int, j: int) -> Array:
-        return corner if j == border else window[j - 1][-1 if i == border else i - j]
-
-    for _, column in steps:
-        inverse = _blocks.invert_column(column, partial(known, len(column) - 1))
-        window = [inverse, *window][: band.reach]
-        yield inverse
-
-
-class RowVariances:
-    """diag(B Σ Bᵀ), gathered one block column of Σ at a time."""
-
-    def __init__(self, band: BandLayout, rows: Sparse) -> None:
-        by_row = band.arrange(rows)
-        self._band, self.values = band, np.zeros(rows.shape[0])
-        self._by_row, self._by_column = (
-            (m.indptr, m.indices, m.data) for m in (by_row, by_row.tocsc())
-        )
-
-    def add(self, block: int, column: Column) -> None:
-        from femspde.linalg._entries import add_panel_variances
-
-        band, first = self._band, block * self._band.width
-        panel = np.concatenate([part.T for part in column], axis=1).T
-        end = band.size if block == band.count else first + len(panel) - band.border
-        add_panel_variances(
-            self._by_column, self._by_row, first, end, band.border_start, panel, self.values
-        )
+    by_row, variances = band.arrange(rows), np.zeros(rows.shape[0])
+    compressed = [
+        (matrix.indptr, matrix.indices, matrix.data) for matrix in (by_row.tocsc(), by_row)
+    ]
+    for block, column in columns:
+        if traces is not None:
+            band.add_traces(block, column, traces)
+        if len(variances):
+            first, panel = block * band.width, np.concatenate([part.T for part in column], axis=1).T
+            end = band.size if block == band.count else first + len(panel) - band.border
+            add_panel_variances(
+                compressed[0], compressed[1], first, end, band.border_start, panel, variances
+            )
+    return variances
 
 
 def _copied(window: list[Column]) -> list[Column]:

@@ -32,12 +32,10 @@ def _call(name: str, *arguments: Any) -> None:
     for argument in arguments:
         if isinstance(argument, bytes):
             passed.append(argument)
-        elif isinstance(argument, int | float):
-            passed.append(
-                ctypes.byref(
-                    (ctypes.c_int if isinstance(argument, int) else ctypes.c_double)(argument)
-                )
-            )
+        elif isinstance(argument, int):
+            passed.append(ctypes.byref(ctypes.c_int(argument)))
+        elif isinstance(argument, float):
+            passed.append(ctypes.byref(ctypes.c_double(argument)))
         else:
             if argument.dtype != float or not _by_columns(argument):
                 raise AssertionError("BLAS needs doubles in contiguous columns")

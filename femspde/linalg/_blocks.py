@@ -68,11 +68,16 @@ def update_later(column: Sequence[Array], later: Sequence[Sequence[Array]]) -> N
                     subtract_product(block[:height], part[:height, panel], column[j][:, panel].T)
 
 
+def invert_triangle(triangle: Array) -> Array:
+    """(LLᵀ)⁻¹ in full."""
+    inverse = lapack.dpotri(triangle, lower=True)[0] if triangle.size else triangle
+    mirror(inverse)
+    return inverse
+
+
 def invert_column(column: Sequence[Array], known: Callable[[int, int], Array]) -> list[Array]:
     """Takahashi's step: a block column of Σ, from that of L and the blocks Σ[i, j], i ≥ j ≥ 1."""
     triangle = column[0]
-    if not triangle.size:
-        return [triangle]
     diagonal = lapack.dpotri(triangle, lower=True)[0]
     weights = [part.copy(order="F") for part in column[1:]]
     parts = [np.zeros(part.shape, order="F") for part in weights]

@@ -54,8 +54,8 @@ class Chebyshev:
                 return values
             count *= 2
         raise NumericalError(
-            f"A polynomial of degree {_MOST_TERMS:,} does not resolve this spectrum: it has a jump, "
-            "or the range spans very many of the mesh's shortest edges."
+            f"A polynomial of degree {_MOST_TERMS:,} does not resolve this spectrum: it has a "
+            "jump, or the range spans very many of the mesh's shortest edges."
         )
 
     def truncated(self, values: Array, tolerance: float) -> Array:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 from femspde import _checks
 from femspde._errors import InputError
@@ -9,10 +10,13 @@ from femspde._types import Sparse
 from femspde.linalg._band_layout import BandLayout
 from femspde.linalg._banded import BandedSystem
 from femspde.linalg._cholesky import backend
+from femspde.linalg._iterative import Iterative
 from femspde.linalg._kronecker import Layout
+from femspde.linalg._panel import PanelSystem
+from femspde.linalg._split import SplitSystem, TimeSplit
 from femspde.linalg._system import SparseSystem, System
 
-SOLVERS = ("auto", "sparse", "banded")
+_SOLVERS = ("auto", "sparse", "banded", "panel")
 # Costs in flops of dense BLAS, fitted to timings of both solvers from 60 to 3,000 nodes.
 _SPARSE_FLOP = {"cholmod": 7.0, "superlu": 100.0}
 _SPARSE_ENTRY = 4000.0  # assembling and permuting one stored entry
@@ -48,12 +52,25 @@ def _sparse_cost(band: BandLayout) -> float:
     return _SPARSE_FLOP[backend()] * flops + _SPARSE_ENTRY * entries
 
 
-def make_system(layouts: Sequence[Layout], design: Sparse, solver: str = "auto") -> System:
-    _checks.one_of("solver", solver, SOLVERS)
-    if solver != "sparse" and any(layout.temporal for layout in layouts):
-        band = BandLayout(layouts, design)
-        if solver == "banded" or band.flops() + _BLOCK_OVERHEAD * band.count < _sparse_cost(band):
-            return BandedSystem(band)
-    elif solver == "banded":
-        raise InputError("solver='banded' needs a space-time field.")
+def checked_solver(solver: Any) -> Any:
+    return (
+        solver
+        if isinstance(solver, Iterative | TimeSplit)
+        else _checks.one_of("solver", solver, _SOLVERS)
+    )
+
+
+def make_system(layouts: Sequence[Layout], design: Sparse, solver: Any = "auto") -> System:
+    temporal = any(layout.temporal for layout in layouts)
+    if solver == "sparse" or (solver == "auto" and not temporal):
+        return SparseSystem(layouts, design)
+    if not temporal:
+        raise InputError(f"solver={solver!r} needs a space-time field.")
+    band = BandLayout(layouts, design)
+    if isinstance(solver, TimeSplit):
+        return SplitSystem(band, solver)
+    if solver == "banded":
+        return BandedSystem(band)
+    if solver == "panel" or band.flops() + _BLOCK_OVERHEAD * band.count < _sparse_cost(band):
+        return PanelSystem(band, required=solver == "panel")
     return SparseSystem(layouts, design)

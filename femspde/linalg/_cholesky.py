@@ -15,6 +15,10 @@ from femspde.linalg._factor import Factor, NotPositiveDefiniteError, require_mem
 from femspde.linalg._pattern import Pattern, structure
 from femspde.linalg._superlu import SuperLU
 
+GET_CHOLMOD = (
+    "To get CHOLMOD, install SuiteSparse (apt install libsuitesparse-dev libopenblas0-pthread, or "
+    'brew install suite-sparse), then pip install ".[cholmod]" in femspde\'s source folder.'
+)
 _SOLVES_PER_ANALYSIS = 200  # about what a new analysis, factorisation and inverse cost
 _WIDEST_EXTENSION = 100  # entries in a row; wider rows would fill the factor
 
@@ -41,9 +45,7 @@ def backend() -> str:
 def _announce_fallback(obstacle: str) -> None:
     warn(
         f"Using SciPy's SuperLU, as {obstacle}. The answers are the same, but CHOLMOD is many "
-        "times faster on large meshes. To get it, install SuiteSparse (apt install "
-        "libsuitesparse-dev libopenblas0-pthread, or brew install suite-sparse), then femspde's "
-        'cholmod extra: pip install ".[cholmod]" in its source folder.',
+        f"times faster on large meshes. {GET_CHOLMOD}",
         BackendWarning,
     )
 

@@ -71,6 +71,8 @@ class KroneckerSum:
         return result
 
     def tocsc(self) -> Sparse:
+        if self.layout.time.size == 1:
+            return self.layout.space.matrix(self.block_values()[0])
         rows, columns = self.layout.entries()
         entries = (self.block_values().ravel(), (rows.ravel(), columns.ravel()))
         return sparse.csc_array(entries, shape=(self.layout.size,) * 2)

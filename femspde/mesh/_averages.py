@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from femspde import _checks
+from femspde import _checks, _lonlat
 from femspde._errors import InputError
 from femspde._types import Array, Sparse
-from femspde.mesh import _lonlat, _regions
+from femspde.mesh import _regions
 from femspde.mesh._mesh import Mesh
 
 _SPHERE_PIECES = (40, 600)  # least and most pieces along the longer side of a polygon
@@ -70,7 +70,7 @@ def quadrature(mesh: Mesh, window: Any) -> tuple[Array, Array]:
         rim = shapely.get_coordinates(
             shapely.segmentize(window.boundary, _piece_side(mesh, window))
         )
-        whole = _regions.covers(window, mesh.vertices)[mesh.cells].all(axis=1)
+        whole: Any = _regions.covers(window, mesh.vertices)[mesh.cells].all(axis=1)
         whole[mesh._locate(rim[(np.abs(rim) < [180, 90]).all(axis=1)])[0]] = False
         a, b, c = corners = (mesh.vertices[mesh.cells[whole]] / mesh.radius).swapaxes(0, 1)
         volume = np.abs(np.linalg.det(corners.swapaxes(0, 1)))

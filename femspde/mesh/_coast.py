@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from femspde import _lonlat
 from femspde._types import Array
-from femspde.mesh import _lonlat, _sizing
+from femspde.mesh import _sizing
 
 _SPLITS = 3
 

@@ -34,8 +34,8 @@ def point_coordinates(data: Any) -> Array:
     """(x, y) of each geometry, with NaN for any that is not a point."""
     import shapely
 
-    shapes = np.asarray(data.geometry.values)
-    shapes = np.where(shapely.is_empty(shapes), None, shapes)
+    shapes = np.array(data.geometry.values, dtype=object)
+    shapes[shapely.is_empty(shapes)] = None
     return np.column_stack([shapely.get_x(shapes), shapely.get_y(shapes)])
 
 

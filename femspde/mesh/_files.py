@@ -3,7 +3,7 @@
 import contextlib
 import io
 import os
-import tempfile
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from femspde import _checks
+from femspde import _checks, _limits
+from femspde._atomic import replacing
 from femspde._errors import InputError
 from femspde._types import Array
 from femspde.mesh._simplices import drop_unused
@@ -31,6 +32,7 @@ def read(path: str | os.PathLike[str]) -> tuple[Array, Array]:
 
     if not os.path.isfile(path):
         raise InputError(f"path: there is no file {os.fspath(path)!r}.")
+    _limits.enforce("file_bytes", os.path.getsize(path), "The file")
     try:
         # meshio prints as it tries each reader, and exits if none succeeds.
         with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
@@ -75,6 +77,8 @@ def write(
 
     data = {name: _checks.floats(f"point_data[{name!r}]", v) for name, v in point_data.items()}
     for name, values in data.items():
+        if not isinstance(name, str) or re.search(r'[<>&"\n]', name):  # meshio does not escape XML
+            raise InputError(f"point_data: {name!r} cannot be a name in a mesh file.")
         if values.shape[:1] != (len(vertices),):
             raise InputError(
                 f"point_data[{name!r}] has shape {values.shape}, for {len(vertices):,} nodes."
@@ -85,10 +89,7 @@ def write(
     # meshio takes .msh for the ANSYS format unless told.
     file_format = "gmsh" if target.suffix.lower() == ".msh" else None
     try:
-        # Written aside first, so that a failure leaves an existing file whole.
-        with tempfile.TemporaryDirectory(dir=target.parent) as folder:
-            meshio.write(Path(folder, target.name), content, file_format=file_format)
-            for written in Path(folder).iterdir():
-                written.replace(target.parent / written.name)
-    except (meshio.ReadError, meshio.WriteError, ImportError, FileNotFoundError) as error:
+        with replacing(target) as temporary:
+            meshio.write(temporary, content, file_format=file_format)
+    except (meshio.ReadError, meshio.WriteError, ImportError) as error:
         raise InputError(f"path: cannot write {os.fspath(path)!r} ({error}).") from error

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from femspde import _checks
+from femspde import _checks, _lonlat
 from femspde._errors import InputError
 from femspde._types import Array, Sparse
-from femspde.mesh import _crs, _files, _lonlat, _simplices
+from femspde.mesh import _crs, _files, _simplices
 
 _CELL_NAMES = {1: "segments", 2: "triangles", 3: "tetrahedra"}
 

@@ -82,10 +82,10 @@ def triangulate(
     )
     margin = _sizing.MARGIN_SHARE if margin is None else margin / scale
     if region is None:
-        region, inner = _round_stations(stations, hull, inner, margin)
+        region, inner = _round_stations(stations, hull, inner, margin, cutoff)
     else:
         region = shapely.transform(region, lambda xy: (xy - centre) / scale).simplify(1e-12)
-        inner = inner or _sizing.default_max_edge(region.area, len(stations))
+        inner = inner or _sizing.default_max_edge(region.area, len(stations), cutoff)
     outer = outer or max(inner, margin / 2.5, min(4 * inner, margin))
 
     solid = _regions.without_holes(region)
@@ -129,11 +129,11 @@ def _frame(stations: Array, region: Any, margin: float | None) -> tuple[Array, f
 
 
 def _round_stations(
-    stations: Array, hull: str, max_edge: float | None, margin: float
+    stations: Array, hull: str, max_edge: float | None, margin: float, cutoff: float | None
 ) -> tuple[Any, float]:
     """The region of the stations, and the bound on its edges."""
     outline = _regions.hull_of(stations, hull)
-    max_edge = max_edge or _sizing.default_max_edge(max(outline.area, 0.03), len(stations))
+    max_edge = max_edge or _sizing.default_max_edge(max(outline.area, 0.03), len(stations), cutoff)
     if margin == 0 and outline.area > 1e-3:
         return outline.simplify(1e-12), max_edge
     # A little room makes the outermost stations ordinary nodes, and gives a line of them an area.

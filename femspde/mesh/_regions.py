@@ -4,8 +4,8 @@ from typing import Any
 
 from femspde import _checks
 from femspde._errors import InputError
+from femspde._lonlat import to_lonlat
 from femspde._types import Array
-from femspde.mesh._lonlat import to_lonlat
 
 
 def as_polygons(name: str, region: Any) -> Any:

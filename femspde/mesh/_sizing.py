@@ -23,9 +23,10 @@ def uniform_nodes(area: float, max_edge: float) -> float:
     return area * 2 / np.sqrt(3) / max(TARGET_SHARE * max_edge, 1e-100) ** 2
 
 
-def default_max_edge(area: float, stations: int) -> float:
+def default_max_edge(area: float, stations: int, cutoff: float | None) -> float:
+    """Edges much shorter than a given cutoff would go against it."""
     nodes = float(np.clip(2 * stations, 1500, 12_000))
-    return float(np.sqrt(uniform_nodes(area, 1.0) / nodes))
+    return max(float(np.sqrt(uniform_nodes(area, 1.0) / nodes)), 1.5 * (cutoff or 0))
 
 
 def thin(points: Array, cutoff: float) -> Array:

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from femspde import _checks
+from femspde import _checks, _lonlat
 from femspde._errors import InputError
 from femspde._types import Array
-from femspde.mesh import _coast, _crs, _gmsh, _lonlat, _plane, _refine, _regions, _sizing
+from femspde.mesh import _coast, _crs, _gmsh, _plane, _refine, _regions, _sizing
 from femspde.mesh._mesh import Mesh
 from femspde.mesh._simplices import drop_unused, renumbered
 
@@ -46,12 +46,12 @@ def sphere_mesh(
     if margin is not None:
         return _regional(stations, radius, max_edge, margin, cutoff, coastline)
 
-    near, far = _plane.edge_limits(max_edge)
-    near = near / radius if near else _sizing.default_max_edge(4 * np.pi, len(stations))
-    far = min(far / radius if far else near, _COARSEST)
-    near = min(near, far)
     if cutoff is not None:
         cutoff = max(_checks.positive("cutoff", cutoff, or_zero=True) / radius, _FINEST)
+    near, far = _plane.edge_limits(max_edge)
+    near = near / radius if near else _sizing.default_max_edge(4 * np.pi, len(stations), cutoff)
+    far = min(far / radius if far else near, _COARSEST)
+    near = min(near, far)
     nodes = _sizing.uniform_nodes(4 * np.pi, far)
     advice = f"Is max_edge = {far * radius:g} meant for a sphere of radius {radius:g}?"
     _sizing.check_node_count(nodes, advice)

@@ -1,0 +1,5 @@
+import sys
+
+from femspde.cli import main
+
+sys.exit(main())

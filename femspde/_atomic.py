@@ -1,0 +1,31 @@
+"""Writing a file so that it appears whole or not at all."""
+
+import os
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from femspde._errors import InputError
+
+
+def require_writable(path: str | os.PathLike[str]) -> Path:
+    target = Path(path)
+    if not target.parent.is_dir() or target.is_dir():
+        cause = (
+            "it is a folder" if target.is_dir() else f"there is no folder {str(target.parent)!r}"
+        )
+        raise InputError(f"path: cannot write {str(target)!r}: {cause}.")
+    return target
+
+
+@contextmanager
+def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
+    """A path of the same name to write to. It, and any files beside it, then take their place."""
+    target = require_writable(path)
+    with tempfile.TemporaryDirectory(dir=target.parent, prefix=".femspde-") as folder:
+        yield Path(folder, target.name)
+        for written in list(Path(folder).iterdir()):
+            with open(written, "r+b") as stream:
+                os.fsync(stream.fileno())
+            written.replace(target.parent / written.name)

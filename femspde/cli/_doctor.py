@@ -1,0 +1,87 @@
+"""What is installed, what is missing, and how to mend it."""
+
+import platform
+import time
+import warnings
+from argparse import Namespace
+from importlib.metadata import version
+from importlib.util import find_spec
+
+import numpy as np
+from threadpoolctl import threadpool_info
+
+from femspde._errors import BackendWarning
+from femspde.fields import Matern
+from femspde.linalg import _cholmod
+from femspde.linalg._cholesky import GET_CHOLMOD, backend
+from femspde.mesh import grid_mesh, plane_mesh
+
+_EXTRAS = {
+    "plot": ["matplotlib"],
+    "geo": ["geopandas", "netCDF4", "pyproj", "rasterio", "xarray"],
+    "tables": ["openpyxl", "pyarrow", "xlrd"],
+    "sklearn": ["sklearn"],
+    "harmonics": ["ducc0"],
+    "multigrid": ["pyamg"],
+    "dask": ["distributed", "zarr"],
+}
+
+
+def _backend() -> tuple[str, str]:
+    field = Matern(grid_mesh(*[np.linspace(0, 1, 60)] * 2), range=0.2, sigma=1)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", BackendWarning)
+        name, start = backend(), time.perf_counter()
+    if abs(np.median(field.variance()) - 1) > 0.1:
+        return (
+            "broken",
+            f"{name} gives wrong variances. Reinstall BLAS, or try FEMSPDE_BACKEND=superlu.",
+        )
+    if name == "cholmod":
+        return (
+            "ok",
+            f"CHOLMOD, by scikit-sparse {version('scikit-sparse')}; a trial took "
+            f"{time.perf_counter() - start:.1f} s",
+        )
+    return (
+        "slow",
+        f"SuperLU, as {_cholmod.obstacle() or 'FEMSPDE_BACKEND asks for it'}. {GET_CHOLMOD}",
+    )
+
+
+def _blas() -> tuple[str, str]:
+    found = [library for library in threadpool_info() if library["user_api"] == "blas"]
+    text = "; ".join(
+        f"{b['internal_api']} {b['version']}, {b['num_threads']} threads" for b in found
+    )
+    bundled = all(any(package in b["filepath"] for package in ("numpy", "scipy")) for b in found)
+    if platform.system() == "Linux" and bundled and not _cholmod.obstacle():
+        return (
+            "slow",
+            f"{text}. CHOLMOD seems to use the reference BLAS: apt install libopenblas0-pthread.",
+        )
+    return "ok", text or "the system's own"
+
+
+def _gmsh() -> tuple[str, str]:
+    nodes = plane_mesh([[0, 0], [1, 0], [0, 1]], max_edge=0.3).n_nodes
+    return "ok", f"{version('gmsh')}; a trial mesh has {nodes} nodes"
+
+
+def doctor(options: Namespace) -> int:
+    print(
+        f"femspde {version('femspde')} on Python {platform.python_version()}, {platform.system()}"
+    )
+    states = []
+    for name, check in (("backend", _backend), ("BLAS", _blas), ("gmsh", _gmsh)):
+        try:
+            state, detail = check()
+        except Exception as error:  # whatever it is, it is the diagnosis
+            state, detail = "broken", str(error)
+        states.append(state)
+        print(f"{name:10}{state:8}{detail}")
+    for extra, modules in _EXTRAS.items():
+        missing = [module for module in modules if find_spec(module) is None]
+        advice = f'lacks {", ".join(missing)}: pip install ".[{extra}]" in femspde\'s source folder'
+        print(f"{extra:10}{'absent':8}{advice}" if missing else f"{extra:10}ok")
+    return int("broken" in states)

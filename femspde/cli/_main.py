@@ -1,0 +1,60 @@
+"""Running a command: one line for each warning or error, and an exit code."""
+
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from femspde._errors import InputError, NumericalError
+from femspde.cli._parser import build_parser
+
+# The library's messages name its arguments; here they are flags.
+_FLAGS = {
+    "Pass missing='drop'": "Pass --drop-missing",
+    "With outside='nan', predict gives": "With --allow-outside, it gives",
+    "dayfirst=True": "--dayfirst",
+    "dayfirst=False": "--monthfirst",
+    "keep_codes=True": "--keep-codes",
+    "na_values=": "--na=",
+    "give them in covariates": "give each as --raster NAME=FILE.tif or NAME=NUMBER",
+    "max_edge=": "--max-edge ",
+    "margin=": "--margin ",
+    "decimal='": "--decimal '",
+    **{f"{name}=": f"--{name}" for name in ("encoding", "delimiter", "decimal", "header", "sheet")},
+}
+
+
+def _say(kind: str, message: Any) -> None:
+    text = " ".join(str(message).split())
+    for argument, flag in _FLAGS.items():
+        text = text.replace(argument, flag)
+    print(
+        f"femspde: {kind}: {''.join(c if c.isprintable() else '?' for c in text)}", file=sys.stderr
+    )
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command line. The exit code is 2 for bad input, and 1 for any other failure."""
+    options = build_parser().parse_args(arguments)
+    os.environ.setdefault("MPLBACKEND", "agg")
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: _say("warning", message)
+        try:
+            return options.run(options) or 0
+        except InputError as error:
+            _say("error", error)
+            return 2
+        except BrokenPipeError:  # the reader, such as head, has seen enough
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        except (NumericalError, ImportError, OSError, MemoryError) as error:
+            _say("error", str(error) or "Out of memory. Use a coarser mesh or grid.")
+        except KeyboardInterrupt:
+            return 130
+        except Exception as error:
+            if os.environ.get("FEMSPDE_DEBUG"):
+                raise
+            _say(
+                "error", f"Unexpected {type(error).__name__}: {error}. FEMSPDE_DEBUG=1 shows where."
+            )
+    return 1

@@ -1,0 +1,99 @@
+"""The command line's results: checked before the work starts, and written after it."""
+
+import sys
+from argparse import Namespace
+from collections.abc import Collection
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from femspde import _checks
+from femspde._atomic import replacing, require_writable
+from femspde._errors import InputError
+from femspde._optional import require
+from femspde.inference._raster import Raster
+from femspde.io._grids import GRID_SUFFIXES, to_dataset, write_grid
+from femspde.io._reading import VECTOR_SUFFIXES
+from femspde.io._writing import write_table, write_text
+
+_NEEDS = {
+    **dict.fromkeys((".tif", ".tiff"), (("rasterio", "geo"), ("xarray", "geo"))),
+    **dict.fromkeys(VECTOR_SUFFIXES, (("geopandas", "geo"),)),
+    ".nc": (("netCDF4", "geo"), ("xarray", "geo")),
+    ".xlsx": (("openpyxl", "tables"),),
+    ".parquet": (("pyarrow", "tables"),),
+}
+
+
+def check(options: Namespace, suffixes: Collection[str] | None) -> None:
+    """Fail now on what would otherwise fail after a long fit, or overwrite an input."""
+    inputs = [getattr(options, name, None) for name in ("stations", "source", "at", "boundary")]
+    inputs += [Path(pair.partition("=")[2]) for pair in getattr(options, "raster", [])]
+    for path in filter(None, (options.output, options.plot)):
+        require_writable(path)
+        if path.exists() and any(
+            other and other.exists() and path.samefile(other) for other in inputs
+        ):
+            raise InputError(f"{path} is an input, and would be overwritten.")
+    if options.output and suffixes is not None:
+        for module, extra in _NEEDS.get(
+            _checks.one_of("The extension of -o", options.output.suffix.lower(), suffixes), ()
+        ):
+            require(module, extra)
+    if options.plot:
+        _checks.one_of(
+            "The extension of --plot", options.plot.suffix.lower(), (".png", ".pdf", ".svg", ".jpg")
+        )
+        require("matplotlib", "plot")
+
+
+def beside(table: pd.DataFrame, results: pd.DataFrame) -> pd.DataFrame:
+    """The table's columns and then the results; an input column of the same name is kept too."""
+    renamed = {}
+    for name in table.columns.intersection(results.columns):
+        renamed[name] = f"{name}_input"
+        while renamed[name] in table.columns:
+            renamed[name] += "_"
+    return table.rename(columns=renamed).join(results)
+
+
+def emit_table(
+    table: pd.DataFrame, path: Path | None, points: pd.DataFrame | None = None, crs: Any = None
+) -> None:
+    if path is None:
+        return write_text(table, sys.stdout)
+    if (
+        path.suffix.lower() in VECTOR_SUFFIXES
+        and not hasattr(table, "to_file")
+        and points is not None
+    ):
+        geopandas = require("geopandas", "geo")
+        table = geopandas.GeoDataFrame(
+            table, geometry=geopandas.points_from_xy(*points.to_numpy().T), crs=crs
+        )
+    return write_table(table, path)
+
+
+def emit_raster(raster: Raster, path: Path | None) -> None:
+    if path is not None and path.suffix.lower() in GRID_SUFFIXES:
+        return write_grid(to_dataset(raster), path)
+    names = ["lon", "lat"] if raster.lonlat else ["x", "y"]
+    axes = ({} if raster.times is None else {"time": raster.times}) | {
+        names[1]: raster.y,
+        names[0]: raster.x,
+    }
+    cells = pd.MultiIndex.from_product(list(axes.values()), names=list(axes)).to_frame(index=False)
+    table = (
+        cells[cells.columns[::-1]]
+        .assign(**{name: np.ravel(layer) for name, layer in raster.layers.items()})
+        .dropna()
+    )
+    return emit_table(table, path, table[names], raster.crs)
+
+
+def emit_figure(figure: Any, path: Path) -> None:
+    with replacing(path) as temporary:
+        figure.savefig(temporary, dpi=150, bbox_inches="tight")
+    require("matplotlib.pyplot", "plot").close(figure)

@@ -1,0 +1,291 @@
+"""The commands and their options."""
+
+import argparse
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any, NoReturn
+
+from femspde.cli import _commands, _doctor
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"femspde: error: {message} (see '{self.prog} --help')\n")
+
+
+def _names(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",") if name.strip()]
+
+
+def _reading(command: Any) -> None:
+    group = command.add_argument_group("coordinates")
+    group.add_argument(
+        "--coords", type=_names, metavar="X,Y", help="their columns; usual names are recognised"
+    )
+    kind = group.add_mutually_exclusive_group()
+    kind.add_argument(
+        "--lonlat",
+        action="store_true",
+        default=None,
+        help="they are degrees, for a mesh on the sphere; lengths are then in km",
+    )
+    kind.add_argument(
+        "--planar",
+        action="store_false",
+        dest="lonlat",
+        help="they are planar, whatever their names",
+    )
+    group.add_argument("--crs", help="the CRS of a table's coordinates, such as EPSG:28992")
+    group = command.add_argument_group("reading files (needed only where a file is ambiguous)")
+    group.add_argument("--encoding", help="such as cp1251")
+    group.add_argument("--delimiter", help="one character, or 'tab'")
+    group.add_argument("--decimal", choices=".,", metavar="MARK", help="'.' or ','")
+    group.add_argument(
+        "--header",
+        type=int,
+        metavar="LINE",
+        help="the line with the columns' names in the first file",
+    )
+    group.add_argument("--sheet", help="the sheet of the first file, if it is a workbook")
+    order = group.add_mutually_exclusive_group()
+    order.add_argument(
+        "--dayfirst", action="store_true", default=None, help="01/07/2011 is in July"
+    )
+    order.add_argument(
+        "--monthfirst", action="store_false", dest="dayfirst", help="01/07/2011 is in January"
+    )
+    group.add_argument(
+        "--na",
+        action="append",
+        default=[],
+        metavar="VALUE",
+        help="a value that means missing, as --na=-9999; may be repeated",
+    )
+    group.add_argument("--keep-codes", action="store_true", help="values such as -9999 are real")
+
+
+def _meshing(group: Any) -> None:
+    group.add_argument(
+        "--max-edge",
+        type=float,
+        metavar="LENGTH",
+        help="the mesh's longest edge (default: from the data)",
+    )
+    group.add_argument(
+        "--margin",
+        type=float,
+        metavar="LENGTH",
+        help="how far the mesh reaches beyond the stations (default: from the data)",
+    )
+
+
+def _modelling(command: Any) -> None:
+    command.add_argument(
+        "stations", type=Path, help="CSV, TSV, Excel, Parquet or a vector file of points"
+    )
+    group = command.add_argument_group("model")
+    group.add_argument("--value", required=True, metavar="COLUMN", help="what to model")
+    group.add_argument(
+        "--covariates",
+        type=_names,
+        default=[],
+        metavar="A,B",
+        help="columns that enter linearly; text makes a factor",
+    )
+    group.add_argument("--time", metavar="COLUMN", help="dates or numbers, for a space-time model")
+    group.add_argument(
+        "--order", choices="ABCD", default="A", help="the space-time model (default: A, separable)"
+    )
+    group.add_argument(
+        "--family", choices=_commands.FAMILIES, default="gaussian", help="default: gaussian"
+    )
+    group.add_argument("--nu", type=float, help="the smoothness of a spatial field (default: 1)")
+    group.add_argument(
+        "--drop-missing",
+        action="store_true",
+        help="leave out rows that lack a coordinate or covariate",
+    )
+    _meshing(group)
+
+
+def _boundary(group: Any, purpose: str) -> None:
+    group.add_argument(
+        "--boundary",
+        type=Path,
+        metavar="FILE",
+        help=f"polygons (a vector file, or a table of corners) {purpose}",
+    )
+
+
+def _output(group: Any, formats: str, *, required: bool = False) -> None:
+    group.add_argument("-o", "--output", type=Path, metavar="FILE", required=required, help=formats)
+
+
+def _predicting(command: Any) -> None:
+    group = command.add_argument_group("where to predict")
+    where = group.add_mutually_exclusive_group()
+    where.add_argument("--at", type=Path, metavar="FILE", help="a table or vector file of targets")
+    where.add_argument(
+        "--grid",
+        nargs="?",
+        const="",
+        metavar="SIZE",
+        help="a raster, with this spacing (0.5) or these columns and rows (400x200)",
+    )
+    _boundary(group, "to which the grid is clipped")
+    group.add_argument(
+        "--raster",
+        action="append",
+        default=[],
+        metavar="NAME=FILE",
+        help="a covariate on the grid: a GeoTIFF, or one value; may be repeated",
+    )
+    group.add_argument(
+        "--times",
+        type=_names,
+        metavar="T1,T2",
+        help="the grid's times (default: those of the data)",
+    )
+    group.add_argument(
+        "--allow-outside",
+        action="store_true",
+        help="leave targets empty that are off the mesh or incomplete",
+    )
+    group.add_argument("--response", help="which response of a joint model")
+    group.add_argument(
+        "--kind",
+        choices=["latent", "response", "observation"],
+        default="response",
+        help="default: response, the expected value; observation adds the noise",
+    )
+    group = command.add_argument_group("output")
+    _output(
+        group,
+        ".csv, .tsv, .xlsx, .parquet, .gpkg, .geojson; for grids also .tif, .nc (default: CSV on "
+        "standard output)",
+    )
+    group.add_argument("--plot", type=Path, metavar="FILE", help="a picture, as .png, .pdf or .svg")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="femspde",
+        description="Kriging and simulation of Gaussian fields on the plane and the globe.",
+        epilog="Each command has its own --help.",
+    )
+    parser.add_argument("--version", action="version", version=f"femspde {version('femspde')}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    def add(name: str, run: Any, summary: str, example: str) -> Any:
+        command = commands.add_parser(
+            name,
+            help=summary,
+            description=f"{summary[0].upper()}{summary[1:]}.",
+            usage=f"femspde {name} {example}".strip(),
+            prog=f"femspde {name}",
+        )
+        command.set_defaults(run=run)
+        return command
+
+    command = add(
+        "krige",
+        _commands.krige,
+        "fit stations and predict, with mean, sd, lower and upper",
+        "stations.csv --value temp_c (--at targets.csv | --grid) -o out.csv [options]",
+    )
+    for part in (_modelling, _predicting, _reading):
+        part(command)
+
+    command = add(
+        "fit",
+        _commands.fit,
+        "fit stations, print a summary and save the fit",
+        "stations.csv --value temp_c -o fit.femspde [options]",
+    )
+    _modelling(command)
+    _boundary(command, "that the mesh must cover")
+    _output(command, "where to save the fit")
+    command.add_argument(
+        "--plot", type=Path, metavar="FILE", help="a picture of leave-one-out checks"
+    )
+    _reading(command)
+
+    command = add(
+        "predict",
+        _commands.predict,
+        "predict from a saved fit",
+        "fit.femspde (--at targets.csv | --grid) -o out.csv [options]",
+    )
+    command.add_argument("source", type=Path, metavar="fit", help="a file from 'femspde fit'")
+    _predicting(command)
+    _reading(command)
+
+    command = add(
+        "simulate",
+        _commands.simulate,
+        "draw from a saved fit, or a Matérn field on a mesh",
+        "(fit.femspde --grid | mesh.vtu --range 0.3) -o draws.nc [options]",
+    )
+    command.add_argument(
+        "source",
+        type=Path,
+        help="a saved fit, for draws given its data; or a mesh, whose draws can go to a .vtu",
+    )
+    command.add_argument("--size", type=int, default=1, help="how many draws (default: 1)")
+    command.add_argument("--seed", type=int, help="makes the draws repeatable")
+    for name, default in (("range", None), ("sigma", 1.0), ("nu", None)):
+        command.add_argument(
+            f"--{name}", type=float, default=default, help=f"on a mesh, the field's {name}"
+        )
+    _predicting(command)
+    _reading(command)
+
+    command = add(
+        "mesh",
+        _commands.mesh,
+        "build a mesh of stations, a boundary or the globe",
+        "[stations.csv] [--boundary FILE] -o mesh.vtu [options]",
+    )
+    command.add_argument(
+        "stations",
+        type=Path,
+        nargs="?",
+        help="leave out, with --lonlat, for an even mesh of the globe",
+    )
+    _boundary(command, "to mesh")
+    _meshing(command)
+    command.add_argument(
+        "--cutoff", type=float, metavar="LENGTH", help="stations closer than this share a node"
+    )
+    _output(command, ".vtu, .msh or another format of meshio")
+    command.add_argument("--plot", type=Path, metavar="FILE", help="a picture of the mesh")
+    _reading(command)
+
+    command = add(
+        "cv",
+        _commands.cross_validate,
+        "cross-validate a model and print its scores",
+        "stations.csv --value temp_c [options]",
+    )
+    _modelling(command)
+    command.add_argument(
+        "--scheme",
+        choices=["random", "blocks", "future", "loo"],
+        default="random",
+        help="default: random",
+    )
+    command.add_argument("--folds", type=int, default=5, help="default: 5")
+    command.add_argument("--seed", type=int, default=0, help="of the random folds (default: 0)")
+    _output(command, "a table of each row's scores")
+    command.add_argument(
+        "--plot", type=Path, metavar="FILE", help="a picture of the residuals and the PIT"
+    )
+    _reading(command)
+
+    add(
+        "doctor",
+        _doctor.doctor,
+        "check the backend, BLAS, gmsh and the extras, and say how to mend each",
+        "",
+    )
+    return parser

@@ -1,0 +1,241 @@
+"""From a file's bytes to a grid of text cells with a header."""
+
+import bz2
+import codecs
+import csv
+import gzip
+import io
+import lzma
+import re
+import zipfile
+from collections import Counter
+from itertools import islice
+from typing import Any
+
+import pandas as pd
+
+from femspde import _limits
+from femspde._errors import InputError, warn
+from femspde._optional import require
+
+Rows = list[tuple[int, list[str]]]  # each with its line number
+_MARKS = [
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+]
+_NUMBER = re.compile(r"[-+−]?[\d.,]*\d([eE][-+]?\d+)?")
+
+
+def checked_zip(content: bytes) -> zipfile.ZipFile:
+    archive = zipfile.ZipFile(io.BytesIO(content))
+    _limits.enforce(
+        "file_bytes", sum(member.file_size for member in archive.infolist()), "Unpacked, the file"
+    )
+    return archive
+
+
+def unpacked(content: bytes) -> bytes:
+    openers: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ": lzma.open}
+    for magic, opener in openers.items():
+        if content.startswith(magic):
+            whole = bytearray()
+            with opener(io.BytesIO(content)) as stream:
+                while piece := stream.read(2**22):
+                    whole += piece
+                    _limits.enforce("file_bytes", len(whole), "Unpacked, the file")
+            return bytes(whole)
+    if content.startswith(b"PK\x03\x04"):
+        archive = checked_zip(content)
+        members = [
+            name
+            for name in archive.namelist()
+            if not name.endswith("/") and not name.startswith("__MACOSX")
+        ]
+        if len(members) == 1:
+            return archive.read(members[0])
+    return content
+
+
+def decode(content: bytes, encoding: str | None) -> str:
+    encoding = encoding or next((name for mark, name in _MARKS if content.startswith(mark)), None)
+    if encoding is None and content[:400].count(0) > len(content[:400]) // 4:
+        encoding = (
+            "utf-16-le" if content[1:400:2].count(0) > content[0:400:2].count(0) else "utf-16-be"
+        )
+    try:
+        text = content.decode(encoding or "utf-8")
+    except LookupError as error:
+        raise InputError(f"encoding={encoding!r} is not a known encoding.") from error
+    except UnicodeDecodeError as error:
+        line = content[: error.start].count(b"\n") + 1
+        text = content.decode("cp1252", "replace")
+        # Western words have an accent here and there; runs of them mean another alphabet.
+        if encoding or re.search("[^\x00-\x7f]{3}|\ufffd", text):
+            raise InputError(
+                f"Line {line} is not {encoding or 'UTF-8'} text. Name the file's code page with "
+                "encoding=, as cp1251 or shift_jis."
+            ) from error
+        warn(
+            f"Line {line} is not UTF-8, so the file was read as Windows-1252. If names look "
+            "wrong, give encoding=.",
+            UserWarning,
+        )
+    if "\0" in text.rstrip("\0"):
+        raise InputError("The file is not text, Excel or Parquet. If it is text, give encoding=.")
+    return text.lstrip("\ufeff").rstrip("\0\x1a")
+
+
+def _split(text: str, delimiter: str) -> Any:
+    reader = csv.reader(io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True)
+    for row in reader:
+        cells = [cell.strip() for cell in row]
+        if any(cells):
+            yield reader.line_num, [cell for cell in cells if cell] if delimiter == " " else cells
+
+
+def _delimiter(text: str) -> str:
+    """The one that splits most lines alike. Commas lose ties, as they may be decimal marks."""
+    shares = {}
+    for candidate in "\t;|, ":
+        widths = Counter(len(cells) for _, cells in islice(_split(text[:100_000], candidate), 200))
+        alike = max((count for width, count in widths.items() if width > 1), default=0)
+        shares[candidate] = alike / max(widths.total(), 1) * {",": 0.8, " ": 0.3}.get(candidate, 1)
+    best = max(shares, key=lambda candidate: shares[candidate])
+    return best if shares[best] > 0.15 else ","
+
+
+def text_rows(text: str, delimiter: str | None) -> tuple[Rows, str]:
+    if declared := re.match(r'"?sep=(.)"?[\r\n]', text):  # Excel's own hint
+        delimiter, text = delimiter or declared[1], text[declared.end() - 1 :]
+    delimiter = "\t" if delimiter in ("tab", "\\t") else delimiter
+    if delimiter is not None and len(delimiter) != 1:
+        raise InputError(f"delimiter= must be one character, not {delimiter!r}.")
+    try:
+        delimiter = delimiter or _delimiter(text)
+        rows = list(_split(text, delimiter))
+    except csv.Error as error:
+        raise InputError(
+            f"The file cannot be split into cells ({error}). Is a quotation mark left open?"
+        ) from error
+    if text.count('"') % 2 and rows and "\n" in rows[-1][1][-1]:
+        raise InputError("A quotation mark is left open, so the last lines run together.")
+    return rows, delimiter
+
+
+def _cell_text(value: Any) -> str:
+    if pd.isna(value):
+        return ""
+    if isinstance(value, float):
+        return f"{value:.17e}"  # a spelling that no decimal mark can make ambiguous
+    return value.isoformat() if hasattr(value, "isoformat") else str(value).strip()
+
+
+def sheet_rows(content: bytes, sheet: str | int | None) -> Rows:
+    engine = "openpyxl" if content.startswith(b"PK") else "xlrd"
+    require(engine, "tables")
+    with pd.ExcelFile(io.BytesIO(content), engine=engine) as book:
+        names = book.sheet_names
+        if sheet is None:
+            filled = [
+                name
+                for name in names
+                if len(pd.read_excel(book, name, header=None, nrows=50).dropna(how="all")) > 1
+            ]
+            if len(filled) > 1:
+                raise InputError(
+                    f"The workbook has several sheets with data: {', '.join(map(repr, filled))}. "
+                    "Choose one with sheet=."
+                )
+            sheet = (filled or names)[0]
+        elif sheet not in names and not (isinstance(sheet, int) and 0 <= sheet < len(names)):
+            raise InputError(f"sheet={sheet!r} is not among {', '.join(map(repr, names))}.")
+        cells = pd.read_excel(
+            book, sheet, header=None, dtype=object, keep_default_na=False
+        ).to_numpy()
+    rows = ((line, [_cell_text(value) for value in row]) for line, row in enumerate(cells, start=1))
+    return [(line, row) for line, row in rows if any(row)]
+
+
+def _filled(cells: list[str]) -> int:
+    return len(cells) - cells.count("")
+
+
+def _header_position(rows: Rows, header: int | None) -> int:
+    if header is not None:
+        lines = [line for line, _ in rows]
+        if header not in lines:
+            raise InputError(
+                f"header={header} is not a line with anything on it; lines count from 1."
+            )
+        return lines.index(header)
+    usual = Counter(_filled(cells) for _, cells in rows[:300][::-1]).most_common(1)[0][0]
+    for position, (line, cells) in enumerate(rows):
+        # A title is shorter than the rows; so is a header whose first column has no name.
+        if _filled(cells) + (cells[0] == "") >= usual and not (
+            cells[0].startswith("# ") and len(cells) != len(rows[-1][1])
+        ):
+            below = [row for _, row in rows[position + 1 : position + 30]]
+            numeric = [
+                k
+                for k in range(len(cells))
+                if any(k < len(row) and _NUMBER.fullmatch(row[k]) for row in below)
+            ]
+            if numeric and all(not cells[k] or _NUMBER.fullmatch(cells[k]) for k in numeric):
+                raise InputError(
+                    f"Line {line} holds numbers where the names of the columns should be. Add a "
+                    "header, or give its line with header=."
+                )
+            return position
+    return 0
+
+
+def text_table(rows: Rows, header: int | None) -> pd.DataFrame:
+    """The cells under the header, on an index of line numbers."""
+    if not rows:
+        raise InputError("The file is empty.")
+    position = _header_position(rows, header)
+    names = rows[position][1]
+    body = [
+        (line, cells)
+        for line, cells in rows[position + 1 :]
+        if cells != names and not (cells[0].startswith("#") and _filled(cells) == 1)
+    ]
+    while (
+        body
+        and _filled(names) > 2
+        and _filled(body[-1][1]) == 1
+        and re.search(r"[^\W\d]{3}", body[-1][1][0])
+    ):
+        warn(f"Line {body[-1][0]} was left out as a note: {body.pop()[1][0][:60]!r}.", UserWarning)
+    width = max(k + 1 for k, name in enumerate(names) if name)
+    widest = len(names)
+    for line, cells in body:
+        if len(cells) < width or any(cells[widest:]):
+            raise InputError(
+                f"Line {line} has {len(cells)} cells, and the header on line {rows[position][0]} "
+                f"has {width}. Is the file cut short, or do delimiter= or header= need to be "
+                "given?"
+            )
+    table = pd.DataFrame(
+        [(cells + [""] * widest)[:widest] for _, cells in body],
+        [line for line, _ in body],
+        range(widest),
+        dtype=object,
+    )
+    table = table[[k for k, name in enumerate(names) if name or (table[k] != "").any()]]
+    table.columns = [
+        " ".join(names[k].lstrip("#").split()) or names[k] or f"column_{k + 1}"
+        for k in table.columns
+    ]
+    if table.columns.has_duplicates:
+        raise InputError(
+            "The header has more than one column called "
+            f"{table.columns[table.columns.duplicated()][0]!r}."
+        )
+    if not len(table):
+        raise InputError(
+            f"The file has a header on line {rows[position][0]}, but no rows under it."
+        )
+    return table

@@ -1,0 +1,201 @@
+"""Tables as people really save them."""
+
+import io
+import os
+import re
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from femspde import _checks, _limits
+from femspde._errors import InputError
+from femspde._optional import require
+from femspde.io import _cells
+from femspde.io._values import TextColumn, require_no_code
+
+VECTOR_SUFFIXES = (".geojson", ".json", ".gpkg", ".shp", ".fgb")
+
+
+def loose(name: Any) -> str:
+    """A column's name without its case, spaces and punctuation."""
+    return re.sub(r"[\W_]+", "", str(name).casefold())
+
+
+def find_column(wanted: str, names: Iterable[Any]) -> Any:
+    names = list(names)
+    alike = (
+        [wanted] if wanted in names else [name for name in names if loose(name) == loose(wanted)]
+    )
+    if len(alike) > 1:
+        raise InputError(
+            f"The columns {alike[0]!r} and {alike[1]!r} could both be {wanted!r}. Give the exact "
+            "name."
+        )
+    return alike[0] if alike else _checks.one_of("The column", wanted, names)
+
+
+@dataclass
+class Reading:
+    """A table, and for each ambiguous column the error that using it would be."""
+
+    table: pd.DataFrame
+    doubts: dict[Any, InputError]
+
+    def require_clear(self, columns: Iterable[Any]) -> None:
+        for column in columns:
+            if column in self.doubts:
+                raise self.doubts[column]
+
+
+def _typed(path: Path, content: bytes) -> pd.DataFrame | None:
+    """The table of a format that keeps its columns' types."""
+    if path.suffix.lower() in VECTOR_SUFFIXES:
+        return require("geopandas", "geo").read_file(path.resolve())
+    if not content.startswith(b"PAR1"):
+        return None
+    metadata = require("pyarrow.parquet", "tables").read_metadata(io.BytesIO(content))
+    _limits.enforce(
+        "file_bytes", 8.0 * metadata.num_rows * metadata.num_columns, "Unpacked, the file"
+    )
+    table = (
+        require("geopandas", "geo") if b"geo" in (metadata.metadata or {}) else pd
+    ).read_parquet(io.BytesIO(content))
+    return table.reset_index(drop=table.index.names == [None])
+
+
+def _load(
+    path: Path, encoding: Any, delimiter: Any, header: Any, sheet: Any
+) -> tuple[pd.DataFrame, str | None]:
+    """The table, with text not yet converted, and the delimiter if it has one."""
+    if not path.is_file():
+        raise InputError(f"There is no file {str(path)!r}.")
+    _limits.enforce("file_bytes", path.stat().st_size, "The file")
+    try:
+        content = _cells.unpacked(path.read_bytes())
+        if (table := _typed(path, content)) is not None:
+            return table, None
+        if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+            return _cells.text_table(_cells.sheet_rows(content, sheet), header), None
+    except (InputError, ImportError, MemoryError, PermissionError):
+        raise
+    except Exception as error:  # each format's library has its own errors
+        raise InputError(
+            f"The file is damaged, or not of the format it seems ({type(error).__name__}: {error})."
+        ) from error
+    rows, delimiter = _cells.text_rows(_cells.decode(content, encoding), delimiter)
+    return _cells.text_table(rows, header), delimiter
+
+
+def read(
+    path: str | os.PathLike[str],
+    *,
+    encoding: Any = None,
+    delimiter: Any = None,
+    decimal: Any = None,
+    header: Any = None,
+    sheet: Any = None,
+    dayfirst: Any = None,
+    na_values: Any = (),
+    keep_codes: bool = False,
+    dates: Collection[str] = (),
+) -> Reading:
+    if decimal is not None:
+        _checks.one_of("decimal", decimal, (".", ","))
+    table, delimiter = _load(Path(path), encoding, delimiter, header, sheet)
+    listed = [str(value) for value in ([na_values] if np.isscalar(na_values) else na_values)]
+    codes = (
+        pd.to_numeric(pd.Series(listed, dtype=object).str.replace(",", "."), errors="coerce")
+        .dropna()
+        .to_numpy(dtype=float)
+    )
+    texts = {
+        name: TextColumn(str(name), column.astype(object).fillna(""), listed)
+        for name, column in table.items()
+        if pd.api.types.infer_dtype(column) == "string"
+    }
+    marks = set().union(*(column.marks for column in texts.values()))
+    # With no evidence either way, a point is decimal unless semicolons hint at decimal commas.
+    commas = any(column.has_commas for column in texts.values())
+    file_mark = (
+        next(iter(marks))
+        if len(marks) == 1
+        else None
+        if marks or commas or delimiter == ";"
+        else "."
+    )
+    doubts = {}
+    for name in table.columns:
+        try:
+            if name in texts:
+                table[name] = texts[name].values(
+                    decimal, file_mark, dayfirst, loose(name) in map(loose, dates)
+                )
+            if table[name].dtype.kind in "iuf":
+                if (
+                    coded := np.isclose(
+                        table[name].to_numpy(dtype=float)[:, None], codes, rtol=1e-6, atol=0
+                    ).any(axis=1)
+                ).any():
+                    table[name] = table[name].mask(coded)
+                if not keep_codes:
+                    require_no_code(name, table[name])
+        except InputError as error:
+            doubts[name] = error
+    return Reading(table, doubts)
+
+
+def read_table(
+    path: str | os.PathLike[str],
+    *,
+    columns: Sequence[str] | None = None,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    header: int | None = None,
+    sheet: str | int | None = None,
+    dayfirst: bool | None = None,
+    na_values: Any = (),
+    keep_codes: bool = False,
+) -> pd.DataFrame:
+    """Read CSV, TSV, Excel or Parquet, perhaps compressed; a vector file gives a GeoDataFrame.
+
+    Encodings, delimiters, decimal commas, titles, empty rows, dates and spellings of missing values
+    are recognised. What is ambiguous raises an error that names the option to settle it.
+
+    Args:
+        columns: Keep only these, under these names; case, spaces and punctuation may differ.
+        header: The line of the columns' names, counted from 1.
+        dayfirst: Whether 01/07/2011 is in July.
+        na_values: More values that mean missing, such as -9999.
+        keep_codes: Take outlying values such as -9999 as real numbers.
+    """
+    reading = read(
+        path,
+        encoding=encoding,
+        delimiter=delimiter,
+        decimal=decimal,
+        header=header,
+        sheet=sheet,
+        dayfirst=dayfirst,
+        na_values=na_values,
+        keep_codes=keep_codes,
+    )
+    table = reading.table.reset_index(drop=True)
+    if columns is None:
+        reading.require_clear(table.columns)
+        return table
+    names = {
+        find_column(name, table.columns): name
+        for name in ([columns] if isinstance(columns, str) else columns)
+    }
+    reading.require_clear(names)
+    geometry = (
+        [table.geometry.name]
+        if hasattr(table, "to_crs") and table.geometry.name not in names
+        else []
+    )
+    return table[[*names, *geometry]].rename(columns=names)

@@ -1,0 +1,213 @@
+"""From columns of text to numbers and dates, refusing to guess where a value is ambiguous."""
+
+import re
+from collections.abc import Collection
+from itertools import product
+
+import numpy as np
+import pandas as pd
+
+from femspde._errors import InputError
+
+_MISSING_ANYWHERE = {"", "na", "n/a", "#n/a", "nan", "null", "<na>", "\\n"}
+_MISSING = _MISSING_ANYWHERE | {
+    "none",
+    "nil",
+    "missing",
+    "nat",
+    "n.a.",
+    "n.a",
+    "nd",
+    "n.d.",
+    "#n/v",
+    "#nv",
+    "-",
+    "--",
+    "---",
+    "–",
+    "—",
+    ".",
+    "..",
+    "?",
+}
+_MISSING |= {"#div/0!", "#value!", "#num!", "#null!", "#ref!", "no data", "nodata", "unknown"}
+_CODES = (99, 999, 9999, 99999, 999999, 99.9, 999.9, 9999.9, 99.99, 999.99, 9999.99, 32767, 32768)
+_DATE_NAME = re.compile("date|dat(um|a)$|time|day|fecha|ymd", re.IGNORECASE)
+
+
+def _spelling(mark: str, grouping: str) -> str:
+    whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:[{grouping} ']\d{{3}})+)"
+    return rf"[-+]?(?:{whole}(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][-+]?\d+)?"
+
+
+_SPELLINGS = {".": _spelling(".", ","), ",": _spelling(",", ".")}
+_TIDY = str.maketrans({"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "’": "'"})
+
+
+class TextColumn:
+    """A column's distinct values, each judged once."""
+
+    def __init__(self, name: str, cells: pd.Series, na_values: Collection[str]) -> None:
+        self.name, self._cells = name, cells
+        self._codes, distinct = pd.factorize(cells.to_numpy())
+        self._distinct = pd.Series(distinct, dtype=object)
+        self._folded, self._listed = self._distinct.str.lower(), self._distinct.isin(na_values)
+        self._given = self._distinct[~(self._folded.isin(_MISSING) | self._listed)]
+        self._tidy = self._given.str.translate(_TIDY)
+        self._fits = {
+            mark: self._tidy.str.fullmatch(pattern).astype(bool)
+            for mark, pattern in _SPELLINGS.items()
+        }
+        self._numeric = bool((self._fits["."] | self._fits[","]).all())
+
+    @property
+    def marks(self) -> set[str]:
+        """The decimal marks that some value here can only be read with."""
+        return {
+            mark for mark, other in (".,", ",.") if self._numeric and not self._fits[other].all()
+        }
+
+    @property
+    def has_commas(self) -> bool:
+        return self._numeric and bool(self._tidy.str.contains(",").any())
+
+    def _example(self, mask: pd.Series) -> str:
+        value = self._given[mask].iloc[0]
+        return f"{value!r} (line {self._cells.index[self._cells.to_numpy() == value][0]})"
+
+    def _spread(self, values: pd.Series) -> pd.Series:
+        return values.reindex(self._distinct.index).take(self._codes).set_axis(self._cells.index)
+
+    def text(self) -> pd.Series:
+        missing = self._folded.isin(_MISSING_ANYWHERE) | self._listed
+        if self._given.str.fullmatch("[A-Z]{2}").all():  # among country codes, NA is Namibia
+            missing &= self._distinct != "NA"
+        return self._spread(self._distinct[~missing]).infer_objects()
+
+    def values(
+        self, decimal: str | None, file_mark: str | None, dayfirst: bool | None, dated: bool
+    ) -> pd.Series:
+        compact = (dated or _DATE_NAME.search(self.name)) and self._given.str.fullmatch(
+            r"(1[89]|2[01])\d{6}"
+        ).all()
+        if (
+            len(self._given)
+            and (compact or not self._numeric)
+            and (dates := self._dates(dayfirst)) is not None
+        ):
+            return self._spread(dates)
+        if len(self._given) and self._folded[self._given.index].isin(["true", "false"]).all():
+            return self._spread((self._folded[self._given.index] == "true").astype(float))
+        digits = self._given.str.fullmatch(r"\d+").all()
+        if not self._numeric or (digits and self._given.str.fullmatch(r"0\d+|\d{16,}").any()):
+            return self.text()  # codes such as 007 are not numbers
+        return self._spread(self._numbers(decimal, file_mark))
+
+    def _numbers(self, decimal: str | None, file_mark: str | None) -> pd.Series:
+        if len(self.marks) == 2 or (decimal and self.marks - {decimal}):
+            odd = self._example(~self._fits[decimal or "."])
+            raise InputError(
+                f"The column {self.name!r} mixes decimal points and commas, or goes against "
+                f"decimal=: {odd}."
+            )
+        mark, marked = (
+            decimal or next(iter(self.marks), file_mark),
+            self._tidy.str.contains("[.,]").astype(bool),
+        )
+        if mark is None and marked.any():
+            raise InputError(
+                f"In the column {self.name!r}, {self._example(marked)} could have a decimal mark "
+                "or a thousands separator. Give decimal='.' or decimal=','."
+            )
+        plain = self._tidy.str.replace(
+            "[. ']" if mark == "," else "[, ']", "", regex=True
+        ).str.replace(",", ".")
+        return plain.astype(np.int64 if plain.str.fullmatch(r"[-+]?\d{1,15}").all() else float)
+
+    def _dates(self, dayfirst: bool | None) -> pd.Series | None:
+        if not self._tidy.str.contains(r"\d.*\d").all() or self._tidy.str.len().min() < 6:
+            return None
+        if self._tidy.str.match(r"\d{4}-\d\d|\d{8}$").all():
+            dates = pd.to_datetime(
+                self._tidy, format="ISO8601", errors="coerce", utc=True
+            ).dt.tz_localize(None)
+            if dates.notna().all():
+                return dates
+        words = self._tidy.str.replace(
+            r"(?<=\d)(st|nd|rd|th)\b|^(Mon|Tue|Wed|Thu|Fri|Sat|Sun)[a-z]*", "", regex=True
+        )
+        words = (
+            words.str.replace(r"[-/.,\s年月日]+|(?<=\d)T(?=\d)", " ", regex=True)
+            .str.replace(r"\bSept\b", "Sep", regex=True)
+            .str.strip()
+        )
+        named = [
+            "%Y %m %d",
+            "%Y %b %d",
+            *(
+                f"{order} {year}"
+                for order in ("%d %b", "%d %B", "%b %d", "%B %d")
+                for year in ("%Y", "%y")
+            ),
+        ]
+        if (dates := _parsed(words, named)) is not None:
+            return dates
+        by_day, by_month = (
+            _parsed(words, [f"{order} %Y", f"{order} %y"]) for order in ("%d %m", "%m %d")
+        )
+        if by_day is None and by_month is None:
+            return None
+        if dayfirst is not None:
+            if (chosen := by_day if dayfirst else by_month) is None:
+                raise InputError(
+                    f"The dates in the column {self.name!r} cannot all be read with "
+                    f"dayfirst={dayfirst}."
+                )
+            return chosen
+        if by_day is None or by_month is None or by_day.equals(by_month):
+            return by_month if by_day is None else by_day
+        if self._tidy.str.match(r"\d+\.\d+\.\d{4}").all():  # nobody puts the month first with dots
+            return by_day
+        raise InputError(
+            f"In the column {self.name!r}, the date {self._example(by_day != by_month)} could "
+            "have the day or the month first. Give dayfirst=True or dayfirst=False."
+        )
+
+
+def _parsed(words: pd.Series, formats: list[str]) -> pd.Series | None:
+    """Every value by one of these formats, with or without a time of day; or None."""
+    clocks = (
+        ["", " %H:%M", " %H:%M:%S", " %I:%M %p", " %I:%M:%S %p"]
+        if words.str.contains(":").any()
+        else [""]
+    )
+    for part in (words[:1], words):  # the first value alone rules out most columns at once
+        dates = pd.Series(pd.NaT, part.index, "datetime64[us]")
+        for day, clock in product(formats, clocks):
+            left = dates.isna()
+            dates[left] = pd.to_datetime(part[left], format=day + clock, errors="coerce").where(
+                lambda d: d.dt.year > 1000
+            )
+        if dates.isna().any():
+            return None
+    return dates
+
+
+def require_no_code(name: str, column: pd.Series) -> None:
+    """Refuse a number such as −9999 that lies far from all the column's others."""
+    values = column.dropna().to_numpy(dtype=float)
+    suspect = np.isin(np.abs(values).round(2), _CODES) | (np.abs(values) >= 1e20)
+    rest = values[~suspect]
+    for code in np.unique(values[suspect]):
+        gap = np.abs(rest - code).min(initial=np.inf)
+        # 99 is so ordinary a number that it must stand much further out.
+        if (
+            gap > (3 if abs(code) < 100 else 0.5) * np.ptp(rest if len(rest) else [0])
+            and gap > abs(code) / 4
+            and (len(rest) or abs(code) > 100)
+        ):
+            raise InputError(
+                f"The column {name!r} holds {code:g} in {np.sum(values == code):,} of "
+                f"{len(values):,} rows, which looks like a code for missing values. If it is, "
+                f"give na_values={code:g}; if not, keep_codes=True."
+            )

@@ -1,0 +1,197 @@
+"""Kriging with no factor: conjugate gradients, preconditioned by algebraic multigrid."""
+
+import logging
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from femspde import _checks
+from femspde._errors import InputError, NumericalError
+from femspde._optional import require
+from femspde._types import Array, Sparse
+from femspde.linalg._chebyshev import spectral_bound
+from femspde.linalg._cholesky import factorise
+from femspde.linalg._factor import Factor
+from femspde.linalg._kronecker import KroneckerSum
+
+_log = logging.getLogger("femspde")
+COARSEST = 100_000  # unknowns that are left to a Cholesky factor
+_SMOOTHING_STEPS = 3
+_BLOCK = 8  # right-hand sides that share each pass over the matrix
+
+
+@dataclass(frozen=True)
+class Iterative:
+    """A `solver` for Gaussian models too large to factorise. It gives means, draws and Monte Carlo
+    sds at given parameters, but no likelihood. It needs pyamg, the extra `multigrid`.
+
+    Attributes:
+        draws: Conditional draws behind the sds, whose relative error is 1/√(2 · draws).
+        tolerance: The error of each solve, relative to its solution, in the energy norm.
+        rng: The seed of those draws.
+    """
+
+    draws: int = 50
+    tolerance: float = 1e-6
+    rng: int = 0
+    max_iterations: int = 1000
+
+    def __post_init__(self) -> None:
+        _checks.count("draws", self.draws, least=2)
+        _checks.probability("tolerance", self.tolerance)
+        _checks.count("rng", self.rng, least=0)
+        _checks.count("max_iterations", self.max_iterations)
+
+
+class _Level:
+    """One level of a V-cycle, with Chebyshev smoothing so that many vectors can go at once."""
+
+    def __init__(self, matrix: Sparse, graph: Sparse) -> None:
+        self._matrix = matrix
+        if matrix.shape[0] <= COARSEST:
+            self.apply: Callable[[Array], Array] = factorise(matrix).solve
+            return
+        aggregation = require("pyamg.aggregation", "multigrid")
+        self._scale = 1 / matrix.diagonal()[:, None]
+        root = sparse.diags_array(np.sqrt(self._scale[:, 0]))
+        self._top = spectral_bound(root @ matrix @ root)
+        graph.indices, graph.indptr = graph.indices.astype(np.int32), graph.indptr.astype(np.int32)
+        groups = sparse.csr_array(aggregation.standard_aggregation(graph)[0], dtype=float)
+        # The precision is of fourth order, so the coarse functions are smoothed twice.
+        average = sparse.diags_array(1 / graph.sum(axis=1)) @ graph
+        self._prolong = sparse.csr_array(average @ (average @ groups))
+        self._restrict = sparse.csr_array(self._prolong.T)
+        coarse_graph = sparse.csr_array(groups.T @ graph @ groups)
+        coarse_graph.data[:] = 1
+        coarse = sparse.csr_array(self._restrict @ (matrix @ self._prolong))
+        self._coarse, self.apply = _Level(coarse, coarse_graph), self._cycle
+
+    def _smooth(self, residual: Array) -> Array:
+        """Fourth-kind Chebyshev iteration, which needs only the top of the spectrum."""
+        step = residual * (self._scale * (4 / (3 * self._top)))
+        total = step.copy()
+        for k in range(1, _SMOOTHING_STEPS):
+            residual = residual - self._matrix @ step
+            step *= (2 * k - 1) / (2 * k + 3)
+            step += residual * (self._scale * ((8 * k + 4) / ((2 * k + 3) * self._top)))
+            total += step
+        return total
+
+    def _cycle(self, rhs: Array) -> Array:
+        x = self._smooth(rhs)
+        x += self._prolong @ self._coarse.apply(self._restrict @ (rhs - self._matrix @ x))
+        x += self._smooth(rhs - self._matrix @ x)
+        return x
+
+
+class IterativeFactor(Factor):
+    """`perturb(size, rng)` must give columns drawn from N(0, P); solving turns them into draws."""
+
+    def __init__(
+        self,
+        matrix: Sparse,
+        graph: Sparse,
+        options: Iterative,
+        perturb: Callable[[int, np.random.Generator], Array],
+    ) -> None:
+        self._matrix, self._options, self._perturb, self.size = (
+            matrix,
+            options,
+            perturb,
+            matrix.shape[0],
+        )
+        self._weights = graph.shape[0]  # the fixed effects come after them
+        self._multigrid = _Level(sparse.csr_array(matrix[: self._weights, : self._weights]), graph)
+        self._border = np.linalg.inv(matrix[self._weights :, self._weights :].toarray())
+
+    @property
+    def logdet(self) -> float:  # type: ignore[override]
+        raise InputError(
+            "The iterative solver has no likelihood. Fit on a coarser mesh or on part of the "
+            "region, and pass those parameters to condition."
+        )
+
+    def _precondition(self, residual: Array) -> Array:
+        return np.vstack(
+            [
+                self._multigrid.apply(residual[: self._weights]),
+                self._border @ residual[self._weights :],
+            ]
+        )
+
+    def _conjugate_gradients(self, rhs: Array) -> Array:
+        x, residual = np.zeros(rhs.shape), np.array(rhs, order="C")
+        direction = self._precondition(residual)
+        energy = first = np.einsum("ij,ij->j", residual, direction)
+        for iteration in range(self._options.max_iterations):
+            if np.all(energy <= self._options.tolerance**2 * first):
+                _log.info("Conjugate gradients took %d iterations", iteration)
+                return x
+            image = self._matrix @ direction
+            length = energy / np.maximum(np.einsum("ij,ij->j", direction, image), 1e-300)
+            x += length * direction
+            residual -= length * image
+            guess, previous = self._precondition(residual), energy
+            energy = np.einsum("ij,ij->j", residual, guess)
+            direction *= energy / np.maximum(previous, 1e-300)
+            direction += guess
+        raise NumericalError(
+            f"Conjugate gradients did not converge in {self._options.max_iterations} iterations. "
+            "A smooth field or a very small noise slows them; raise max_iterations or the "
+            "tolerance."
+        )
+
+    def solve(self, rhs: Array) -> Array:
+        columns = rhs.reshape(self.size, -1)
+        blocks = [
+            self._conjugate_gradients(columns[:, k : k + _BLOCK])
+            for k in range(0, columns.shape[1], _BLOCK)
+        ]
+        return np.hstack([columns[:, :0], *blocks]).reshape(rhs.shape)
+
+    def colour(self, white: Array) -> Array:
+        raise NotImplementedError("draws come from sample")
+
+    def sample(self, size: int, rng: np.random.Generator) -> Array:
+        draws = np.empty((size, self.size))
+        for start in range(0, size, _BLOCK):
+            draws[start : start + _BLOCK] = self.solve(
+                self._perturb(min(_BLOCK, size - start), rng)
+            ).T
+        return draws
+
+    @cached_property
+    def _draws(self) -> Array:
+        return self.sample(self._options.draws, np.random.default_rng(self._options.rng))
+
+    def variance(self, rows: Sparse) -> Array:
+        return np.asarray(sum((rows @ draw) ** 2 for draw in self._draws)) / self._options.draws
+
+
+def iterative_factor(
+    priors: Sequence[KroneckerSum],
+    graphs: Sequence[Sparse],
+    design: Sparse,
+    weights: Array,
+    options: Iterative,
+    perturb: Any,
+) -> IterativeFactor:
+    """`graphs` holds each field's nearest neighbours, by which its weights are grouped."""
+    blocks = [prior.tocsc() for prior in priors]
+    blocks = [
+        sparse.csr_array((b.data, b.indices, b.indptr), shape=b.shape) for b in blocks
+    ]  # symmetric
+    offsets, size = np.cumsum([0, *(block.shape[0] for block in blocks)]), design.shape[1]
+    rows = [
+        sparse.csr_array((b.data, b.indices + int(o), b.indptr), (b.shape[0], size))
+        for b, o in zip(blocks, offsets, strict=False)
+    ]
+    matrix = sparse.vstack(rows, format="csr") + sparse.csr_array(design.T) @ (
+        sparse.diags_array(weights) @ design
+    )
+    del blocks, rows
+    return IterativeFactor(matrix, sparse.block_diag(graphs, format="csr"), options, perturb)

@@ -1,0 +1,192 @@
+"""The likelihood of a complete panel, in a time that grows with the logarithm of its length.
+
+Where the same stations report at equally spaced times, P is block Toeplitz but for its ends.
+Eliminating every other block leaves a Toeplitz chain of half the length, for the price of one block.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import sparse
+
+from femspde._errors import InputError
+from femspde._types import Array, Sparse
+from femspde.linalg import _blocks
+from femspde.linalg._band_layout import BandLayout
+from femspde.linalg._banded import BandedSystem, arranged, threads_for
+from femspde.linalg._blas import divide, subtract_product, subtract_square
+from femspde.linalg._kronecker import KroneckerSum
+
+_WIDEST_BORDER = 100  # the border becomes dense right-hand sides
+_ROUNDING = 1e-12
+
+
+def _steady_run(band: BandLayout, gram: Sparse) -> range | None:
+    """The block columns between the ends, if within the band they are all alike."""
+    run = range(band.reach, band.count - band.reach)
+    if band.border > _WIDEST_BORDER or len(run) < 4 * band.reach or not band.reach:
+        return None
+    inner = sparse.csc_array(gram[: band.border_start])
+    inner.sort_indices()
+
+    def signature(block: int) -> list[Array]:
+        indptr = inner.indptr[block * band.width : (block + 1) * band.width + 1]
+        entries, tiles = (
+            slice(indptr[0], indptr[-1]),
+            [tile for tile in band.tiles[block] if tile.part >= 0],
+        )
+        places = np.r_[
+            np.diff(indptr),
+            inner.indices[entries] - block * band.width,
+            np.ravel([tile._replace(entry=0) for tile in tiles]),
+        ]
+        return [
+            places,
+            inner.data[entries],
+            *(band.layouts[tile.prior].weights[tile.entry] for tile in tiles),
+        ]
+
+    # The last link of the chain is assembled by itself, so it may differ.
+    first = signature(run.start)
+    for block in range(run.start + 1, run.stop - band.reach):
+        other = signature(block)
+        if not np.array_equal(other[0], first[0]) or not all(
+            np.allclose(a, b, rtol=_ROUNDING, atol=0)
+            for a, b in zip(other[1:], first[1:], strict=True)
+        ):
+            return None
+    return run
+
+
+class _Reduction:
+    """Accumulates log det P and rhsᵀP⁻¹rhs as blocks are eliminated. Right-hand sides are held as
+    (blocks, columns, width), so that many blocks go through BLAS at once."""
+
+    def __init__(self, columns: int) -> None:
+        self.logdet, self.products = 0.0, np.zeros((columns, columns))
+
+    def eliminate(
+        self, block: Array, couplings: Sequence[Array], rhs: Array
+    ) -> tuple[list[Array], Array]:
+        """Eliminate a copy of `block` for each right-hand side; return L's parts and L⁻¹rhs."""
+        column = [np.array(matrix, order="F") for matrix in (block, *couplings)]
+        self.logdet += len(rhs) * _blocks.factorise_column(column)
+        solved = np.array(rhs.reshape(-1, len(block)), order="F")
+        divide(solved, column[0], transposed=True)
+        by_block = solved.reshape(rhs.shape)
+        self.products += np.einsum("kpn,kqn->pq", by_block, by_block, optimize=True)
+        return column[1:], solved
+
+    @staticmethod
+    def pass_on(part: Array, solved: Array, rhs: Array) -> None:
+        change = np.zeros((len(solved), len(part)), order="F")
+        subtract_product(change, solved, part.T)
+        rhs += change.reshape(rhs.shape)
+
+    def absorb(
+        self, end: Array, coupling: Array, rhs: Array, neighbour: Array, its_rhs: Array
+    ) -> Array:
+        """Eliminate an end of the chain; its neighbour becomes the new end."""
+        (part,), solved = self.eliminate(end, [coupling], rhs)
+        neighbour = neighbour.copy(order="F")
+        subtract_square(neighbour, part)
+        self.pass_on(part, solved, its_rhs)
+        return neighbour
+
+    def chain(self, head: Array, block: Array, tail: Array, coupling: Array, rhs: Array) -> None:
+        """head, block, …, block, tail, with `coupling` below each."""
+        while len(rhs) > 2:
+            # Far enough apart, times are independent to the last bit.
+            scale = np.sqrt(block.diagonal())
+            if np.abs(coupling / scale / scale[:, None]).max() < 1e-17:
+                for matrix, rows in ((head, rhs[:1]), (block, rhs[1:-1]), (tail, rhs[-1:])):
+                    self.eliminate(matrix, [], rows)
+                return
+            if len(rhs) % 2 == 0:
+                head, rhs = self.absorb(head, coupling, rhs[:1], block, rhs[1:2]), rhs[1:]
+            (down, up), solved = self.eliminate(block, [coupling, coupling.T], rhs[1::2])
+            rhs = rhs[::2].copy()
+            for part, end, rows in ((up, head, rhs[:-1]), (down, tail, rhs[1:])):
+                change = np.zeros(block.shape, order="F")
+                subtract_square(change, part)
+                end += change
+                block = block + change
+                self.pass_on(part, solved, rows)
+            coupling = np.zeros(block.shape, order="F")
+            subtract_product(coupling, down, up.T)
+        self.eliminate(self.absorb(head, coupling, rhs[:1], tail, rhs[1:]), [], rhs[1:])
+
+
+class PanelSystem(BandedSystem):
+    """A banded system whose likelihood takes the short cut where it can; if `required`, it must."""
+
+    def __init__(self, band: BandLayout, *, required: bool) -> None:
+        super().__init__(band)
+        self._required = required
+
+    def stream(
+        self, priors: Sequence[KroneckerSum], gram: Sparse, rhs: Array
+    ) -> tuple[float, Array]:
+        band, run = self.band, _steady_run(self.band, gram)
+        if run is None or any(tile.part < 0 for tiles in band.tiles for tile in tiles):
+            if self._required:
+                raise InputError(
+                    "solver='panel' needs the same stations with the same noise at each of many "
+                    "equally spaced knots, and no purely spatial field."
+                )
+            return super().stream(priors, gram, rhs)
+        width, reach, split = band.width, band.reach, band.border_start
+        links = (len(run) - 1) // reach
+        start, stop = run.start, run.start + links * reach
+
+        def dense(rows: range, columns: range) -> Array:
+            """The lower part of P between two runs of time blocks."""
+            matrix = np.zeros((len(rows) * width, len(columns) * width), order="F")
+            for j, block in enumerate(columns):
+                for below, part in enumerate(band.column(block, priors, gram)[:-1], start=block):
+                    if below in rows:
+                        matrix[(below - rows.start) * width :, j * width :][:width, :width] = part
+            return matrix
+
+        given = arranged(band, rhs)
+        vectors = np.hstack([given[:split], gram[split:, :split].toarray().T]).T
+        middle = (
+            vectors[:, start * width : stop * width]
+            .reshape(len(vectors), links, -1)
+            .swapaxes(0, 1)
+            .copy()
+        )
+        before, first, second = (
+            range(start),
+            range(start, start + reach),
+            range(start + reach, start + 2 * reach),
+        )
+        last, after = range(stop - reach, stop), range(stop, band.count)
+        reduction, block = _Reduction(len(vectors)), dense(first, first)
+        with threads_for(band):
+            head = reduction.absorb(
+                dense(before, before),
+                dense(first, before),
+                vectors[None, :, : start * width],
+                block,
+                middle[:1],
+            )
+            tail = reduction.absorb(
+                dense(after, after),
+                dense(after, last).T,
+                vectors[None, :, stop * width :],
+                dense(last, last),
+                middle[-1:],
+            )
+            reduction.chain(head, block, tail, dense(second, first), middle)
+
+        count, products = rhs.shape[1], reduction.products
+        corner = [
+            np.asfortranarray(band.column(band.count, priors, gram)[0] - products[count:, count:])
+        ]
+        logdet, rest = (
+            _blocks.factorise_column(corner),
+            np.array(given[split:].T - products[:count, count:], order="F"),
+        )
+        divide(rest, corner[0], transposed=True)
+        return reduction.logdet + logdet, products[:count, :count] + rest @ rest.T

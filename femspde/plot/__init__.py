@@ -1,0 +1,6 @@
+"""Pictures. They need matplotlib, the extra `plot`, and each returns its figure or animation."""
+
+from femspde.plot._diagnostics import checks, variogram
+from femspde.plot._maps import animation, field, maps, mesh, panels
+
+__all__ = ["animation", "checks", "field", "maps", "mesh", "panels", "variogram"]

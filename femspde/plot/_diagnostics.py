@@ -1,0 +1,112 @@
+"""Pictures of how well a model fits."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from scipy.special import ndtri
+
+from femspde._errors import InputError
+from femspde._types import Seed
+from femspde.inference._formula import require_columns
+from femspde.inference._posterior import Posterior
+from femspde.plot import _canvas
+from femspde.spectral import empirical_variogram
+
+_DRAWS = 60
+_MOST_POINTS = 1500
+
+
+def variogram(
+    posterior: Posterior,
+    *,
+    bins: int = 15,
+    max_distance: float | None = None,
+    ax: Any = None,
+    rng: Seed = 0,
+) -> Any:
+    """The variogram of the residuals from the fixed effects, against that of the fitted model.
+
+    The line and the band are the mean and the central 90% of data simulated at the same stations,
+    so they hold for any field. In space-time, it is that of the time with most stations.
+    """
+    state, generator = posterior._components.central, np.random.default_rng(rng)
+    engine = state.engine
+    (prefix, response), *others = engine.responses.items()
+    meshes = [term._field.mesh for term in response.terms.values() if term._spatial]
+    if others or not meshes or not response.family._identity or response.support.region is not None:
+        raise InputError(
+            "A variogram needs one real-valued response at points, and a field in space."
+        )
+    rows = np.arange(len(response.y))
+    if response.support.time in response.data:
+        times = response.data[response.support.time]
+        rows = np.flatnonzero(times == times.mode().iloc[0])
+    rows = np.sort(generator.permutation(rows)[:_MOST_POINTS])
+    design, fixed = state.design[rows], engine.coefficient_parts[prefix]
+    residuals = response.y[rows] - engine.offset[rows] - design[:, fixed] @ state.mode[fixed]
+    signal = sum(
+        design[:, part] @ state.constrained_priors[name].sample(_DRAWS, generator).T
+        for name, part in engine.parts.items()
+    )
+    params = response.family_params(prefix, state.params) | {
+        role: v[rows] for role, v in response.columns.items()
+    }
+    simulated = response.family.sample(np.asarray(signal).T, params, generator)
+    # Estimating the fixed effects takes some variance out of the data, so out of these too.
+    covariates = sparse.csr_array(design[:, fixed]).toarray()
+    residuals, *draws = (
+        v - covariates @ np.linalg.lstsq(covariates, v)[0] for v in (residuals, *simulated)
+    )
+
+    points, radius = response.data.iloc[rows][list(response.support.coords)], meshes[0].radius
+    options: dict[str, Any] = {
+        "bins": bins,
+        "max_distance": max_distance,
+        "lonlat": radius is not None,
+        "radius": radius or 1.0,
+    }
+    found = empirical_variogram(points, residuals, **options)
+    curves = np.array(
+        [empirical_variogram(points, draw, **options)["semivariance"] for draw in draws]
+    )
+    ax = _canvas.own_axes(ax, 0.65)
+    ax.fill_between(
+        found["distance"],
+        *np.quantile(curves, [0.05, 0.95], axis=0),
+        color="C0",
+        alpha=0.2,
+        linewidth=0,
+    )
+    ax.plot(found["distance"], curves.mean(axis=0), color="C0", label="fitted model, with 90% band")
+    ax.plot(found["distance"], found["semivariance"], "ko", label="data")
+    ax.set(xlabel="distance", ylabel="semivariance", xlim=(0, None), ylim=(0, None))
+    ax.legend()
+    return ax.figure
+
+
+def checks(scores: Posterior | pd.DataFrame) -> Any:
+    """Residuals against predictions, their normal quantiles, and the histogram of the PIT.
+
+    It takes a posterior, for its leave-one-out predictions, or a table from `cross_validate`.
+    """
+    table = scores.loo(full=True) if isinstance(scores, Posterior) else scores
+    require_columns("scores", table, ["mean", "pit"])
+    # Normal quantiles of the PIT are standardised residuals that also suit counts.
+    residuals = ndtri(np.clip(table["pit"].to_numpy(), 1e-9, 1 - 1e-9))
+    expected, dots = (
+        ndtri((np.arange(len(table)) + 0.5) / len(table)),
+        {"markersize": 3, "rasterized": True},
+    )
+    figure, ((left, middle, right),) = _canvas.new_figure(1, 3, 0.9, 4.0)
+    left.plot(table["mean"], residuals, ".", **dots)
+    left.axhline(0, color="0.4", linewidth=0.8)
+    left.set(xlabel="predicted", ylabel="standardised residual")
+    middle.plot(expected, np.sort(residuals), ".", **dots)
+    middle.axline((0, 0), slope=1, color="0.4", linewidth=0.8)
+    middle.set(xlabel="normal quantile", ylabel="standardised residual")
+    right.hist(table["pit"], np.linspace(0, 1, 11), density=True, edgecolor="white")
+    right.axhline(1, color="0.4", linewidth=0.8)
+    right.set(xlabel="PIT", ylabel="density")
+    return figure
