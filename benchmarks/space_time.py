@@ -1,11 +1,13 @@
-"""The size of Lindgren et al.'s global temperature model, on simulated data. About 25 minutes."""
+"""The size of Lindgren et al.'s global temperature model, on simulated data."""
+
+from functools import partial
 
 import numpy as np
 import pandas as pd
 from scipy.linalg import lapack
 
 import femspde as fs
-from benchmarks.measure import best_time, even_sphere, isolated, peak_gb, report, timed
+from benchmarks.measure import even_sphere, isolated, peak_gb, report, timed
 
 NODES, STATIONS, DAYS = 1251, 13_567, 365
 FORMULA = "z ~ elevation + north + north2 + (north + north2):(cos + sin)"
@@ -48,12 +50,11 @@ def paper_model(
 
 
 def unit() -> float:
-    """T: 365 dense Cholesky factorisations of one block, by LAPACK in place."""
+    """T: 365 dense Cholesky factorisations of one block, by LAPACK in place (the median)."""
     matrix = np.asfortranarray(np.eye(NODES) * NODES + 1)
-    copies = [matrix.copy(order="F") for _ in range(15)]
-    return DAYS * best_time(
-        lambda: lapack.dpotrf(copies.pop(), lower=True, overwrite_a=True, clean=False), 15
-    )
+    copies = [matrix.copy(order="F") for _ in range(25)]
+    factorise = partial(lapack.dpotrf, lower=True, overwrite_a=True, clean=False)
+    return DAYS * float(np.median([timed(partial(factorise, copy))[0] for copy in copies]))
 
 
 def likelihood(order: str, days: int, seasonal: bool) -> dict:

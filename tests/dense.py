@@ -88,7 +88,7 @@ def check_draws(draws, covariance, mean=0.0):
 
 
 def check_recovery(posterior, truth, widest=0.5):
-    """Each true value is within 3.3 standard errors, and those are small enough to mean something."""
+    """Each true value is within 3.3 standard errors, which are small enough to mean something."""
     assert posterior.convergence.converged
     table = posterior.parameter_table(level=0.999)
     for name, value in truth.items():

@@ -70,7 +70,7 @@ class Source:
         return InputError(f"{self.path.name}: {message}")
 
     def column(self, wanted: str, *, numeric: bool | None = None) -> pd.Series:
-        """A column by its loose name. Unless told, text is a factor if hardly any of it is numbers."""
+        """A column by its loose name. Text is a factor, unless most of it looks like numbers."""
         try:
             name = find_column(wanted, self.table.columns)
             self._reading.require_clear([name])

@@ -182,7 +182,7 @@ class DEMF(WhittleField):
         return self._operator.node_map(times=len(self._axis.knots))
 
     def _scales(self, params: Params) -> tuple[Any, Any, Any]:
-        """κ, the time constant g of the constant mode, and s in Q = s Σₖ gᵏ Jₖ ⊗ D(D⁻¹K)^power(k)."""
+        """κ, the slowest time constant g, and s in Q = s Σₖ gᵏ Jₖ ⊗ D(D⁻¹K)^power(k)."""
         time = self._order[0]
         kappa = np.sqrt(8 * self.smoothness[1]) / params["range_space"]
         lag = params["range_time"] / np.sqrt(8 * time - 4)

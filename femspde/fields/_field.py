@@ -166,7 +166,8 @@ class Field:
 
     def __repr__(self) -> str:
         values = (f"{k}={'?' if v is None else format(v, '.4g')}" for k, v in self.params.items())
-        return f"<{type(self).__name__}({', '.join(values)}) on {' × '.join(map(str, self._shape))} nodes>"
+        shape = " × ".join(map(str, self._shape))
+        return f"<{type(self).__name__}({', '.join(values)}) on {shape} nodes>"
 
     # What follows is how `inference` sees a field. Built-in families override parts of it.
 

@@ -67,7 +67,7 @@ def _study_nodes(mesh: Mesh, points: Any) -> Array:
 
 
 def _probes(mesh: Mesh, nodes: Array, reach: float) -> tuple[Array, Array]:
-    """A few nodes, among them the nearest to the boundary and the coarsest; and places about them."""
+    """A few nodes, the outermost and the coarsest among them; and places about them."""
     from scipy.spatial import KDTree
 
     chosen = [

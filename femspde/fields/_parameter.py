@@ -81,6 +81,6 @@ def checked(parameters: Mapping[str, Parameter]) -> dict[str, Parameter]:
 
 
 def derivative(function: Callable[[Params], Any], params: Params, name: str) -> Any:
-    """∂function/∂name by the complex step, which has no cancellation and so is exact to rounding."""
+    """∂function/∂name by the complex step, which is exact to rounding."""
     step = _STEP * (abs(params[name]) or 1.0)
     return np.imag(function({**params, name: params[name] + 1j * step})) / step

@@ -21,7 +21,7 @@ FORMAT, VERSION = "femspde-fit", 1
 
 
 class Writer:
-    """Turns values into JSON. Objects of the known `classes` are stored once, by their arguments."""
+    """Turns values into JSON. Objects of known `classes` are stored once, by their arguments."""
 
     def __init__(self, classes: Mapping[str, type]) -> None:
         self._names = {kind: name for name, kind in classes.items()}

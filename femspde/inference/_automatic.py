@@ -46,7 +46,7 @@ class _Domain:
             directions = _lonlat.to_directions(stations), _lonlat.to_directions(targets, "targets")
             chart = _lonlat.Azimuthal(directions[0])
             flat, others = (chart.forward(d) * _lonlat.EARTH_RADIUS for d in directions)
-        self.diameter = float(np.linalg.norm(np.ptp(flat, axis=0)))
+        self._flat, self.diameter = flat, float(np.linalg.norm(np.ptp(flat, axis=0)))
         if self.diameter <= 1e-9 * lonlat:
             raise InputError(
                 "points are all in one place: there is nothing to interpolate between."
@@ -91,8 +91,11 @@ class _Domain:
 
     def first_sizes(self) -> _Sizes:
         count = len(np.unique(self.stations, axis=0))
-        nodes = 200 if self.dim == 1 else min(np.clip(2 * count, 1500, 12_000), self.budget)
-        return _Sizes(self.edge_for(nodes), 0.5 * self.diameter)
+        nodes = 200 if self.dim == 1 else np.clip(2 * count, 1500, 12_000)
+        # Clustered stations refine the mesh where they are; spread ones need it fine all over.
+        if _sizing.occupied_cells(self._flat, np.sqrt(4 * self.area / count)) > 0.75 * count / 4:
+            nodes = max(nodes, 1.4 * count)
+        return _Sizes(self.edge_for(min(nodes, self.budget)), 0.5 * self.diameter)
 
     def mesh(self, sizes: _Sizes) -> Mesh:
         edge, margin = sizes.max_edge, sizes.margin + self.overhang

@@ -86,7 +86,7 @@ class NegativeBinomial(_Rate):
         rate = rng.gamma(params["size"], self.mean(eta, params) / params["size"])
         return rng.poisson(np.minimum(rate, 1e18))
 
-    def _start(self, y: Array, columns: Params, spread: float) -> dict[str, float]:
+    def _start(self, y: Array, columns: Params, noise: float) -> dict[str, float]:
         return {"size": 3.0}
 
 

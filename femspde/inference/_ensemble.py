@@ -38,7 +38,7 @@ def ensemble(
             or a spectral model's `simulate`. Its other arguments, such as `new`, go in `options`.
         chunk: Draws in each task.
         executor: A Dask client or a `concurrent.futures` executor.
-        store: A new folder, to which the chunks stream as a Zarr array. That array is then returned.
+        store: A new folder, to which the chunks stream as the Zarr array that is returned.
     """
     if not callable(sampler):
         raise InputError("sampler must be a method such as field.sample.")

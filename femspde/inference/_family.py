@@ -86,9 +86,9 @@ class Family:
         """+1 or −1 where the likelihood of a row keeps rising as η goes that way, else 0."""
         return np.zeros(len(y))
 
-    def _start(self, y: Array, columns: Params, spread: float) -> dict[str, float]:
+    def _start(self, y: Array, columns: Params, noise: float) -> dict[str, float]:
         return {
-            name: spread / 2 if p.unit == "response" else float(p._from_free(0.0))
+            name: noise if p.unit == "response" else float(p._from_free(0.0))
             for name, p in self._parameters.items()
         }
 
@@ -170,8 +170,8 @@ class StudentT(Family):
     def sample(self, eta: Array, params: Params, rng: np.random.Generator) -> Array:
         return eta + params["sigma"] * rng.standard_t(params["df"], eta.shape)
 
-    def _start(self, y: Array, columns: Params, spread: float) -> dict[str, float]:
-        return {"sigma": spread / 2, "df": 7.0}
+    def _start(self, y: Array, columns: Params, noise: float) -> dict[str, float]:
+        return {"sigma": noise, "df": 7.0}
 
 
 def require_family(family: Any) -> Family:

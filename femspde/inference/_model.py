@@ -139,7 +139,7 @@ class Model:
     def log_likelihood_and_gradient(
         self, params: Mapping[str, float] | None = None, *, method: str = "reml"
     ) -> tuple[float, dict[str, float]]:
-        """`log_likelihood`, and {name: its derivative}. A held `nu` is included if it is in `params`."""
+        """`log_likelihood`, and {name: its derivative}. A held `nu` counts if it is in `params`."""
         values, names = self._structure.complete(params), self._shown(params)
         state = State(
             self._structure.engine(values, names),
@@ -211,7 +211,8 @@ class Model:
             f"{r.formula.text!r} ({len(r.y):,} observations)"
             for r in self._structure.responses.values()
         ]
-        return f"<{type(self).__name__}: {', '.join(parts)}; fields {', '.join(self._structure.fields) or 'none'}>"
+        fields = ", ".join(self._structure.fields) or "none"
+        return f"<{type(self).__name__}: {', '.join(parts)}; fields {fields}>"
 
 
 class JointModel(Model):

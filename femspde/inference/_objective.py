@@ -81,23 +81,24 @@ class Evaluation:
 
     @property
     def slope(self) -> Array:
+        self._objective.warm = self.state.mode  # only points that are kept get here
         return self._gradient.values * self._chain + self._objective.prior_slope(self.position)
 
-    def slope_and_curvature(self) -> tuple[Array, Array]:
+    def curvature(self) -> Array:
         objective = self._objective
-        objective.warm = self.state.mode  # only accepted points get here
         bend = (
             objective.prior_slope(self.position - 1e-4)
             - objective.prior_slope(self.position + 1e-4)
         ) / 2e-4
-        return self.slope, self._gradient.information() * np.outer(
-            self._chain, self._chain
-        ) + np.diag(bend)
+        return self._gradient.information() * np.outer(self._chain, self._chain) + np.diag(bend)
 
 
 def observed_curvature(objective: Objective, position: Array) -> Array:
     """Minus the Hessian, by differences of the exact gradient over a small part of each sd."""
-    slope, rough = objective(position).slope_and_curvature()
+    centre = objective(position)
+    slope, rough, mode = centre.slope, centre.curvature(), centre.state.mode
+    del centre  # frees its factor
     steps = 0.01 / np.sqrt(np.maximum(np.abs(np.diag(rough)), 1))
     columns = [(slope - objective(position + step).slope) / step.sum() for step in np.diag(steps)]
+    objective.warm = mode
     return (np.array(columns) + np.array(columns).T) / 2

@@ -34,7 +34,10 @@ class Point(Protocol):
     @property
     def value(self) -> float: ...
 
-    def slope_and_curvature(self) -> tuple[Array, Array]: ...
+    @property
+    def slope(self) -> Array: ...
+
+    def curvature(self) -> Array: ...
 
 
 P = TypeVar("P", bound=Point)
@@ -89,7 +92,7 @@ def _step(
 def maximise(
     evaluate: Callable[[Array], P], point: P, lower: Array, upper: Array, max_iterations: int
 ) -> tuple[P, Convergence]:
-    slope, information = point.slope_and_curvature()
+    slope, information = point.slope, point.curvature()
     history: list[tuple[Array, Array]] = []
     radius, iterations, evaluations, obstacle = 1.5, 0, 1, ""
     while True:
@@ -125,7 +128,7 @@ def maximise(
             continue
 
         point, iterations, previous = trial, iterations + 1, slope
-        slope, information = point.slope_and_curvature()
+        slope, information = point.slope, point.curvature() if length > 0.05 else information
         # A long step says little about the curvature where it ends.
         history = [*history, (step, previous - slope)][-len(step) :] if length < 0.6 else []
         if rise < foreseen / 4:

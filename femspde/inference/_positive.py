@@ -43,7 +43,7 @@ class Gamma(_Amount):
     def _faults(self, y: Array, columns: Params) -> dict[str, Array]:
         return {"The response is not positive (Tweedie allows zeros)": y <= 0}
 
-    def _start(self, y: Array, columns: Params, spread: float) -> dict[str, float]:
+    def _start(self, y: Array, columns: Params, noise: float) -> dict[str, float]:
         return {"shape": 3 / float(np.var(np.log(y)) or 1.0)}
 
 
@@ -95,7 +95,7 @@ class Tweedie(_Amount):
     def _unbounded(self, y: Array, columns: Params) -> Array:
         return -1.0 * (y == 0)
 
-    def _start(self, y: Array, columns: Params, spread: float) -> dict[str, float]:
+    def _start(self, y: Array, columns: Params, noise: float) -> dict[str, float]:
         # From P(y = 0) = exp(−2√μ / dispersion) at the power 1.5.
         zeros = (np.sum(y == 0) + 0.5) / (len(y) + 1)
         return {"dispersion": float(np.sqrt(y.mean() or 1.0) / -np.log(zeros)), "power": 1.5}

@@ -274,9 +274,9 @@ class Posterior:
         """Scores of held-out rows, as from `score`, with each row's `fold`.
 
         Args:
-            scheme: "random"; "blocks", which deals squares of `block_size` into the folds; "future",
-                which forecasts each of the last `folds` times from `horizon` times before it; or one
-                label for each row of the data.
+            scheme: "random"; "blocks", which deals squares of `block_size` into the folds;
+                "future", which forecasts each of the last `folds` times from `horizon` times
+                before it; or one label for each row of the data.
             refit: Estimate the parameters again in each fold, as this fit did.
             executor: A Dask client or a `concurrent.futures` executor to run the folds on.
         """
@@ -299,7 +299,8 @@ class Posterior:
         save(self, path)
 
     def __repr__(self) -> str:
-        return f"<Posterior: {', '.join(f'{name}={value:.4g}' for name, value in self.params.items())}>"
+        values = ", ".join(f"{name}={value:.4g}" for name, value in self.params.items())
+        return f"<Posterior: {values}>"
 
     def _repr_html_(self) -> str:
         return summarise(self)._repr_html_()

@@ -119,7 +119,7 @@ class Predictive:
         return Mixture(self.latent.weights, self.latent.means, np.array(sds))
 
     def log_densities(self, y: Array) -> Array:
-        """log ∫ p(y | η) N(η) dη in each component, by quadrature about the integrand's own mode."""
+        """log ∫ p(y | η) N(η) dη in each component, by quadrature about the integrand's mode."""
         found = []
         for _, mean, sd, params in self._components():
             variance, centre = np.maximum(sd, 1e-12 * np.abs(mean) + 1e-150) ** 2, mean.copy()

@@ -27,7 +27,7 @@ def progress_bar(description: str, unit: str, shown: bool, total: int | None = N
 def iterate_tasks(
     function: Callable[[Any, Any], Any], shared: Any, items: Sequence[Any], executor: Any, bar: Any
 ) -> Iterator[Any]:
-    """function(shared, item) for each item in turn, here or on a Dask client or any other executor."""
+    """function(shared, item) for each item in turn, here or on any executor."""
     if executor is not None and not hasattr(executor, "submit"):
         raise InputError(
             f"executor must be a Dask client or a concurrent.futures executor, not {executor!r}."

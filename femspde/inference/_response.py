@@ -86,6 +86,7 @@ class Response:
         if self.support.total:
             linked = linked / self.measures(self.data, self.support)
         self.coefficients = Coefficients(self.formula.names, design, linked, self._normal)
+        self.noise = self._neighbour_noise(linked - design @ self.coefficients.centre)
         unbounded = self.family._unbounded(self.y, self.columns)
         if abs(unbounded.sum()) == len(self.y) and self.coefficients.flat.any():
             kind = "zero" if unbounded[0] < 0 else "a success"
@@ -93,6 +94,24 @@ class Response:
                 f"The response is {kind} in every row, so its level has no finite estimate."
             )
         self.coefficients.require_overlap(design, unbounded)
+
+    def _neighbour_noise(self, residuals: Array) -> float:
+        """A start for the noise's sd, from the differences between nearest stations."""
+        from scipy.spatial import KDTree
+
+        usual, coords = self.spread / 2, list(self.support.coords)
+        at_points = coords and set(coords) <= set(self.data.columns) and self.support.region is None
+        if (
+            not (at_points and self.family._identity and 100 <= len(self.y) <= 10**6)
+            or self.support.time is not None
+        ):
+            return usual
+        points = _checks.points("coords", self.data[coords], (len(coords),))
+        some = np.arange(0, len(points), 1 + len(points) // 5000)
+        pairs = KDTree(points, balanced_tree=False).query(points[some], k=2)[1]
+        return float(
+            np.clip(0.85 * np.sqrt(np.mean(np.diff(residuals[pairs]) ** 2) / 2), usual / 10, usual)
+        )
 
     @property
     def spread(self) -> float:

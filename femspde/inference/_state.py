@@ -241,7 +241,7 @@ class State(Setting):
 
     @cached_property
     def corrections(self) -> list[Constrained]:
-        """The conditions under which log det P is taken: constraints and, for ML, the coefficients."""
+        """What log det P is conditional on: constraints and, for ML, the coefficients."""
         layers = [self.factor] if isinstance(self.factor, Constrained) else []
         if self.method == "ml" and self.engine.flat_rows.shape[0]:
             layers.append(Constrained(self.factor, self.engine.flat_rows))

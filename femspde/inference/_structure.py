@@ -150,7 +150,7 @@ class Structure:
                 raise InputError(
                     f"data has too few rows: {len(response.y)} observed."
                     if few
-                    else f"The response of {response.formula.text!r} is {cause}: there is nothing to fit."
+                    else f"The response of {response.formula.text!r} is {cause}: nothing to fit."
                 )
 
     def starts(self) -> dict[str, float]:
@@ -182,7 +182,7 @@ class Structure:
                 )
             values |= {f"{name}.{local}": float(v) for local, v in field._start(scales).items()}
         for prefix, response in self.responses.items():
-            start = response.family._start(response.y, response.columns, response.spread)
+            start = response.family._start(response.y, response.columns, response.noise)
             values |= {f"{prefix}noise.{local}": v for local, v in start.items()}
         return values
 

@@ -30,7 +30,7 @@ def write_text(table: pd.DataFrame, destination: Any, delimiter: str = ",") -> N
     for position, dtype in enumerate(safe.dtypes):
         if dtype.kind not in "biufM":
             safe.isetitem(position, safe.iloc[:, position].astype(object).map(_defused))
-    # The writer quotes a cell with either character of this terminator; a bare return would split it.
+    # With this terminator, a cell is quoted if it holds a bare return, which would split it.
     text = safe.to_csv(sep=delimiter, index=False, lineterminator="\r\n")
     if isinstance(destination, Path):
         destination.write_bytes(text.encode())

@@ -1,7 +1,7 @@
 """The likelihood of a complete panel, in a time that grows with the logarithm of its length.
 
 Where the same stations report at equally spaced times, P is block Toeplitz but for its ends.
-Eliminating every other block leaves a Toeplitz chain of half the length, for the price of one block.
+Eliminating every other block leaves a Toeplitz chain of half the length, at the cost of one block.
 """
 
 from collections.abc import Sequence

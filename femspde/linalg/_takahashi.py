@@ -36,7 +36,7 @@ def selected_inverse(nodes: Supernodes, factor: Sparse) -> Array:
 
 
 def _divide(nodes: Supernodes, workers: int) -> tuple[list[tuple[int, int]], list[tuple[int, int]]]:
-    """Runs of supernodes: the top of the tree in order, then independent subtrees, largest first."""
+    """Runs of supernodes: the top of the tree, then independent subtrees, largest first."""
     widths, heights = np.diff(nodes.first), np.diff(nodes.row_start)
     work = np.concatenate([[0], np.cumsum(widths * heights**2.0 + 2e4)])
     if workers == 1 or work[-1] < _SHARED_FROM:

@@ -52,12 +52,19 @@ def plan(stations: Array, nodes: float, max_edge: float, cutoff: Any) -> tuple[A
             halvings -= 1
         return kept, cutoff, halvings
     cutoff = max_edge / 5 * 2**halvings
-    kept = thin(stations, cutoff)
     budget = min(_STATION_BUDGET, nodes / 4**halvings / 8) if halvings else _STATION_BUDGET
-    while len(kept) > budget:
-        cutoff *= max(1.15, np.sqrt(len(kept) / budget))
-        kept = thin(stations, cutoff)
-    return kept, cutoff, halvings
+    # Thinning keeps about one station for every two occupied cells of the cutoff's size.
+    while (kept := occupied_cells(stations, cutoff) / 2) > budget:
+        cutoff *= max(1.1, np.sqrt(kept / budget))
+    return thin(stations, cutoff), cutoff, halvings
+
+
+def occupied_cells(points: Array, side: float) -> int:
+    """How many cells of a lattice hold a point."""
+    if not len(points):
+        return 0
+    cells = (points - points.min(axis=0)) // side
+    return len(np.unique(cells @ (cells.max() + 1) ** np.arange(points.shape[1])))
 
 
 def spacing(points: Array) -> Array:

@@ -136,7 +136,7 @@ def animation(
     interval: float = 100,
     **style: Any,
 ) -> Any:
-    """Values (n_times, n_nodes) as a matplotlib animation, `interval` ms apart: `.save("u.gif")`."""
+    """Values (n_times, n_nodes) as a matplotlib animation, with frames `interval` ms apart."""
     raster, array, paint = _painter(mesh, values, True, bounds)
     ax, labels = _canvas.own_axes(None, _canvas.aspect_of(raster)), _titles(titles, len(array))
     artist = _canvas.draw(ax, raster, paint(array[0]), **_canvas.shared_scale(array, style))

@@ -65,7 +65,7 @@ class EstimatedSpectrum:
 
 
 def _learned(raw: Array, lines: list[Array], rng: np.random.Generator) -> Array:
-    """A small network's regression of the log periodogram on the frequency's length and direction."""
+    """A small network's regression of the log periodogram on ξ's length and direction."""
     from scipy.ndimage import gaussian_filter
 
     network = require("sklearn.neural_network", "sklearn").MLPRegressor
@@ -104,7 +104,8 @@ def estimate_spectrum(
     """The spectrum of realisations (size, *shape) on a grid, from their mean tapered periodogram.
 
     `method` is "raw"; "smooth", by a Gaussian whose sd is `bandwidth` Fourier frequencies (by
-    default, fewer the more realisations there are); or "network", which fits a small neural network and needs scikit-learn.
+    default, fewer the more realisations there are); or "network", which fits a small neural
+    network and needs scikit-learn.
     """
     from scipy.ndimage import gaussian_filter
 

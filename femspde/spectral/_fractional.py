@@ -170,7 +170,7 @@ class OperatorFractionalBrownian:
 
 
 class FractionalBrownian(OperatorFractionalBrownian):
-    """Fractional Brownian motion, or in 2 or 3 dimensions field: Var(u(a) − u(b)) = σ²|a − b|^2H."""
+    """The fractional Brownian motion or field: Var(u(a) − u(b)) = σ²|a − b|^2H."""
 
     def __init__(self, hurst: float, *, sigma: float = 1.0, dim: int = 1) -> None:
         super().__init__(_checks.probability("hurst", hurst), dim=dim)

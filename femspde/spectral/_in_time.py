@@ -22,7 +22,7 @@ def matern_correlation(scaled_distance: Any, nu: float) -> Array:
 
 
 def first_order(rate: Array, power: float, lag: float) -> Array:
-    """For S = |iω + rate|^(−2 · power): a Matérn process that turns at the rate's imaginary part."""
+    """For S = |iω + rate|^(−2 · power): a Matérn process that turns at the speed Im(rate)."""
     if power <= 0.5:
         return np.full(np.shape(rate), np.inf)
     decay = np.abs(np.real(rate))

@@ -85,7 +85,7 @@ def _converges(
 
 
 def _zero_away_from_origin(model: "SPDE") -> tuple[Array, int] | None:
-    """A zero of the symbol, in units of the corner frequencies, and the codimension of the zeros."""
+    """A zero of the symbol, in units of the corner frequencies, and the zeros' codimension."""
     from scipy.optimize import least_squares
 
     rng, count = np.random.default_rng(0), len(model._corners)

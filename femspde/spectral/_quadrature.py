@@ -42,7 +42,7 @@ def _rules() -> tuple[tuple[Array, Array], tuple[Array, Array]]:
 
 
 def half_line(lag: float, scale: float = 1.0) -> tuple[Array, Array]:
-    """A rule for ∫₀^∞ f(r) w(r · lag) dr, where w oscillates and f has its features near `scale`."""
+    """A rule for ∫₀^∞ f(r) w(r · lag) dr, where w oscillates and f changes near `scale`."""
     nodes, weights = _rules()[bool(lag)]
     stretch = 1 / abs(lag) if lag else scale
     return nodes * stretch, weights * stretch
@@ -61,7 +61,7 @@ def finite(values: Array) -> Array:
 def hankel(
     density: Callable[[Array], Array], distance: float, dim: int, scale: float, beat: float = 0.0
 ) -> float:
-    """(2π)⁻ᵈ ∫ density(|ξ|) exp(iξ·h) dξ. `beat` is a lag at which the density itself oscillates."""
+    """(2π)⁻ᵈ ∫ density(|ξ|) exp(iξ·h) dξ. `beat` is a lag at which the density oscillates."""
     r, weights = half_line(distance + beat, scale)
     values = finite(np.real(density(r)) * r ** (dim - 1)) * radial_wave(r * distance, dim)
     return float(weights @ values) * {1: 1 / np.pi, 2: 1 / (2 * np.pi), 3: 1 / (2 * np.pi**2)}[dim]

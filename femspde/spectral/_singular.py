@@ -38,7 +38,8 @@ class _WithoutRange(SPDE):
 
 def matern_without_range(alpha: float, *, dim: int = 2) -> SPDE:
     """(−Δ)^(α/2) u = W. Below α = d/2 it is a stationary generalised field. From there to d/2 + 1
-    only its increments are stationary: it has a variogram, and is simulated as zero at the origin."""
+    only its increments are stationary: it has a variogram, and its draws are zero at the origin.
+    """
     return _WithoutRange(_checks.positive("alpha", alpha), dim)
 
 
@@ -52,7 +53,7 @@ class _Bessel(SPDE):
         raise InputError("The J-Bessel model has all its power at |ξ| = kappa, and so no density.")
 
     def _draw(self, grid: Grid, padding: Any, size: int, rng: np.random.Generator) -> Array:
-        # Plane waves in so many directions that their mean is the Bessel function all over the grid.
+        # Plane waves in so many directions that their mean is the Bessel function on all the grid.
         count = int(0.55 * self._kappa * np.linalg.norm(np.multiply(grid.shape, grid.spacing))) + 12
         turns, shares = np.pi * np.arange(count) / count, np.full(count, 1 / count)
         directions = np.array([np.cos(turns), np.sin(turns)])

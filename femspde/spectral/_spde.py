@@ -190,7 +190,7 @@ class SPDE:
         )
 
     def on_sphere(self, radius: float = 6371.0088) -> "OnSphere":
-        """The same equation with the sphere's Laplacian. The model must be isotropic, with dim 2."""
+        """The same equation with the sphere's Laplacian. It must be isotropic, with dim 2."""
         from femspde.spectral._sphere import OnSphere
 
         return OnSphere(self, radius)

@@ -80,7 +80,7 @@ class OnSphere:
 
     @quietly
     def simulate(self, shape: Any, *, size: int = 1, times: Any = None, rng: Seed = None) -> Array:
-        """Draws by spherical harmonics, as (size, n_lat, n_lon) or (size, len(times), n_lat, n_lon).
+        """Draws by spherical harmonics, as (size, [len(times),] n_lat, n_lon).
 
         They are at the centres of equal cells, from the south pole and from longitude −180.
         Degrees above twice n_lat, which the grid cannot tell apart, enter as independent noise.

@@ -1,4 +1,4 @@
-"""Anisotropic, non-stationary, barrier, polynomial, intrinsic, transported and users' own fields."""
+"""Anisotropic, non-stationary, barrier, polynomial, intrinsic, transported and own fields."""
 
 import numpy as np
 import pandas as pd
