@@ -84,6 +84,22 @@ def _bounds(objective: Objective, position: Array, typical: Array) -> tuple[Arra
     return np.minimum(np.minimum(position, typical - reach), upper - 1), upper
 
 
+def _noise_floors(objective: Objective) -> tuple[Array, Array]:
+    """For each parameter a first lower bound, and the slope there that is a reason to go past it.
+
+    Data without noise would drive its sd to where rounding swamps the likelihood, for no gain.
+    """
+    floors, pressures = np.full((2, len(objective.names)), [[-np.inf], [np.inf]])
+    for prefix, response in objective.structure.responses.items():
+        if (name := f"{prefix}noise.sigma") in objective.names and response.family._identity:
+            k, rows = objective.names.index(name), len(response.y)
+            floors[k], pressures[k] = (
+                np.log(response.spread * min(3e-5 * np.sqrt(rows), 5e-3)),
+                rows / 20,
+            )
+    return floors, pressures
+
+
 def estimate(
     structure: Structure, start: dict[str, float], options: FitOptions, progress: bool
 ) -> tuple[Objective, Evaluation, Convergence]:
@@ -115,7 +131,16 @@ def estimate(
                     raise
                 return evaluate(typical)
 
-        point, report = maximise(evaluate, first(), lower, upper, options.max_iterations)
+        floors, pressures = _noise_floors(objective)
+        floors = np.maximum(lower, np.minimum(floors, position))
+        point, report = maximise(evaluate, first(), floors, upper, options.max_iterations)
+        if np.any((point.position <= floors + 1e-9) & (-point.slope > pressures)):
+            point, more = maximise(evaluate, point, lower, upper, options.max_iterations)
+            report = replace(
+                more,
+                iterations=more.iterations + report.iterations,
+                evaluations=more.evaluations + report.evaluations - 1,
+            )
 
     doubts = []
     if not report.converged:

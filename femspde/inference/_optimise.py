@@ -11,7 +11,7 @@ from femspde._types import Array
 
 _TOLERANCE = 1e-8  # gain in log-likelihood still to be had
 _NEGLIGIBLE = 1e-4  # a gain this small is not chased along a flat ridge or into rounding noise
-_ROUNDING = 0.05  # the most that is put down to rounding when even tiny steps fail
+_ROUNDING = 0.2  # the largest gain that is given up to rounding
 _LONGEST_STEP = 3.0
 
 
@@ -115,11 +115,15 @@ def maximise(
                 rise = trial.value - point.value
             except NumericalError as error:
                 obstacle = f" ({error})"
+        # So short a step cannot miss its mark through curvature, only through rounding.
+        blurred = length < 0.02 and 0 < foreseen < abs(rise - foreseen) < np.inf
+        if (rise <= 0 and 0 <= gain < _NEGLIGIBLE) or (
+            blurred and gain < min(10 * abs(rise - foreseen), _ROUNDING)
+        ):
+            return point, Convergence(
+                True, iterations, evaluations, gain, "converged to rounding error"
+            )
         if rise <= 0:
-            if 0 <= gain < (_NEGLIGIBLE if length > 1e-3 else _ROUNDING):
-                return point, Convergence(
-                    True, iterations, evaluations, gain, "converged to rounding error"
-                )
             if length < 1e-5:
                 return point, Convergence(
                     False, iterations, evaluations, gain, "no step improves the fit" + obstacle

@@ -25,6 +25,7 @@ _MARKS = [
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
+_TOTAL = re.compile(r"((grand )?totals?|sum(me)?|gesamt|average|mean):?", re.IGNORECASE)
 _NUMBER = re.compile(r"[-+−]?[\d.,]*\d([eE][-+]?\d+)?")
 
 
@@ -82,9 +83,9 @@ def decode(content: bytes, encoding: str | None) -> str:
             "wrong, give encoding=.",
             UserWarning,
         )
-    if "\0" in text.rstrip("\0"):
+    if "\0" in text.rstrip("\0") and re.search("[\x01-\x08]", text):
         raise InputError("The file is not text, Excel or Parquet. If it is text, give encoding=.")
-    return text.lstrip("\ufeff").rstrip("\0\x1a")
+    return text.lstrip("\ufeff").rstrip("\x1a\0").replace("\0", "")
 
 
 def _split(text: str, delimiter: str) -> Any:
@@ -191,6 +192,11 @@ def _header_position(rows: Rows, header: int | None) -> int:
     return 0
 
 
+def _is_footer(cells: list[str], width: int) -> bool:
+    note = width > 2 and _filled(cells) == 1 and re.search(r"[^\W\d]{3}|```", cells[0])
+    return bool(note or _TOTAL.fullmatch(next(filter(None, cells))))
+
+
 def text_table(rows: Rows, header: int | None) -> pd.DataFrame:
     """The cells under the header, on an index of line numbers."""
     if not rows:
@@ -202,13 +208,11 @@ def text_table(rows: Rows, header: int | None) -> pd.DataFrame:
         for line, cells in rows[position + 1 :]
         if cells != names and not (cells[0].startswith("#") and _filled(cells) == 1)
     ]
-    while (
-        body
-        and _filled(names) > 2
-        and _filled(body[-1][1]) == 1
-        and re.search(r"[^\W\d]{3}", body[-1][1][0])
-    ):
-        warn(f"Line {body[-1][0]} was left out as a note: {body.pop()[1][0][:60]!r}.", UserWarning)
+    while body and _is_footer(body[-1][1], _filled(names)):
+        line, cells = body.pop()
+        warn(
+            f"Line {line} was left out as a note or a total: {' '.join(cells)[:60]!r}.", UserWarning
+        )
     width = max(k + 1 for k, name in enumerate(names) if name)
     widest = len(names)
     for line, cells in body:

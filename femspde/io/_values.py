@@ -41,7 +41,7 @@ def _spelling(mark: str, grouping: str) -> str:
 
 
 _SPELLINGS = {".": _spelling(".", ","), ",": _spelling(",", ".")}
-_TIDY = str.maketrans({"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "’": "'"})
+_TIDY = str.maketrans("−–’", "--'")
 
 
 class TextColumn:
@@ -53,7 +53,7 @@ class TextColumn:
         self._distinct = pd.Series(distinct, dtype=object)
         self._folded, self._listed = self._distinct.str.lower(), self._distinct.isin(na_values)
         self._given = self._distinct[~(self._folded.isin(_MISSING) | self._listed)]
-        self._tidy = self._given.str.translate(_TIDY)
+        self._tidy = self._given.str.normalize("NFKC").str.translate(_TIDY)
         self._fits = {
             mark: self._tidy.str.fullmatch(pattern).astype(bool)
             for mark, pattern in _SPELLINGS.items()

@@ -109,8 +109,9 @@ def test_every_form_gives_the_clean_table(read, form):
 def test_code_pages_and_notes_are_read_with_a_warning(read):
     with pytest.warns(UserWarning, match="Windows-1252.*encoding="):
         pd.testing.assert_frame_equal(read(csv().encode("cp1252")), CLEAN, check_dtype=False)
-    with pytest.warns(UserWarning, match="Line 6 was left out"):
-        assert len(read(csv() + "Source: MeteoSwiss\n")) == 4
+    for footer in ("Source: MeteoSwiss", "Total,14.4,14635,,39.55"):
+        with pytest.warns(UserWarning, match="Line 6 was left out"):
+            assert len(read(csv() + footer)) == 4
 
 
 def test_columns_match_loosely_and_codes_stay_text(read):
