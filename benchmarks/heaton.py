@@ -20,7 +20,8 @@ def fit(cells: pd.DataFrame, rows: pd.DataFrame, anisotropy: bool, long: bool) -
     if long:
         axes = (np.arange(axis.min(), axis.max() + 0.1, 0.1) for axis in (cells.lon, cells.lat))
         fields["long"] = fs.Matern(fs.grid_mesh(*axes, margin=4), anisotropy=anisotropy)
-    posterior = fs.Model("temp ~ lon + lat", rows, coords=("lon", "lat"), fields=fields).fit()
+    formula = "temp ~ 1" if long else "temp ~ lon + lat"  # the long field takes over the trend
+    posterior = fs.Model(formula, rows, coords=("lon", "lat"), fields=fields).fit()
     print(posterior, posterior.convergence, flush=True)
     return posterior
 

@@ -43,7 +43,7 @@ def exact(nodes: int) -> dict:
     return {"Nodes": mesh.n_nodes, **times, "Total (s)": sum(times.values()), "Peak GB": peak_gb()}
 
 
-def iterative(nodes: int, draws: int = 16) -> dict:
+def iterative(nodes: int, draws: int = 8) -> dict:
     logging.basicConfig(format="%(asctime)s %(message)s")
     logging.getLogger("femspde").setLevel("INFO")
     table = observations(nodes + 10_000)

@@ -13,6 +13,7 @@ _TOLERANCE = 1e-8  # gain in log-likelihood still to be had
 _NEGLIGIBLE = 1e-4  # a gain this small is not chased along a flat ridge or into rounding noise
 _ROUNDING = 0.2  # the largest gain that is given up to rounding
 _LONGEST_STEP = 3.0
+_LOCAL = 10.0  # squared length of a step, in standard errors, over which curvature is constant
 
 
 @dataclass(frozen=True)
@@ -52,7 +53,10 @@ def _with_secants(curvature: Array, history: list[tuple[Array, Array]]) -> Array
     """BFGS updates, which bring in what recent steps showed of the true curvature."""
     values, vectors = _absolute(curvature)
     curvature = vectors * values @ vectors.T
-    for step, fall in history:
+    # With many rows even a short step spans several standard errors. The curvature changes along
+    # it in the stiff directions, and that change would swamp the soft ones.
+    local = [(step, fall) for step, fall in history if step @ curvature @ step < _LOCAL]
+    for step, fall in local:
         image = curvature @ step
         # Powell's damping keeps the matrix definite where the function is not concave.
         if step @ fall < 0.2 * step @ image:
