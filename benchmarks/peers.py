@@ -237,7 +237,10 @@ def plot(table: pd.DataFrame) -> None:
     for ax, column in zip(axes, ("Seconds", "Peak GB"), strict=True):
         for name, runs in table.groupby("Program", sort=False):
             ax.loglog(runs["Observations"], runs[column], "o-", label=name)
+        counts = table["Observations"].unique()
         ax.set(xlabel="observations", ylabel=column)
+        ax.set_xticks(counts, [f"{count:,}" for count in counts], fontsize=8)
+        ax.set_xticks([], minor=True)
     axes[0].set_title("Fit, then mean and sd at 10,000 targets", fontsize=10)
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside right center", fontsize=8)
     figure.savefig(OUTPUT / "peers.png", dpi=100)

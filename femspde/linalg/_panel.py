@@ -58,6 +58,27 @@ def _steady_run(band: BandLayout, gram: Sparse) -> range | None:
     return run
 
 
+def _reversible(coupling: Array, width: int) -> bool:
+    """Whether the chain is the same backwards in time, as it is without transport."""
+    return all(
+        np.abs(tile - tile.T).max() <= 1e-14 * np.abs(tile).max()
+        for tile in np.hsplit(coupling[:width], len(coupling) // width)
+    )
+
+
+def _to_sums_and_differences(array: Array) -> None:
+    """Rotate the two times along the last axis, in place, to a basis that reversal only signs."""
+    first, second = np.split(array, 2, axis=-1)
+    first[...], second[...] = (first + second) / 2**0.5, (first - second) / 2**0.5
+
+
+def _minus_square(part: Array) -> Array:
+    square = np.zeros((len(part), len(part)), order="F")
+    subtract_square(square, part)
+    _blocks.mirror(square)
+    return square
+
+
 class _Reduction:
     """Accumulates log det P and rhsᵀP⁻¹rhs as blocks are eliminated. Right-hand sides are held as
     (blocks, columns, width), so that many blocks go through BLAS at once."""
@@ -93,27 +114,54 @@ class _Reduction:
         self.pass_on(part, solved, its_rhs)
         return neighbour
 
-    def chain(self, head: Array, block: Array, tail: Array, coupling: Array, rhs: Array) -> None:
-        """head, block, …, block, tail, with `coupling` below each."""
+    def halve(
+        self, block: Array, coupling: Array, rhs: Array, signs: Array | None
+    ) -> tuple[Array, Array, Array, Array]:
+        """Eliminate every other link. Returns the change to the link before each and to the link
+        after, and the coupling and right-hand sides of those that remain."""
+        if signs is None:
+            (down, up), solved = self.eliminate(block, [coupling, coupling.T], rhs[1::2])
+            before, after, coupling = _minus_square(up), _minus_square(down), np.zeros_like(block)
+            subtract_product(coupling, down, up.T)
+        else:
+            # Looking back in time differs from looking forward by signs alone.
+            (down,), solved = self.eliminate(block, [coupling], rhs[1::2])
+            even, odd = map(_minus_square, np.hsplit(down, [np.sum(signs > 0)]))
+            flips = np.outer(signs, signs).T
+            up, after, coupling = down * flips, even + odd, (even - odd) * signs
+            before = after * flips
+        rhs = rhs[::2].copy()
+        self.pass_on(up, solved, rhs[:-1])
+        self.pass_on(down, solved, rhs[1:])
+        return before, after, coupling, rhs
+
+    def chain(
+        self, head: Array, block: Array, tail: Array, coupling: Array, rhs: Array, width: int
+    ) -> None:
+        """head, block, …, block, tail, with `coupling` below each; each holds times of `width`."""
+        signs = None
+        if len(block) <= 2 * width and _reversible(coupling, width):
+            signs = np.where(np.arange(len(block)) < width, 1.0, -1.0)
+            if len(block) > width:
+                for matrix in (head, block, tail):
+                    _blocks.mirror(matrix)
+                for array in (head, block, tail, coupling):
+                    _to_sums_and_differences(array)
+                    _to_sums_and_differences(array.T)
+                _to_sums_and_differences(rhs)
         while len(rhs) > 2:
             # Far enough apart, times are independent to the last bit.
-            scale = np.sqrt(block.diagonal())
-            if np.abs(coupling / scale / scale[:, None]).max() < 1e-17:
+            if np.abs(coupling).max() < 1e-17 * block.diagonal().min():
                 for matrix, rows in ((head, rhs[:1]), (block, rhs[1:-1]), (tail, rhs[-1:])):
                     self.eliminate(matrix, [], rows)
                 return
             if len(rhs) % 2 == 0:
                 head, rhs = self.absorb(head, coupling, rhs[:1], block, rhs[1:2]), rhs[1:]
-            (down, up), solved = self.eliminate(block, [coupling, coupling.T], rhs[1::2])
-            rhs = rhs[::2].copy()
-            for part, end, rows in ((up, head, rhs[:-1]), (down, tail, rhs[1:])):
-                change = np.zeros(block.shape, order="F")
-                subtract_square(change, part)
-                end += change
-                block = block + change
-                self.pass_on(part, solved, rows)
-            coupling = np.zeros(block.shape, order="F")
-            subtract_product(coupling, down, up.T)
+            before, after, coupling, rhs = self.halve(block, coupling, rhs, signs)
+            head += before
+            tail += after
+            block += before
+            block += after
         self.eliminate(self.absorb(head, coupling, rhs[:1], tail, rhs[1:]), [], rhs[1:])
 
 
@@ -178,7 +226,7 @@ class PanelSystem(BandedSystem):
                 dense(last, last),
                 middle[-1:],
             )
-            reduction.chain(head, block, tail, dense(second, first), middle)
+            reduction.chain(head, block, tail, dense(second, first), middle, width)
 
         count, products = rhs.shape[1], reduction.products
         corner = [

@@ -86,7 +86,8 @@ def test_a_large_grid_interpolates_its_aliases_without_loss():
     model, grid = sp.matern(range=9, nu=0.4), _grids.Grid((128, 96), (1.0, 1.0))
     with np.errstate(all="ignore"):
         quick, plain = (
-            _grids.aliases(model._spectrum, grid, smooth=smooth) for smooth in (True, False)
+            _grids.aliases(model._spectrum, grid, smooth=smooth, tail=False)
+            for smooth in (True, False)
         )
         covariance = grid.back(_grids.folded(model, grid))
     np.testing.assert_allclose(quick, plain, rtol=1e-4)
