@@ -15,7 +15,7 @@ CARIBBEAN = (-78.0, 13.0)
 def main(path: str) -> None:
     shapes = shapely.get_parts(shapely.from_geojson(Path(path).read_text()))
     land = shapely.union_all(shapely.make_valid(shapes, method="structure", keep_collapsed=False))
-    mesh = fs.sphere_mesh(max_edge=250, coastline=land)
+    mesh = fs.sphere_mesh(max_edge=130, coastline=land)  # fine enough to keep Panama whole
     field = fs.Matern(mesh, range=5000, sigma=1, barrier=land, barrier_range=0.02)
     covariance = field.covariance([CARIBBEAN], mesh.points)[0]
     correlation = covariance / np.sqrt(
