@@ -27,7 +27,8 @@ def bare_factorisation(mesh: fs.Mesh, table) -> float:
     prior = sparse.block_diag([fs.Matern(mesh, range=0.2, sigma=1).precision(), [[0.0]]])
     matrix = sparse.csc_matrix(sparse.tril(prior + design.T @ design / 0.09))
     matrix.indices, matrix.indptr = matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)
-    factor, times = cholmod.analyze(matrix, mode="supernodal", ordering_method="metis"), []
+    factor = cholmod.analyze(matrix, mode="supernodal", ordering_method="metis")
+    times = []
     for openmp, threads in product((nullcontext, serial_openmp), (1, None)):
         with openmp(), threadpool_limits(threads, "blas"):
             times.append(best_time(lambda: factor.cholesky_inplace(matrix)))
@@ -36,7 +37,8 @@ def bare_factorisation(mesh: fs.Mesh, table) -> float:
 
 def main() -> None:
     mesh = square_mesh(100_000)
-    table, points = square_data(mesh, 100_000), np.random.default_rng(1).random((10**6, 2))
+    table = square_data(mesh, 100_000)
+    points = np.random.default_rng(1).random((10**6, 2))
     model = square_model(mesh, table)
     model.log_likelihood_and_gradient()  # the symbolic analysis, which is done once
 

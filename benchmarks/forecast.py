@@ -26,10 +26,8 @@ def main() -> None:
         data_folder() / "gsod_global_daily_201107.csv.gz", parse_dates=["date"]
     ).dropna()
     days = np.sort(table.date.unique())[:9]
-    train, last = (
-        table[table.date <= days[-1]],
-        table[table.date == days[-1]].set_index("station").temp_c,
-    )
+    train = table[table.date <= days[-1]]
+    last = table[table.date == days[-1]].set_index("station").temp_c
     test = table[(table.date > days[-1]) & table.station.isin(last.index)]
     horizon = (test.date - days[-1]).dt.days
 

@@ -74,7 +74,8 @@ def data_folder() -> Path:
 
 def even_sphere(nodes: int) -> fs.Mesh:
     """The Earth with exactly this many nodes, on a Fibonacci spiral."""
-    height, turn = 1 - (2 * np.arange(nodes) + 1) / nodes, np.pi * (3 - 5**0.5) * np.arange(nodes)
+    height = 1 - (2 * np.arange(nodes) + 1) / nodes
+    turn = np.pi * (3 - 5**0.5) * np.arange(nodes)
     ring = np.sqrt(1 - height**2)
     vertices = np.column_stack([ring * np.cos(turn), ring * np.sin(turn), height])
     return fs.Mesh(6371.0088 * vertices, ConvexHull(vertices).simplices)

@@ -20,7 +20,10 @@ from benchmarks.measure import (
     timed,
 )
 
-OBSERVATIONS, TARGETS, KAPPA, NOISE = 20_000, 10_000, np.sqrt(8) / 0.2, 0.3
+OBSERVATIONS = 20_000
+TARGETS = 10_000
+KAPPA = np.sqrt(8) / 0.2
+NOISE = 0.3
 XY = ["x", "y"]
 AXIS = np.linspace(-0.25, 1.25, 200)  # of the lattice of 40,000 nodes
 
@@ -179,15 +182,14 @@ def assert_agreement() -> None:
     table = square_data(mesh, 600)
     known, targets = table[:500], table[500:]
     data, out, model = gstlearn_inputs(known, targets)
-    cells, vertices = gl.MatrixInt(*mesh.cells.shape), gl.MatrixDense(*mesh.vertices.shape)
+    cells = gl.MatrixInt(*mesh.cells.shape)
+    vertices = gl.MatrixDense(*mesh.vertices.shape)
     for matrix, values in ((cells, mesh.cells), (vertices, mesh.vertices)):
         for (row, column), value in np.ndenumerate(values):
             matrix.setValue(row, column, value.item())
     theirs = gl.MeshEStandard.createFromExternal(vertices, cells)
-    meshes, precision = (
-        gl.VectorMeshes([theirs]),
-        gl.PrecisionOpMatrix(theirs, model.getCovAniso(0)),
-    )
+    meshes = gl.VectorMeshes([theirs])
+    precision = gl.PrecisionOpMatrix(theirs, model.getCovAniso(0))
     gl.krigingSPDE(data, out, model, True, True, 1, meshes)
 
     field = fs.Matern(mesh, range=0.2, sigma=1)

@@ -30,9 +30,8 @@ def model_of(mesh: fs.Mesh, table: pd.DataFrame, solver) -> fs.Model:
 
 def exact(nodes: int) -> dict:
     table = observations(nodes)
-    model_of(square_mesh(500), table[:500], "auto").condition().field(
-        "u"
-    )  # loads the compiled code
+    # Loads the compiled code.
+    model_of(square_mesh(500), table[:500], "auto").condition().field("u")
     meshing, mesh = timed(lambda: square_mesh(nodes))
     mean, posterior = timed(lambda: model_of(mesh, table, "auto").condition())
     times = {

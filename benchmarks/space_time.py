@@ -88,9 +88,8 @@ def main() -> None:
     print(f"T = {unit():.2f} s", flush=True)
     jobs = [(likelihood, order, DAYS, False) for order in "ABCD"]
     jobs += [(likelihood, "B", days, False) for days in (91, 182)]
-    jobs += [(all_sds, order) for order in "BD"] + [
-        (likelihood, order, DAYS, True) for order in "BD"
-    ]
+    jobs += [(all_sds, order) for order in "BD"]
+    jobs += [(likelihood, "B", DAYS, True)]
     rows = []
     for job in jobs:
         rows.append(isolated(*job))

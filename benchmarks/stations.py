@@ -21,7 +21,9 @@ def held_out(table: pd.DataFrame, mesh: fs.Mesh, coords: list[str], covariate: s
     model = fs.Model(f"z ~ {covariate}", table, coords=coords, fields={"field": fs.Matern(mesh)})
     scores = model.fit().cross_validate(folds=5)
     places = mesh.projector(table[coords]) @ mesh.vertices
-    z, x, errors = table.z.to_numpy(), table[covariate].to_numpy(), np.zeros((2, len(table)))
+    z = table.z.to_numpy()
+    x = table[covariate].to_numpy()
+    errors = np.zeros((2, len(table)))
     for fold in range(5):
         test = (scores.fold == fold).to_numpy()
         for row, trend in enumerate([0 * z, np.polyval(np.polyfit(x[~test], z[~test], 1), x)]):

@@ -19,7 +19,8 @@ OUTPUT = Path("output")
 def krige_and_draw(
     name: str, sites: pd.DataFrame, mesh: fs.Mesh, coords: list[str], bounds: tuple
 ) -> None:
-    start, held_out = time.perf_counter(), sites.sample(frac=0.1, random_state=0)
+    start = time.perf_counter()
+    held_out = sites.sample(frac=0.1, random_state=0)
     model = fs.Model(
         "metres ~ 1", sites.drop(held_out.index), coords=coords, fields={"field": fs.Matern(mesh)}
     )
@@ -33,7 +34,8 @@ def krige_and_draw(
     )
 
     nodes = pd.DataFrame(mesh.points, columns=coords)
-    found, draw = posterior.predict(nodes), posterior.sample(nodes, 1, rng=0)[0]
+    found = posterior.predict(nodes)
+    draw = posterior.sample(nodes, 1, rng=0)[0]
     heights = {"cmap": "terrain", "vmin": -750, "vmax": 3000}
     layers = [
         ("mean", found["mean"], heights),

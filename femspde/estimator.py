@@ -14,10 +14,8 @@ from femspde.inference._priors import Normal
 
 __all__ = ["KrigingRegressor"]
 
-_base, _validation = (
-    require("sklearn.base", "sklearn"),
-    require("sklearn.utils.validation", "sklearn"),
-)
+_base = require("sklearn.base", "sklearn")
+_validation = require("sklearn.utils.validation", "sklearn")
 
 
 class KrigingRegressor(_base.RegressorMixin, _base.BaseEstimator):  # type: ignore[name-defined]

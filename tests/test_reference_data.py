@@ -39,9 +39,8 @@ def test_spdetoy_agrees_with_r_inla(reference_data):
     assert ((found["mean"] - inla["mean"]).abs() / inla.sd).max() < 0.15
     assert (found.sd / inla.sd).between(0.92, 1.15).all()
     assert list(posterior.params.values()) == pytest.approx([0.4038, 1.9237, 0.5235], rel=0.07)
-    assert list(posterior.params.values()) == pytest.approx(
-        [0.420, 2.005, 0.525], rel=0.005
-    )  # by brute force
+    # By brute force.
+    assert list(posterior.params.values()) == pytest.approx([0.420, 2.005, 0.525], rel=0.005)
 
 
 def test_pcod_agrees_with_sdmtmb(reference_data):
@@ -74,10 +73,8 @@ def test_gambia_fits_from_default_starts(reference_data):
 
 
 def test_bei_fits_from_default_starts(reference_data):
-    window, covariates = (
-        shapely.box(0, 0, 1000, 500),
-        pd.read_csv(reference_data / "bei_covariates.csv"),
-    )
+    window = shapely.box(0, 0, 1000, 500)
+    covariates = pd.read_csv(reference_data / "bei_covariates.csv")
     fields = {"field": fs.Matern(fs.plane_mesh(boundary=window, max_edge=20))}
     model = fs.cox_process(
         "~ elev + grad",

@@ -39,17 +39,14 @@ class _Stations:
     """The stations' file as a table for a model."""
 
     def __init__(self, options: Namespace) -> None:
-        self.options, self.source = (
-            options,
-            Source(options.stations, options, first=True, dates=[options.time]),
-        )
+        self.options = options
+        self.source = Source(options.stations, options, first=True, dates=[options.time])
         points, self.lonlat, self.crs = self.source.stations()
         self.data = points.rename(columns=lambda name: identifier(str(name)))
-        self.coords, self.time = tuple(self.data.columns), options.time and identifier(options.time)
-        self.value, self.covariates = (
-            identifier(options.value),
-            [identifier(name) for name in options.covariates],
-        )
+        self.coords = tuple(self.data.columns)
+        self.time = options.time and identifier(options.time)
+        self.value = identifier(options.value)
+        self.covariates = [identifier(name) for name in options.covariates]
         if self.value in (*self.coords, *self.covariates, self.time):
             raise InputError(
                 f"--value {options.value} is also a coordinate, a covariate or the time."
@@ -255,9 +252,8 @@ def krige(options: Namespace) -> None:
         if len(known) > 1:
             bounds = boundary.bounds if boundary else data_bounds(known, stations.lonlat)
             size = {"spacing": None, "shape": None} | _grid_size(options)
-            Raster.over(
-                bounds, size["spacing"], size["shape"], None, stations.lonlat
-            )  # refuses a vast grid now
+            # Refuses a vast grid now.
+            Raster.over(bounds, size["spacing"], size["shape"], None, stations.lonlat)
             if not boundary:
                 covered.append(
                     np.stack(
@@ -350,7 +346,9 @@ def _simulate_on_mesh(options: Namespace, names: list[str]) -> None:
 
 def mesh(options: Namespace) -> None:
     _outputs.check(options, None)
-    points, lonlat, crs = None, bool(options.lonlat), _crs.LONLAT if options.lonlat else options.crs
+    points = None
+    lonlat = bool(options.lonlat)
+    crs = _crs.LONLAT if options.lonlat else options.crs
     if options.stations:
         points, lonlat, crs = Source(options.stations, options, first=True).stations()
     names = ["lon", "lat"] if lonlat else ["x", "y"]

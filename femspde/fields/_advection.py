@@ -97,7 +97,8 @@ class AdvectionDiffusion(WhittleField):
         # The middle term is Crank–Nicolson's, which adds no false diffusion; the last keeps stiff
         # modes from ringing. Each product below is one time matrix.
         change, steps = differences(self._axis), self._axis.steps
-        mean, first = abs(change) / 2, sparse.eye_array(change.shape[1], format="csr")[[0]]
+        mean = abs(change) / 2
+        first = sparse.eye_array(change.shape[1], format="csr")[[0]]
         matrices = [first.T @ first]
         matrices += [change.T @ sparse.diags_array(w) @ change for w in (1 / steps, steps / 4)]
         for group in np.eye(len(steps)) if self._unsteady else [np.ones(len(steps))]:

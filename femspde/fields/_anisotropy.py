@@ -83,7 +83,8 @@ def from_entries(entries: Sequence[float], dim: int) -> Anisotropy:
         return Anisotropy(float(np.exp(np.linalg.norm(entries))), float(angle))
     logs, axes = np.linalg.eigh(np.tensordot(np.asarray(entries), _basis(dim), 1))
     longest, middle = axes[:, 2] * np.copysign(1, axes[0, 2]), axes[:, 1]
-    yaw, pitch = np.arctan2(longest[1], longest[0]), -np.arcsin(np.clip(longest[2], -1, 1))
+    yaw = np.arctan2(longest[1], longest[0])
+    pitch = -np.arcsin(np.clip(longest[2], -1, 1))
     level = np.array([-np.sin(yaw), np.cos(yaw), 0])
     roll = np.arctan2(middle @ np.cross(longest, level), middle @ level)
     angles = np.degrees([yaw, pitch, (roll + np.pi / 2) % np.pi - np.pi / 2])

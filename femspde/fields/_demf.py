@@ -128,10 +128,8 @@ class DEMF(WhittleField):
         nu_time: float, nu_space: float, nonseparability: float, *, dim: int = 2
     ) -> tuple[float, float, float]:
         """The (α_t, α_s, α_e) that have this `smoothness`; not all of them are sparse."""
-        nu_time, nu_space = (
-            _checks.positive("nu_time", nu_time),
-            _checks.positive("nu_space", nu_space),
-        )
+        nu_time = _checks.positive("nu_time", nu_time)
+        nu_space = _checks.positive("nu_space", nu_space)
         if not 0 <= _checks.finite("nonseparability", nonseparability) <= 1:
             raise InputError(f"nonseparability must lie from 0 to 1, not {nonseparability:g}.")
         alpha = nu_space + _checks.count("dim", dim) / 2
@@ -222,7 +220,8 @@ class DEMF(WhittleField):
         return float(np.average(_temporal.retained_variance(rates * step, time), weights=share))
 
     def _step_advice(self, range_time: float) -> list[str]:
-        step, retained = float(np.median(self._axis.steps)), self._retained(range_time)
+        step = float(np.median(self._axis.steps))
+        retained = self._retained(range_time)
         if retained >= _LEAST_RETAINED:
             return []
         return [

@@ -178,7 +178,8 @@ class _RepeatedPrior(Prior):
         self._base, self._count = field.base._prior(params), len(field.levels)
         self.size = self._count * self._base.size
         self.logdet = float(self._count * self._base.logdet + self._link_logdet(params))
-        self.pins, self.slack = field._each(self._base.pins), np.tile(self._base.slack, self._count)
+        self.pins = field._each(self._base.pins)
+        self.slack = np.tile(self._base.slack, self._count)
 
     def _link_logdet(self, params: Params) -> Any:
         rho = params["rho"] if self.field._linked else 0.0

@@ -149,7 +149,8 @@ class Field:
         left, right = self.projector(a), self.projector(b)
         if swapped := left.shape[0] < right.shape[0]:
             left, right = right, left
-        prior, result = field._prior(params), np.empty((left.shape[0], right.shape[0]))
+        prior = field._prior(params)
+        result = np.empty((left.shape[0], right.shape[0]))
         for batch in batches(*right.shape):
             result[:, batch] = left @ prior.solve(right[batch].toarray().T)
         return result.T if swapped else result

@@ -20,7 +20,8 @@ from femspde.spectral._constants import is_positive_polynomial, oscillating_vari
 
 def laplacian_powers(mesh: Mesh, degree: int) -> list[Sparse]:
     """C, G, GC⁻¹G, …: the discrete (−Δ)ᵏ."""
-    powers, step = [mesh.mass()], sparse.diags_array(1 / mesh._node_measures) @ mesh._stiffness
+    powers = [mesh.mass()]
+    step = sparse.diags_array(1 / mesh._node_measures) @ mesh._stiffness
     for _ in range(degree):
         powers.append(powers[-1] @ step)
     return powers

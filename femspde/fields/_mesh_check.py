@@ -113,15 +113,16 @@ def check_mesh(field: Any, points: Any = None, *, tolerance: float = 0.05) -> Me
         )
     if mesh._period is not None or (mesh.radius is None and mesh.vertices.shape[1] != mesh.dim):
         raise InputError("The exact covariance is known only on flat space and on the sphere.")
-    reach, nodes, lost = params[field._range_name], _study_nodes(mesh, points), 0.0
+    reach = params[field._range_name]
+    nodes = _study_nodes(mesh, points)
+    lost = 0.0
     sources, targets = _probes(mesh, nodes, reach)
-    distances, lags = np.linalg.norm(sources[:, None] - targets, axis=2), np.zeros(1)
+    distances = np.linalg.norm(sources[:, None] - targets, axis=2)
+    lags = np.zeros(1)
     if isinstance(field, DEMF):
-        nu, knots, lost = (
-            field.smoothness[1],
-            field._axis.knots,
-            1 - field._retained(params["range_time"]),
-        )
+        nu = field.smoothness[1]
+        knots = field._axis.knots
+        lost = 1 - field._retained(params["range_time"])
         exact: Any = spectral.demf(
             field.order, range_space=reach, range_time=params["range_time"], dim=mesh.dim
         )
@@ -138,15 +139,11 @@ def check_mesh(field: Any, points: Any = None, *, tolerance: float = 0.05) -> Me
         found = found.reshape(len(later), len(targets), -1).swapaxes(1, 2)
     else:
         nu = params["nu"]
-        exact, found = (
-            spectral.matern(range=reach, nu=nu, dim=mesh.dim),
-            field.covariance(sources, targets)[None],
-        )
+        exact = spectral.matern(range=reach, nu=nu, dim=mesh.dim)
+        found = field.covariance(sources, targets)[None]
     if mesh.radius is not None:
-        exact, distances = (
-            exact.on_sphere(mesh.radius),
-            2 * mesh.radius * np.arcsin(np.minimum(distances / (2 * mesh.radius), 1)),
-        )
+        exact = exact.on_sphere(mesh.radius)
+        distances = 2 * mesh.radius * np.arcsin(np.minimum(distances / (2 * mesh.radius), 1))
     near = distances < 2 * reach
     error = float(
         np.abs(

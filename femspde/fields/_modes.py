@@ -45,10 +45,8 @@ def karhunen_loeve(field: Field, count: int) -> Modes:
         weights = np.kron(field._axis.mesh._node_measures, weights)
     if _checks.count("count", count) > len(weights):
         raise InputError(f"count is {count}, but the field has only {len(weights)} modes.")
-    prior, rows = (
-        resolved._prior(params),
-        resolved._weights_at(sparse.diags_array(np.sqrt(weights))),
-    )
+    prior = resolved._prior(params)
+    rows = resolved._weights_at(sparse.diags_array(np.sqrt(weights)))
 
     def covariance(vectors: Array) -> Array:
         return rows @ prior.solve(rows.T @ vectors)
@@ -63,7 +61,8 @@ def karhunen_loeve(field: Field, count: int) -> Modes:
             operator, wanted, v0=np.sin(np.arange(len(weights)) + 1.0), which="LA"
         )
     order = np.argsort(-values)[:count]
-    values, vectors = np.maximum(values[order], 0), vectors[:, order].T / np.sqrt(weights)
+    values = np.maximum(values[order], 0)
+    vectors = vectors[:, order].T / np.sqrt(weights)
     vectors *= np.sign(vectors[np.arange(count), np.abs(vectors).argmax(axis=1)])[:, None]
     total = weights @ field.variance().ravel()
     return Modes(values, vectors.reshape(count, *field._shape), values / total)

@@ -294,9 +294,12 @@ class Operator:
     def _powers(self, mass: Array, values: Array, top: int, needed: Array) -> Array:
         from femspde.linalg._entries import product_values
 
-        ring, widest, kind = self.pattern(1), self.pattern(top), np.result_type(mass, values)
+        ring = self.pattern(1)
+        widest = self.pattern(top)
+        kind = np.result_type(mass, values)
         left = (ring.indptr, ring.rows, (values / mass[ring.columns]).astype(kind))
-        stack, current = np.zeros((len(needed), widest.nnz), kind), mass.astype(kind)
+        stack = np.zeros((len(needed), widest.nnz), kind)
+        current = mass.astype(kind)
         for power in range(top + 1):
             pattern = self.pattern(power)
             if power:

@@ -46,7 +46,8 @@ class Prior(Factor):
 
     @cached_property
     def _cholesky(self) -> Factor:
-        system, nothing = self.field._system, sparse.csr_array((0, self.precision.layout.size))
+        system = self.field._system
+        nothing = sparse.csr_array((0, self.precision.layout.size))
         return system.factorise([self.definite], system.gram(nothing, np.zeros(0)))
 
     def colour(self, white: Array) -> Array:

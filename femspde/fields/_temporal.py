@@ -23,7 +23,8 @@ def energy_matrices(axis: TimeAxis, order: int) -> dict[int, Sparse]:
     steps, size = axis.steps, len(axis.knots)
     slope = sparse.diags_array(1 / steps) @ differences(axis)
     weights = axis.mesh._node_measures
-    mass, stiffness = sparse.diags_array(weights), slope.T @ sparse.diags_array(steps) @ slope
+    mass = sparse.diags_array(weights)
+    stiffness = slope.T @ sparse.diags_array(steps) @ slope
     if order == 1:
         if axis.period is not None:
             return {0: mass, 2: stiffness}

@@ -46,7 +46,8 @@ class _Domain:
             directions = _lonlat.to_directions(stations), _lonlat.to_directions(targets, "targets")
             chart = _lonlat.Azimuthal(directions[0])
             flat, others = (chart.forward(d) * _lonlat.EARTH_RADIUS for d in directions)
-        self._flat, self.diameter = flat, float(np.linalg.norm(np.ptp(flat, axis=0)))
+        self._flat = flat
+        self.diameter = float(np.linalg.norm(np.ptp(flat, axis=0)))
         if self.diameter <= 1e-9 * lonlat:
             raise InputError(
                 "points are all in one place: there is nothing to interpolate between."
@@ -100,7 +101,8 @@ class _Domain:
     def mesh(self, sizes: _Sizes) -> Mesh:
         edge, margin = sizes.max_edge, sizes.margin + self.overhang
         if self.dim == 1:
-            low, high = self.stations.min() - self.overhang, self.stations.max() + self.overhang
+            low = self.stations.min() - self.overhang
+            high = self.stations.max() + self.overhang
             growing = np.cumsum(
                 edge * 1.2 ** np.arange(np.ceil(np.log1p(0.2 * sizes.margin / edge) / np.log(1.2)))
             )

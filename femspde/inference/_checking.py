@@ -72,11 +72,9 @@ def _log_density_moments(
 ) -> Array:
     """Summed over a response's rows: log p at the posterior mean, E log p, Var log p, log E p."""
     response = components.structure.responses[prefix]
-    y, family, predictive = (
-        response.y,
-        response.family,
-        components.predictive(prefix, latent, response.columns),
-    )
+    y = response.y
+    family = response.family
+    predictive = components.predictive(prefix, latent, response.columns)
     at_mean = family.log_density(
         y, latent.mean, response.family_params(prefix, estimates) | response.columns
     )

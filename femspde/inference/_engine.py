@@ -43,7 +43,8 @@ class Engine:
         self.parts = _slices({name: field._layout.size for name, field in fields.items()})
         sizes = {prefix: len(r.formula.names) for prefix, r in self.responses.items()}
         weights = sum(field._layout.size for field in fields.values())
-        self.coefficient_parts, self.size = _slices(sizes, weights), weights + sum(sizes.values())
+        self.coefficient_parts = _slices(sizes, weights)
+        self.size = weights + sum(sizes.values())
         self.rows = _slices({prefix: len(r.y) for prefix, r in self.responses.items()})
 
         self.touched: dict[str, Array] = {}  # the mesh nodes that have data
@@ -85,7 +86,8 @@ class Engine:
         offset = covariates @ response.coefficients.centre
         if support.total:
             measures = response.measures(data, support)
-            matrix, offset = sparse.diags_array(measures) @ matrix, offset * measures
+            matrix = sparse.diags_array(measures) @ matrix
+            offset = offset * measures
         return _compact(matrix), offset + response.offsets(data)
 
     def design_at(self, prefix: str, data: pd.DataFrame, support: Support) -> tuple[Sparse, Array]:

@@ -119,7 +119,8 @@ class Estimates:
                 for key, value in field._derived(structure.local(name, params)).items()
             }
 
-        centre, position = derive(self.values), self.objective.position(self.values)
+        centre = derive(self.values)
+        position = self.objective.position(self.values)
         if not centre or not len(position):
             return {name: (value, 0.0) for name, value in centre.items()}
         moved = [

@@ -13,10 +13,8 @@ _HELD_DRAWS = 2**26  # numbers
 
 
 def on_latent_scale(targets: Targets, threshold: Any, kind: str) -> Array:
-    limits, family = (
-        _checks.vector("threshold", threshold, len(targets.index)),
-        targets.response.family,
-    )
+    limits = _checks.vector("threshold", threshold, len(targets.index))
+    family = targets.response.family
     if kind == "latent" or family._identity:
         return limits
     # A family gives only its inverse link, which is increasing.
@@ -34,7 +32,8 @@ def excursion(
 ) -> pd.DataFrame:
     latent = targets.predictive().latent
     marginal = latent.cdf(limits) if below else latent.survival(limits)
-    order, joint = np.argsort(-marginal, kind="stable"), np.zeros(len(limits))
+    order = np.argsort(-marginal, kind="stable")
+    joint = np.zeros(len(limits))
     batch = max(1, _HELD_DRAWS // max(len(limits), 1))
     for start in range(0, size, batch):
         draws = targets.sample(min(batch, size - start), "latent", rng)

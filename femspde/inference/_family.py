@@ -35,7 +35,8 @@ class Family:
         parameters: Mapping[str, Parameter] | None = None,
         columns: Mapping[str, str | float] | None = None,
     ) -> None:
-        self._parameters, self._columns = checked(parameters or {}), dict(columns or {})
+        self._parameters = checked(parameters or {})
+        self._columns = dict(columns or {})
         for role, column in self._columns.items():
             if not isinstance(column, str) and np.ndim(column):
                 raise InputError(f"{role} must be the name of a column of the data, or one number.")

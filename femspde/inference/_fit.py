@@ -44,10 +44,8 @@ def free_names(structure: Structure, fixed: Any, free: Any) -> tuple[str, ...]:
 
 def _require_enough_data(structure: Structure, count: int) -> None:
     responses = structure.responses.values()
-    rows, flat = (
-        sum(len(r.y) for r in responses),
-        sum(int(r.coefficients.flat.sum()) for r in responses),
-    )
+    rows = sum(len(r.y) for r in responses)
+    flat = sum(int(r.coefficients.flat.sum()) for r in responses)
     if rows <= flat + count:
         raise InputError(
             f"data has too few rows: {rows} observed, for {flat} coefficient(s) and {count} "

@@ -68,7 +68,8 @@ class Formula:
 
         with _explained(text):
             _variables(self._right)
-        self.responses, self.covariates = columns(self._left), columns(self._right)
+        self.responses = columns(self._left)
+        self.covariates = columns(self._right)
 
     def _evaluate(self, side: Any, data: pd.DataFrame) -> Any:
         with _explained(self.text):

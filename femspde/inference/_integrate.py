@@ -116,7 +116,8 @@ def integrate(
     objective: Objective, mode: Array, peak: float, curvature: Array, executor: Any, progress: bool
 ) -> Design:
     values, vectors = np.linalg.eigh(curvature)
-    axes, dim = vectors / np.sqrt(np.maximum(values, (2 * VAGUE_SD) ** -2)), len(mode)
+    axes = vectors / np.sqrt(np.maximum(values, (2 * VAGUE_SD) ** -2))
+    dim = len(mode)
     with progress_bar("Integrating", "points", progress) as bar:
 
         def drops(points: Array) -> Array:

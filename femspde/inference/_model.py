@@ -66,7 +66,8 @@ class Model:
         missing: str = "error",
         solver: Any = "auto",
     ) -> None:
-        terms, self._priors = as_terms({} if fields is None else fields), _as_priors(priors)
+        terms = as_terms({} if fields is None else fields)
+        self._priors = _as_priors(priors)
         family = Gaussian() if family is None else require_family(family)
         _checks.one_of("missing", missing, ("error", "drop"))
         if offset is not None and not isinstance(offset, str):
@@ -127,10 +128,8 @@ class Model:
         Priors of parameters are not included. For non-Gaussian data it is Laplace's approximation.
         """
         values = self._structure.complete(params)
-        engine, method = (
-            self._structure.engine(values, ()),
-            _checks.one_of("method", method, _METHODS),
-        )
+        engine = self._structure.engine(values, ())
+        method = _checks.one_of("method", method, _METHODS)
         if engine.streams:
             with guarded():
                 return Setting(engine, values, method).streamed_likelihood()

@@ -18,12 +18,10 @@ class Objective:
     def __init__(
         self, structure: Structure, params: Params, names: Sequence[str], method: str
     ) -> None:
-        self.structure, self.params, self.names, self.method = (
-            structure,
-            dict(params),
-            list(names),
-            method,
-        )
+        self.structure = structure
+        self.params = dict(params)
+        self.names = list(names)
+        self.method = method
         self.parameters = [structure.parameters[name] for name in names]
         self.vague: dict[str, float] = {}  # centres of the stand-in priors
         self.warm: Array | None = None  # where the search for the mode starts

@@ -74,10 +74,8 @@ def _step(
     slope: Array, curvature: Array, radius: float, below: Array, above: Array
 ) -> tuple[Array, float]:
     """The best step of the quadratic model within the radius and the bounds, and its gain."""
-    step, free = (
-        np.zeros(len(slope)),
-        ~(((below >= 0) & (slope < 0)) | ((above <= 0) & (slope > 0))),
-    )
+    step = np.zeros(len(slope))
+    free = ~(((below >= 0) & (slope < 0)) | ((above <= 0) & (slope > 0)))
     while free.any():
         values, vectors = _absolute(curvature[np.ix_(free, free)])
         along, damping = vectors.T @ (slope - curvature[:, ~free] @ step[~free])[free], 0.0
@@ -136,7 +134,8 @@ def maximise(
             continue
 
         point, iterations, previous = trial, iterations + 1, slope
-        slope, information = point.slope, point.curvature() if length > 0.05 else information
+        slope = point.slope
+        information = point.curvature() if length > 0.05 else information
         # A long step says little about the curvature where it ends.
         history = [*history, (step, previous - slope)][-len(step) :] if length < 0.6 else []
         if rise < foreseen / 4:

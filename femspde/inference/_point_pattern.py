@@ -86,11 +86,9 @@ def cox_process(
     """
     import shapely
 
-    terms, names, table = (
-        as_terms(fields),
-        list(column_names("coords", coords)),
-        as_table("events", events),
-    )
+    terms = as_terms(fields)
+    names = list(column_names("coords", coords))
+    table = as_table("events", events)
     if not isinstance(formula, str) or formula.split("~")[0].strip() or "~" not in formula:
         raise InputError(
             f"formula must have no response, as '~ 1' or '~ elevation', not {formula!r}."

@@ -280,7 +280,8 @@ class Posterior:
             refit: Estimate the parameters again in each fold, as this fit did.
             executor: A Dask client or a `concurrent.futures` executor to run the folds on.
         """
-        generator, level = _checks.generator(rng), _checks.probability("level", level)
+        generator = _checks.generator(rng)
+        level = _checks.probability("level", level)
         splits = _validation.make_splits(
             self._components.structure, scheme, folds, block_size, horizon, generator
         )

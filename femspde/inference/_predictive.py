@@ -122,7 +122,8 @@ class Predictive:
         """log ∫ p(y | η) N(η) dη in each component, by quadrature about the integrand's mode."""
         found = []
         for _, mean, sd, params in self._components():
-            variance, centre = np.maximum(sd, 1e-12 * np.abs(mean) + 1e-150) ** 2, mean.copy()
+            variance = np.maximum(sd, 1e-12 * np.abs(mean) + 1e-150) ** 2
+            centre = mean.copy()
             for _ in range(60):
                 first, second, _ = self.family.derivatives(y, centre, params)
                 precision = np.maximum(-second, 0) + 1 / variance

@@ -35,10 +35,8 @@ def iterate_tasks(
     ahead = 0 if executor is None else 2 * (os.cpu_count() or 1)  # results that may wait in memory
     if hasattr(executor, "nthreads"):
         # One copy in the task graph, which unlike scattered data outlives any worker.
-        shared, ahead = (
-            executor.submit(_unwrap, _Opaque(shared), pure=False),
-            2 * sum(executor.nthreads().values()),
-        )
+        shared = executor.submit(_unwrap, _Opaque(shared), pure=False)
+        ahead = 2 * sum(executor.nthreads().values())
     pending: deque[Any] = deque()
     for k, item in enumerate(items):
         if executor is not None:

@@ -118,10 +118,8 @@ class Mapper:
                     f"crs {crs!r} is not a known coordinate reference system."
                 ) from error
         self._to_model = _transformer(crs, own.crs) if moved else None
-        lonlat, crs = (
-            spherical if crs is None else crs.is_geographic,
-            own.crs if crs is None else crs,
-        )
+        lonlat = spherical if crs is None else crs.is_geographic
+        crs = own.crs if crs is None else crs
         self._mask = (
             None if mask is None else _regions.as_polygons("mask", _crs.transformed(mask, crs))
         )
@@ -166,7 +164,8 @@ class Mapper:
         total = int(np.prod(raster.shape))
         for start in range(0, total, size):
             cells = np.arange(start, min(start + size, total))
-            x, y = raster.x[cells % len(raster.x)], raster.y[cells // len(raster.x) % len(raster.y)]
+            x = raster.x[cells % len(raster.x)]
+            y = raster.y[cells // len(raster.x) % len(raster.y)]
             if self._mask is not None:
                 shapely.prepare(self._mask)
                 turns = (-360, 0, 360) if raster.lonlat else (0,)

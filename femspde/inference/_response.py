@@ -47,7 +47,9 @@ class Response:
         missing: str,
         crs: str | None,
     ) -> None:
-        self.formula, self.support, self.terms = Formula(formula, data), support, terms
+        self.formula = Formula(formula, data)
+        self.support = support
+        self.terms = terms
         self.family, self.offset, self.crs = family, offset, crs
         if support.total and not family._identity:
             raise InputError(

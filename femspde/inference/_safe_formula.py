@@ -9,47 +9,11 @@ from femspde._errors import InputError
 
 _TRANSFORMS = {"C", "I", "Q", "bs", "cc", "center", "cr", "cs", "poly", "scale", "standardize"}
 _TRANSFORMS |= {"exp", "exp10", "exp2", "log", "log10", "log2", "abs"}
+_NUMPY = """abs absolute arccos arcsin arcsinh arctan arctan2 cbrt ceil clip cos cosh deg2rad
+    degrees e exp expm1 floor hypot log log10 log1p log2 maximum minimum pi power rad2deg radians
+    sign sin sinh sqrt square tan tanh where"""
 _ATTRIBUTES = {
-    "np": {
-        *(
-            "abs",
-            "absolute",
-            "arccos",
-            "arcsin",
-            "arcsinh",
-            "arctan",
-            "arctan2",
-            "cbrt",
-            "ceil",
-            "clip",
-        ),
-        *(
-            "cos",
-            "cosh",
-            "deg2rad",
-            "degrees",
-            "e",
-            "exp",
-            "expm1",
-            "floor",
-            "hypot",
-            "log",
-            "log10",
-        ),
-        *(
-            "log1p",
-            "log2",
-            "maximum",
-            "minimum",
-            "pi",
-            "power",
-            "rad2deg",
-            "radians",
-            "sign",
-            "sin",
-        ),
-        *("sinh", "sqrt", "square", "tan", "tanh", "where"),
-    },
+    "np": set(_NUMPY.split()),
     "contr": {"SAS", "diff", "helmert", "poly", "sum", "treatment"},
 }
 _OPERATORS = (

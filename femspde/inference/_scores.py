@@ -19,7 +19,9 @@ def score_table(
     y: Array, facts: Mapping[str, Array], level: float, index: pd.Index
 ) -> pd.DataFrame:
     """From E|X − y| ("distance"), E|X − X′| ("spread") and the like, for X the prediction."""
-    lower, upper, spread = facts["lower"], facts["upper"], np.maximum(facts["spread"], 1e-300)
+    lower = facts["lower"]
+    upper = facts["upper"]
+    spread = np.maximum(facts["spread"], 1e-300)
     missed = np.maximum(lower - y, 0) + np.maximum(y - upper, 0)
     columns = {
         "observed": y,
@@ -41,7 +43,8 @@ def score(observed: Any, mean: Any, sd: Any, *, level: float = 0.95) -> pd.DataF
     dawid_sebastiani, interval_score and pit.
     """
     y = _checks.points("observed", observed, (1,))[:, 0]
-    means, sds = _checks.vector("mean", mean, len(y)), _checks.vector("sd", sd, len(y))
+    means = _checks.vector("mean", mean, len(y))
+    sds = _checks.vector("sd", sd, len(y))
     if np.any(sds <= 0):
         raise InputError(f"sd is not positive in {_checks.describe_rows(sds <= 0)}.")
     facts = Mixture(np.ones((1, 1)), means[None], sds[None]).against(

@@ -128,7 +128,9 @@ class State(Setting):
             self.eta = engine.offset + self.design @ self.mode
 
     def _iterate(self, weights: Array, options: Iterative) -> Factor:
-        engine, priors, design = self.engine, list(self.priors.values()), self.design
+        engine = self.engine
+        priors = list(self.priors.values())
+        design = self.design
         if not engine.quadratic or engine.sums or not priors:
             raise InputError(
                 "The iterative solver needs a field, Gaussian noise and no constraints."
@@ -214,7 +216,8 @@ class State(Setting):
                         "The search for the latent field's mode ended at a saddle point."
                     )
                 return x + step
-            length, noise = min(1.0, 10 / change) if change else 1.0, 1e-9 * (abs(value) + 1)
+            length = min(1.0, 10 / change) if change else 1.0
+            noise = 1e-9 * (abs(value) + 1)
             while (trial := evaluate(x + length * step))[0] < value - noise:
                 length /= 2
                 if length * change < 1e-12:

@@ -112,7 +112,8 @@ class Targets:
         self._components, self.prefix = components, components.prefix(response)
         self.response = components.structure.responses[self.prefix]
         table = self._table(new)
-        self.index, self.support = table.index, self._support(table, region, span, total)
+        self.index = table.index
+        self.support = self._support(table, region, span, total)
         asked = region is not None or span is not None
         if not self.response.family._identity and (
             self.support.total or (asked and kind != "latent")
@@ -208,14 +209,13 @@ class Targets:
             return draws
         if structure.beyond(self.prefix, self.data, self.support).any():
             structure = structure.covering(self.prefix, self.data, self.support)
-        rows_of, which = (
-            self._rows_of(self.data),
-            rng.choice(len(components.weights), size, p=components.weights),
-        )
+        rows_of = self._rows_of(self.data)
+        which = rng.choice(len(components.weights), size, p=components.weights)
         for k in np.unique(which):
             state = components.at(components.estimates.mixture[k][1], structure)
             matrices, offsets = zip(*rows_of(state), strict=True)
-            matrix, chosen = sparse.vstack(matrices, format="csr"), np.flatnonzero(which == k)
+            matrix = sparse.vstack(matrices, format="csr")
+            chosen = np.flatnonzero(which == k)
             centre = np.concatenate(offsets) + matrix @ components.mean(state)
             params = self.response.family_params(self.prefix, state.params) | self.columns
             for batch in batches(len(chosen), max(matrix.shape) // 4):

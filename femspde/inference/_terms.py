@@ -55,7 +55,9 @@ class Term:
         for name, column in (("by", by), ("replicate", replicate)):
             if column is not None and not np.isscalar(column):
                 raise InputError(f"{name} must name a column of the data, not hold values.")
-        self._by, self._coords, self._levels = by, column_names("coords", coords), replicate
+        self._by = by
+        self._coords = column_names("coords", coords)
+        self._levels = replicate
         self._share, self._sum_to_zero = share, sum_to_zero
         self._arguments: dict[str, Any] = {
             "field": field,
@@ -246,7 +248,8 @@ class AR1(Term):
     def _more_levels(self, field: Repeated, data: pd.DataFrame) -> pd.Index:
         start, step, dated = self._grid(field)
         steps = self._steps(data[self._levels], start, step)
-        earlier, later = np.arange(steps.min(), 0), np.arange(len(field.levels), steps.max() + 1)
+        earlier = np.arange(steps.min(), 0)
+        later = np.arange(len(field.levels), steps.max() + 1)
         before, after = (self._index(start + step * added, dated) for added in (earlier, later))
         return before.append([field.levels, after])
 

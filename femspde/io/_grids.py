@@ -74,10 +74,8 @@ def sampler(
                 .transform(x, y)
             )
         x = (x - west) % 360 + west if own and own.is_geographic else x
-        column, row = (
-            inverse.a * x + inverse.b * y + inverse.c,
-            inverse.d * x + inverse.e * y + inverse.f,
-        )
+        column = inverse.a * x + inverse.b * y + inverse.c
+        row = inverse.d * x + inverse.e * y + inverse.f
         inside = (column >= 0) & (column < values.shape[1]) & (row >= 0) & (row < values.shape[0])
         found = np.full(len(table), np.nan)
         found[inside] = values[row[inside].astype(int), column[inside].astype(int)]

@@ -51,7 +51,8 @@ class TextColumn:
         self.name, self._cells = name, cells
         self._codes, distinct = pd.factorize(cells.to_numpy())
         self._distinct = pd.Series(distinct, dtype=object)
-        self._folded, self._listed = self._distinct.str.lower(), self._distinct.isin(na_values)
+        self._folded = self._distinct.str.lower()
+        self._listed = self._distinct.isin(na_values)
         self._given = self._distinct[~(self._folded.isin(_MISSING) | self._listed)]
         self._tidy = self._given.str.normalize("NFKC").str.translate(_TIDY)
         self._fits = {
@@ -110,10 +111,8 @@ class TextColumn:
                 f"The column {self.name!r} mixes decimal points and commas, or goes against "
                 f"decimal=: {odd}."
             )
-        mark, marked = (
-            decimal or next(iter(self.marks), file_mark),
-            self._tidy.str.contains("[.,]").astype(bool),
-        )
+        mark = decimal or next(iter(self.marks), file_mark)
+        marked = self._tidy.str.contains("[.,]").astype(bool)
         if mark is None and marked.any():
             raise InputError(
                 f"In the column {self.name!r}, {self._example(marked)} could have a decimal mark "

@@ -93,10 +93,8 @@ class BandLayout:
             indptr = rows.indptr[start : start + ROW_CHUNK + 1]
             filled = np.flatnonzero(np.diff(indptr))
             if len(filled):
-                touched, at = (
-                    blocks[rows.indices[indptr[0] : indptr[-1]]],
-                    indptr[filled] - indptr[0],
-                )
+                touched = blocks[rows.indices[indptr[0] : indptr[-1]]]
+                at = indptr[filled] - indptr[0]
                 last = np.maximum.reduceat(np.where(touched < self.count, touched, -1), at)
                 spans[start + filled] = np.maximum(last - np.minimum.reduceat(touched, at), 0)
         return spans

@@ -104,7 +104,8 @@ class BandedSystem:
         self, priors: Sequence[KroneckerSum], gram: Sparse, rhs: Array
     ) -> tuple[float, Array]:
         """log det P and rhsᵀ P⁻¹ rhs, in one pass that keeps only the window."""
-        band, assemble = self.band, partial(self.band.column, priors=priors, gram=gram)
+        band = self.band
+        assemble = partial(self.band.column, priors=priors, gram=gram)
         vectors, corner, logdet = arranged(band, rhs), assemble(band.count), 0.0
         with threads_for(band):
             columns = eliminate(band, assemble, range(band.count), [], corner[0])
@@ -191,7 +192,9 @@ class Elimination:
 
 class BandedFactor(Factor):
     def __init__(self, band: BandLayout, assemble: Callable[[int], Column]) -> None:
-        self._band, self.size, self._elimination = band, band.size, Elimination(band, assemble)
+        self._band = band
+        self.size = band.size
+        self._elimination = Elimination(band, assemble)
         self._corner = [self._elimination.corner]
         with threads_for(band):
             self.logdet = self._elimination.logdet + _blocks.factorise_column(self._corner)
@@ -253,7 +256,8 @@ def gather(
         if traces is not None:
             band.add_traces(block, column, traces)
         if len(variances):
-            first, panel = block * band.width, np.concatenate([part.T for part in column], axis=1).T
+            first = block * band.width
+            panel = np.concatenate([part.T for part in column], axis=1).T
             end = band.size if block == band.count else first + len(panel) - band.border
             add_panel_variances(
                 compressed[0], compressed[1], first, end, band.border_start, panel, variances

@@ -62,10 +62,8 @@ class Chebyshev:
         """A short series that is within `tolerance` of each value, or of 0.001 of the largest."""
         from scipy.fft import dct
 
-        series, allowed = (
-            self.coefficients(values),
-            tolerance * np.maximum(values, 1e-3 * values.max()),
-        )
+        series = self.coefficients(values)
+        allowed = tolerance * np.maximum(values, 1e-3 * values.max())
         too_few, enough = 0, len(series)
         while enough - too_few > 1:
             middle = (too_few + enough) // 2
@@ -77,7 +75,8 @@ class Chebyshev:
 
     def apply(self, series: Sequence[Array], vectors: Sequence[Array]) -> Array:
         """Σⱼ pⱼ(S) vectorsⱼ, by Clenshaw's recurrence."""
-        current, previous = np.zeros(vectors[0].shape), np.zeros(vectors[0].shape)
+        current = np.zeros(vectors[0].shape)
+        previous = np.zeros(vectors[0].shape)
         scratch = np.empty(vectors[0].shape)
         for k in range(max(map(len, series)) - 1, -1, -1):
             step = self._doubled @ current

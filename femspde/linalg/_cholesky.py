@@ -149,7 +149,8 @@ class SparseFactor(Factor):
 
     def _extended(self, rows: Sparse) -> "SparseFactor":
         """The same matrix, factorised on a pattern that also holds the pairs in these rows."""
-        matrix, pairs = self._analysis.lower.matrix(self._values), structure(rows)
+        matrix = self._analysis.lower.matrix(self._values)
+        pairs = structure(rows)
         lower = Pattern.union([matrix, pairs.T @ pairs]).lower()
         return Cholesky(lower).factorise(lower.lay(matrix))
 

@@ -37,7 +37,8 @@ def obstacle() -> str | None:
 
 def _analyse(lower: Pattern, ordering: str, long: bool) -> tuple[Any, Sparse]:
     """CHOLMOD's analysis, and a matrix of the pattern with the index type that it wants."""
-    api, index = import_module("sksparse.cholmod"), np.int64 if long else np.int32
+    api = import_module("sksparse.cholmod")
+    index = np.int64 if long else np.int32
     matrix = sparse.csc_matrix(lower.matrix(np.ones(lower.nnz)))
     matrix.indices, matrix.indptr = (
         a.astype(index, copy=False) for a in (matrix.indices, matrix.indptr)
@@ -69,7 +70,8 @@ class Cholmod:
         self._analysis, self._matrix = _analyse(lower, "natural", entries >= _LONG_INDICES_FROM)
         if not np.array_equal(self._analysis.P(), np.arange(lower.size)):
             raise NumericalError("This CHOLMOD reorders unasked. Set FEMSPDE_BACKEND=superlu.")
-        self._api, self._small = import_module("sksparse.cholmod"), flops < _THREADED_FROM
+        self._api = import_module("sksparse.cholmod")
+        self._small = flops < _THREADED_FROM
         # Factors that stem from one analysis share CHOLMOD's workspace.
         self._lock = threading.Lock()
         # The storage of a factor that nobody holds any more; new pages cost a fifth of the time.

@@ -19,7 +19,9 @@ class Constrained(Factor):
     """
 
     def __init__(self, base: Factor, rows: Sparse, slack: Array | None = None) -> None:
-        self.base, self.size, self.rows = base, base.size, sparse.csr_array(rows)
+        self.base = base
+        self.size = base.size
+        self.rows = sparse.csr_array(rows)
         self._slack = np.zeros(rows.shape[0]) if slack is None else slack
         released = self._slack > 0
         cross = base.solve(self.rows.toarray().T)

@@ -59,7 +59,8 @@ class _Level:
         self._scale = 1 / matrix.diagonal()[:, None]
         root = sparse.diags_array(np.sqrt(self._scale[:, 0]))
         self._top = spectral_bound(root @ matrix @ root)
-        graph.indices, graph.indptr = graph.indices.astype(np.int32), graph.indptr.astype(np.int32)
+        graph.indices = graph.indices.astype(np.int32)
+        graph.indptr = graph.indptr.astype(np.int32)
         groups = sparse.csr_array(aggregation.standard_aggregation(graph)[0], dtype=float)
         # The precision is of fourth order, so the coarse functions are smoothed twice.
         average = sparse.diags_array(1 / graph.sum(axis=1)) @ graph
@@ -98,12 +99,10 @@ class IterativeFactor(Factor):
         options: Iterative,
         perturb: Callable[[int, np.random.Generator], Array],
     ) -> None:
-        self._matrix, self._options, self._perturb, self.size = (
-            matrix,
-            options,
-            perturb,
-            matrix.shape[0],
-        )
+        self._matrix = matrix
+        self._options = options
+        self._perturb = perturb
+        self.size = matrix.shape[0]
         self._weights = graph.shape[0]  # the fixed effects come after them
         self._multigrid = _Level(sparse.csr_array(matrix[: self._weights, : self._weights]), graph)
         self._border = np.linalg.inv(matrix[self._weights :, self._weights :].toarray())
@@ -182,10 +181,10 @@ def iterative_factor(
 ) -> IterativeFactor:
     """`graphs` holds each field's nearest neighbours, by which its weights are grouped."""
     blocks = [prior.tocsc() for prior in priors]
-    blocks = [
-        sparse.csr_array((b.data, b.indices, b.indptr), shape=b.shape) for b in blocks
-    ]  # symmetric
-    offsets, size = np.cumsum([0, *(block.shape[0] for block in blocks)]), design.shape[1]
+    # The blocks are symmetric, so their columns serve as rows.
+    blocks = [sparse.csr_array((b.data, b.indices, b.indptr), shape=b.shape) for b in blocks]
+    offsets = np.cumsum([0, *(block.shape[0] for block in blocks)])
+    size = design.shape[1]
     rows = [
         sparse.csr_array((b.data, b.indices + int(o), b.indptr), (b.shape[0], size))
         for b, o in zip(blocks, offsets, strict=False)

@@ -31,10 +31,8 @@ def _steady_run(band: BandLayout, gram: Sparse) -> range | None:
 
     def signature(block: int) -> list[Array]:
         indptr = inner.indptr[block * band.width : (block + 1) * band.width + 1]
-        entries, tiles = (
-            slice(indptr[0], indptr[-1]),
-            [tile for tile in band.tiles[block] if tile.part >= 0],
-        )
+        entries = slice(indptr[0], indptr[-1])
+        tiles = [tile for tile in band.tiles[block] if tile.part >= 0]
         places = np.r_[
             np.diff(indptr),
             inner.indices[entries] - block * band.width,
@@ -121,7 +119,9 @@ class _Reduction:
         after, and the coupling and right-hand sides of those that remain."""
         if signs is None:
             (down, up), solved = self.eliminate(block, [coupling, coupling.T], rhs[1::2])
-            before, after, coupling = _minus_square(up), _minus_square(down), np.zeros_like(block)
+            before = _minus_square(up)
+            after = _minus_square(down)
+            coupling = np.zeros_like(block)
             subtract_product(coupling, down, up.T)
         else:
             # Looking back in time differs from looking forward by signs alone.
@@ -156,7 +156,8 @@ class _Reduction:
                     self.eliminate(matrix, [], rows)
                 return
             if len(rhs) % 2 == 0:
-                head, rhs = self.absorb(head, coupling, rhs[:1], block, rhs[1:2]), rhs[1:]
+                head = self.absorb(head, coupling, rhs[:1], block, rhs[1:2])
+                rhs = rhs[1:]
             before, after, coupling, rhs = self.halve(block, coupling, rhs, signs)
             head += before
             tail += after
@@ -204,11 +205,9 @@ class PanelSystem(BandedSystem):
             .swapaxes(0, 1)
             .copy()
         )
-        before, first, second = (
-            range(start),
-            range(start, start + reach),
-            range(start + reach, start + 2 * reach),
-        )
+        before = range(start)
+        first = range(start, start + reach)
+        second = range(start + reach, start + 2 * reach)
         last, after = range(stop - reach, stop), range(stop, band.count)
         reduction, block = _Reduction(len(vectors)), dense(first, first)
         with threads_for(band):
@@ -232,9 +231,7 @@ class PanelSystem(BandedSystem):
         corner = [
             np.asfortranarray(band.column(band.count, priors, gram)[0] - products[count:, count:])
         ]
-        logdet, rest = (
-            _blocks.factorise_column(corner),
-            np.array(given[split:].T - products[:count, count:], order="F"),
-        )
+        logdet = _blocks.factorise_column(corner)
+        rest = np.array(given[split:].T - products[:count, count:], order="F")
         divide(rest, corner[0], transposed=True)
         return reduction.logdet + logdet, products[:count, :count] + rest @ rest.T

@@ -82,7 +82,9 @@ class _Task:
     """What a worker needs to assemble its stretch."""
 
     def __init__(self, stretch: _Stretch, priors: Sequence[KroneckerSum], gram: Sparse) -> None:
-        self.stretch, self._priors, self._gram = stretch, priors, stretch.share(gram)
+        self.stretch = stretch
+        self._priors = priors
+        self._gram = stretch.share(gram)
 
     def __call__(self, local: int) -> Column:
         stretch, whole = self.stretch, self.stretch.whole
@@ -177,23 +179,19 @@ class SplitSystem(BandedSystem):
 
 class SplitFactor(BandedFactor):
     def __init__(self, system: SplitSystem, priors: Sequence[KroneckerSum], gram: Sparse) -> None:
-        self._system, self._band, self.size, self._inverse = (
-            system,
-            system.band,
-            system.band.size,
-            None,
-        )
+        self._system = system
+        self._band = system.band
+        self.size = system.band.size
+        self._inverse = None
         self._places = [
             np.searchsorted(system.interface, stretch.outer) for stretch in system.stretches
         ]
         self._parts = self._submit(
             _eliminate, [_Task(stretch, priors, gram) for stretch in system.stretches]
         )
-        summaries, matrix, self.logdet = (
-            self._submit(_summary, self._parts),
-            self._interface_matrix(priors, gram),
-            0.0,
-        )
+        summaries = self._submit(_summary, self._parts)
+        matrix = self._interface_matrix(priors, gram)
+        self.logdet = 0.0
         for (logdet, corner), places in zip(
             system.client.gather(summaries), self._places, strict=True
         ):
@@ -255,11 +253,9 @@ class SplitFactor(BandedFactor):
         return vectors[self._band.place]
 
     def _contributions(self, rows: Sparse, traces: Sequence[Array] | None) -> Array:
-        band, stretches, inverse = (
-            self._band,
-            self._system.stretches,
-            _blocks.invert_triangle(self._corner[0]),
-        )
+        band = self._band
+        stretches = self._system.stretches
+        inverse = _blocks.invert_triangle(self._corner[0])
         own = len(inverse) - band.border
         variances = gather(band, [(band.count, [inverse[own:, own:]])], rows, traces)
         blocks, size = band.place // band.width, abs(rows)

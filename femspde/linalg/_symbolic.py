@@ -96,7 +96,9 @@ def _column_counts(column_start: Array, rows: Array, parent: Array, postorder: A
     # Row i of the factor is the union of the tree paths from its entries up to i. Add one at each
     # entry, take one off where successive paths meet and above i, and sum over subtrees.
     size = len(parent)
-    counts, previous, merged = np.full(size + 1, 0), np.full(size, -1), np.arange(size)
+    counts = np.full(size + 1, 0)
+    previous = np.full(size, -1)
+    merged = np.arange(size)
     for column in postorder:
         for at in range(column_start[column], column_start[column + 1]):
             counts[column] += 1

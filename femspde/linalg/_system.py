@@ -53,7 +53,8 @@ class SparseSystem:
 
         lower = self._lower
         design.sort_indices()
-        row_start, columns = design.indptr.astype(np.int64), design.indices.astype(np.int32)
+        row_start = design.indptr.astype(np.int64)
+        columns = design.indices.astype(np.int32)
         return weighted_gram(lower.indptr, lower.rows, row_start, columns, design.data, weights)
 
     def factorise(self, priors: Sequence[KroneckerSum], gram: Any) -> Factor:

@@ -79,7 +79,8 @@ def _sweep(
     tallest = 0
     for node in range(start, stop):
         tallest = max(tallest, nodes.row_start[node + 1] - nodes.row_start[node])
-    known_space, relative = np.empty(tallest * tallest), np.empty(tallest, np.int64)
+    known_space = np.empty(tallest * tallest)
+    relative = np.empty(tallest, np.int64)
     column = np.zeros(len(nodes.owner))
     for node in range(stop - 1, start - 1, -1):
         first, width = nodes.first[node], nodes.first[node + 1] - nodes.first[node]

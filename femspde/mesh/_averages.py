@@ -140,10 +140,12 @@ def interval_integrals(mesh: Mesh, starts: Array, ends: Array) -> Sparse:
     if mesh._period is not None:
         turns = (np.array([starts.min(), ends.max()]) - knots[0]) // mesh._period
         knots = (knots + mesh._period * np.arange(turns[0], turns[1] + 1)[:, None]).ravel()
-    first, last = np.searchsorted(knots, starts, "right"), np.searchsorted(knots, ends, "left")
+    first = np.searchsorted(knots, starts, "right")
+    last = np.searchsorted(knots, ends, "left")
     counts = last - first + 1
     owner = np.repeat(np.arange(len(starts)), counts)
     upper = first[owner] + np.arange(len(owner)) - (np.cumsum(counts) - counts)[owner]
     padded = np.concatenate([[-np.inf], knots, [np.inf]])
-    low, high = np.maximum(padded[upper], starts[owner]), np.minimum(padded[upper + 1], ends[owner])
+    low = np.maximum(padded[upper], starts[owner])
+    high = np.minimum(padded[upper + 1], ends[owner])
     return _summing(owner, high - low, len(starts)) @ mesh.projector((low + high) / 2)

@@ -85,7 +85,8 @@ def _tree_boxes(low: Array, high: Array) -> Array:
 def _spatial_order(points: Array, box: Array) -> Array:
     """A counting sort of the points by the cell of a lattice over the box."""
     side = int(len(points) ** (1 / points.shape[1]) / 2) + 1
-    keys, starts = np.full(len(points), 0), np.full(side ** points.shape[1] + 1, 0)
+    keys = np.full(len(points), 0)
+    starts = np.full(side ** points.shape[1] + 1, 0)
     for p in range(len(points)):
         for axis in range(points.shape[1]):
             share = (points[p, axis] - box[0, axis]) / (box[1, axis] - box[0, axis])
@@ -126,7 +127,8 @@ def _containing(
 ) -> tuple[Array, Array]:
     corners, leaves = slack.shape[1], len(boxes) // 2
     per_leaf = len(origins) // leaves
-    found, weights = np.full(len(points), -1), np.zeros((len(points), corners))
+    found = np.full(len(points), -1)
+    weights = np.zeros((len(points), corners))
     stack, trial = np.full(128, 0), np.zeros(4)
     for p in range(len(points)):
         stack[0], depth = 1, 1
@@ -202,7 +204,8 @@ def _nearest(
 ) -> tuple[Array, Array]:
     corners, leaves = spans.shape[1] + 1, len(boxes) // 2
     per_leaf = len(origins) // leaves
-    found, weights = np.full(len(points), -1), np.zeros((len(points), corners))
+    found = np.full(len(points), -1)
+    weights = np.zeros((len(points), corners))
     stack, trial = np.full(128, 0), np.zeros(corners)
     for p in range(len(points)):
         stack[0], depth, best = 1, 1, reach**2

@@ -9,7 +9,8 @@ from femspde._types import Array
 
 def _edges(cells: Array, nodes: int) -> tuple[Array, Array]:
     """The distinct edges, and for each cell the edge opposite each corner."""
-    a, b = cells[:, [1, 2, 0]].astype(np.int64), cells[:, [2, 0, 1]].astype(np.int64)
+    a = cells[:, [1, 2, 0]].astype(np.int64)
+    b = cells[:, [2, 0, 1]].astype(np.int64)
     keys, opposite = np.unique(np.minimum(a, b) * nodes + np.maximum(a, b), return_inverse=True)
     return np.column_stack(np.divmod(keys, nodes)), opposite.reshape(-1, 3)
 

@@ -31,7 +31,8 @@ def variogram(
     The line and the band are the mean and the central 90% of data simulated at the same stations,
     so they hold for any field. In space-time, it is that of the time with most stations.
     """
-    state, generator = posterior._components.central, np.random.default_rng(rng)
+    state = posterior._components.central
+    generator = np.random.default_rng(rng)
     engine = state.engine
     (prefix, response), *others = engine.responses.items()
     meshes = [term._field.mesh for term in response.terms.values() if term._spatial]
@@ -60,7 +61,8 @@ def variogram(
         v - covariates @ np.linalg.lstsq(covariates, v)[0] for v in (residuals, *simulated)
     )
 
-    points, radius = response.data.iloc[rows][list(response.support.coords)], meshes[0].radius
+    points = response.data.iloc[rows][list(response.support.coords)]
+    radius = meshes[0].radius
     options: dict[str, Any] = {
         "bins": bins,
         "max_distance": max_distance,
@@ -95,10 +97,8 @@ def checks(scores: Posterior | pd.DataFrame) -> Any:
     require_columns("scores", table, ["mean", "pit"])
     # Normal quantiles of the PIT are standardised residuals that also suit counts.
     residuals = ndtri(np.clip(table["pit"].to_numpy(), 1e-9, 1 - 1e-9))
-    expected, dots = (
-        ndtri((np.arange(len(table)) + 0.5) / len(table)),
-        {"markersize": 3, "rasterized": True},
-    )
+    expected = ndtri((np.arange(len(table)) + 0.5) / len(table))
+    dots = {"markersize": 3, "rasterized": True}
     figure, ((left, middle, right),) = _canvas.new_figure(1, 3, 0.9, 4.0)
     left.plot(table["mean"], residuals, ".", **dots)
     left.axhline(0, color="0.4", linewidth=0.8)

@@ -61,7 +61,8 @@ def _painter(
     Interpolating at pixels, not drawing triangles, leaves nothing to smear across the date line.
     """
     _require_map(mesh)
-    array, lonlat = _checks.floats("values", values), mesh.radius is not None
+    array = _checks.floats("values", values)
+    lonlat = mesh.radius is not None
     if array.ndim != 1 + frames or array.shape[-1] != mesh.n_nodes:
         raise InputError(
             f"values must have shape ({'n_times, ' * frames}{mesh.n_nodes}), not {array.shape}."
@@ -83,7 +84,8 @@ def _painter(
 def field(mesh: Mesh, values: Any, *, bounds: Any = None, ax: Any = None, **style: Any) -> Any:
     """Values at the nodes, within `bounds` (west, south, east, north). `style` goes to imshow."""
     raster, array, paint = _painter(mesh, values, False, bounds)
-    ax, image = _canvas.own_axes(ax, _canvas.aspect_of(raster)), paint(array)
+    ax = _canvas.own_axes(ax, _canvas.aspect_of(raster))
+    image = paint(array)
     _canvas.colour_bar(ax, _canvas.draw(ax, raster, image, **_canvas.shared_scale(image, style)))
     return ax.figure
 
@@ -138,7 +140,8 @@ def animation(
 ) -> Any:
     """Values (n_times, n_nodes) as a matplotlib animation, with frames `interval` ms apart."""
     raster, array, paint = _painter(mesh, values, True, bounds)
-    ax, labels = _canvas.own_axes(None, _canvas.aspect_of(raster)), _titles(titles, len(array))
+    ax = _canvas.own_axes(None, _canvas.aspect_of(raster))
+    labels = _titles(titles, len(array))
     artist = _canvas.draw(ax, raster, paint(array[0]), **_canvas.shared_scale(array, style))
     _canvas.colour_bar(ax, artist)
 

@@ -37,11 +37,9 @@ class BivariateMatern:
         squares = [
             8 * n / _checks.positive("range", r) ** 2 for n, r in zip(nus, range, strict=False)
         ]
-        self._nus, self._squares, self._dim = (
-            np.array(nus),
-            np.array([*squares, sum(squares) / 2][:3]),
-            dim,
-        )
+        self._nus = np.array(nus)
+        self._squares = np.array([*squares, sum(squares) / 2][:3])
+        self._dim = dim
         self._parts = [
             matern(range=np.sqrt(8 * n / k), nu=n, dim=dim)
             for n, k in zip(self._nus, self._squares, strict=True)
@@ -86,16 +84,15 @@ class BivariateMatern:
     @quietly
     def simulate(self, shape: Any, spacing: Any = 1.0, *, size: int = 1, rng: Seed = None) -> Array:
         """Draws, as (size, 2, *shape)."""
-        grid, size, generator = (
-            _grids.Grid.of(shape, spacing, self._dim),
-            _checks.count("size", size),
-            _checks.generator(rng),
-        )
+        grid = _grids.Grid.of(shape, spacing, self._dim)
+        size = _checks.count("size", size)
+        generator = _checks.generator(rng)
         _limits.enforce("grid_cells", 2.0 * size * np.prod(grid.shape, dtype=float), "The draws")
         wide = grid.padded(np.max([_grids.reach(part) for part in self._parts], axis=0))
         first, second, cross = (_grids.folded(part, wide) / wide.cell for part in self._parts)
         shared = np.nan_to_num(self._rho * cross / np.sqrt(first), posinf=0.0, neginf=0.0)
-        own, draws = np.sqrt(np.maximum(second - shared**2, 0)), np.empty((size, 2, *grid.shape))
+        own = np.sqrt(np.maximum(second - shared**2, 0))
+        draws = np.empty((size, 2, *grid.shape))
         for draw in draws:
             a, b = wide.white(2, generator)
             pair = [self._sigma[0] * np.sqrt(first) * a, self._sigma[1] * (shared * a + own * b)]

@@ -54,7 +54,8 @@ class EstimatedSpectrum:
 
     def simulate(self, size: int = 1, *, rng: Seed = None) -> Array:
         """Draws on the data's own grid, as (size, *shape)."""
-        wide, generator = Grid(self.density.shape, self.spacing), _checks.generator(rng)
+        wide = Grid(self.density.shape, self.spacing)
+        generator = _checks.generator(rng)
         amplitude = np.sqrt(fft.ifftshift(self.density)[..., : wide.shape[-1] // 2 + 1] / wide.cell)
         corner = Grid(tuple(n // 2 for n in wide.shape), self.spacing).corner
         draws = [
@@ -187,7 +188,8 @@ def fit_whittle(
             "realisations."
         )
     if model.temporal:
-        fields, spacing = np.moveaxis(fields, 1, -1), [*np.broadcast_to(spacing, model.dim), step]
+        fields = np.moveaxis(fields, 1, -1)
+        spacing = [*np.broadcast_to(spacing, model.dim), step]
     values, grid = _realisations(fields, spacing)
     taper = _taper(grid, 0.5)
     values = (

@@ -50,7 +50,8 @@ class OperatorFractionalBrownian:
                 "exponent's eigenvalues must have real parts between 0 and 1, not "
                 f"{real_parts.round(4).tolist()}."
             )
-        self._dim, self._count = _checks.one_of("dim", dim, (1, 2, 3)), len(matrix)
+        self._dim = _checks.one_of("dim", dim, (1, 2, 3))
+        self._count = len(matrix)
         self._matrices = [matrix]
         if np.linalg.cond(np.linalg.eig(matrix)[1]) > 1e3:
             # An analytic function at a defective matrix is its mean over a small circle of others.
@@ -95,11 +96,9 @@ class OperatorFractionalBrownian:
 
     def simulate(self, shape: Any, spacing: Any = 1.0, *, size: int = 1, rng: Seed = None) -> Array:
         """Draws, as (size, p, *shape), by Stein's intrinsic embedding."""
-        grid, size, generator = (
-            Grid.of(shape, spacing, self._dim),
-            _checks.count("size", size),
-            _checks.generator(rng),
-        )
+        grid = Grid.of(shape, spacing, self._dim)
+        size = _checks.count("size", size)
+        generator = _checks.generator(rng)
         _limits.enforce(
             "grid_cells", size * self._count * np.prod(grid.shape, dtype=float), "The draws"
         )
@@ -208,7 +207,8 @@ class FractionalBrownianSheet:
 
     def simulate(self, shape: Any, spacing: Any = 1.0, *, size: int = 1, rng: Seed = None) -> Array:
         """Draws, as (size, *shape), by circulant embedding of the increments along each axis."""
-        grid, size = Grid.of(shape, spacing, len(self._hurst)), _checks.count("size", size)
+        grid = Grid.of(shape, spacing, len(self._hurst))
+        size = _checks.count("size", size)
         _limits.enforce(
             "grid_cells", size * np.prod(2.0 * np.array(grid.shape)), "The padded draws"
         )

@@ -243,7 +243,8 @@ def simulate(model: "SPDE", grid: Grid, padding: Any, size: int, rng: np.random.
         else checked_padding(padding, len(grid.shape))
     )
     amplitude = np.sqrt(folded(model, wide) / wide.cell)
-    draws, batch = np.empty((size, *grid.shape)), max(1, 2**22 // amplitude.size)
+    draws = np.empty((size, *grid.shape))
+    batch = max(1, 2**22 // amplitude.size)
     for start in range(0, size, batch):
         coefficients = wide.white(min(batch, size - start), rng)
         coefficients *= amplitude

@@ -54,10 +54,8 @@ def by_quadrature(
 ) -> Array:
     omega, weights = half_line(lag, scale)
     flat = [np.ravel(component) for component in np.broadcast_arrays(*xi)]
-    waves, result = (
-        weights * np.exp(1j * omega * lag) / (2 * np.pi),
-        np.empty(len(flat[0]), complex),
-    )
+    waves = weights * np.exp(1j * omega * lag) / (2 * np.pi)
+    result = np.empty(len(flat[0]), complex)
     for start in range(0, len(result), 500):
         part = [component[start : start + 500, None] for component in flat]
         forward, backward = (finite(spectrum(part, sign * omega)) for sign in (1, -1))

@@ -208,10 +208,8 @@ def langevin(
 ) -> SPDE:
     """∂u/∂t + D / (2kᵈη₀) (1 − η₁k²Δ + νk⁴Δ²) u = W (Hristopulos and Tsantili)."""
     _require_positive(diffusion=diffusion, k=k, eta0=eta0)
-    eta1, nu = (
-        _checks.positive("eta1", eta1, or_zero=True),
-        _checks.positive("nu", nu, or_zero=True),
-    )
+    eta1 = _checks.positive("eta1", eta1, or_zero=True)
+    nu = _checks.positive("nu", nu, or_zero=True)
     symbol = (
         diffusion / (2 * k**dim * eta0) * (1 - eta1 * k**2 * laplacian + nu * k**4 * laplacian**2)
     )

@@ -95,7 +95,8 @@ def _zero_away_from_origin(model: "SPDE") -> tuple[Array, int] | None:
         return np.abs(model._symbol(scaled[: model.dim], scaled[-1]) + np.zeros(points.shape[:-1]))
 
     def settle(start: Array) -> Array | None:
-        size, radius = value(start * 1.5) + value(start / 1.5), np.linalg.norm(start)
+        size = value(start * 1.5) + value(start / 1.5)
+        radius = np.linalg.norm(start)
         found = (
             least_squares(
                 lambda x: [value(x * radius) / size],

@@ -15,7 +15,8 @@ _HALF_PERIODS = 160
 def panels(edges: Array, order: int) -> tuple[Array, Array]:
     """Gauss–Legendre nodes and weights between successive edges."""
     nodes, weights = np.polynomial.legendre.leggauss(order)
-    half, middle = np.diff(edges)[:, None] / 2, (edges[1:] + edges[:-1])[:, None] / 2
+    half = np.diff(edges)[:, None] / 2
+    middle = (edges[1:] + edges[:-1])[:, None] / 2
     return (middle + half * nodes).ravel(), (half * weights).ravel()
 
 

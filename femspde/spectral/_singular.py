@@ -55,7 +55,8 @@ class _Bessel(SPDE):
     def _draw(self, grid: Grid, padding: Any, size: int, rng: np.random.Generator) -> Array:
         # Plane waves in so many directions that their mean is the Bessel function on all the grid.
         count = int(0.55 * self._kappa * np.linalg.norm(np.multiply(grid.shape, grid.spacing))) + 12
-        turns, shares = np.pi * np.arange(count) / count, np.full(count, 1 / count)
+        turns = np.pi * np.arange(count) / count
+        shares = np.full(count, 1 / count)
         directions = np.array([np.cos(turns), np.sin(turns)])
         if self._dim == 1:
             directions, shares = np.ones((1, 1)), np.ones(1)

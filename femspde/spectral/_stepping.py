@@ -54,11 +54,9 @@ def _swing(
     yield state
     for step in steps:
         angle = rate * step
-        cosine, sine, doubled = (
-            np.cos(angle),
-            step * np.sinc(angle / np.pi),
-            np.sinc(2 * angle / np.pi),
-        )
+        cosine = np.cos(angle)
+        sine = step * np.sinc(angle / np.pi)
+        doubled = np.sinc(2 * angle / np.pi)
         state, speed = cosine * state + sine * speed, cosine * speed - rate**2 * sine * state
         if forcing.any():
             # The covariance of what the noise adds to the two, factorised from the speed's side.
@@ -150,10 +148,8 @@ def _path(
     noise: Noise,
 ) -> Iterator[Array]:
     forcing, lower = model._monic(xi)
-    forcing, state = (
-        finite(forcing),
-        np.sqrt(marginal) * noise() if stationary else given + np.zeros(marginal.shape, complex),
-    )
+    forcing = finite(forcing)
+    state = np.sqrt(marginal) * noise() if stationary else given + np.zeros(marginal.shape, complex)
     if model._time_form == 2:
         rate = np.sqrt(np.real(lower[0]))
         speed = rate * np.sqrt(marginal) * noise() if stationary else np.zeros(state.shape)

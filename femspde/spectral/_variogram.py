@@ -33,20 +33,18 @@ def empirical_variogram(
     """
     from scipy.spatial.distance import cdist
 
-    places, z = (
-        _checks.points("points", points, (2,) if lonlat else (1, 2, 3)),
-        _checks.floats("values", values),
-    )
+    places = _checks.points("points", points, (2,) if lonlat else (1, 2, 3))
+    z = _checks.floats("values", values)
     if z.shape != (len(places),):
         raise InputError(f"values has shape {z.shape}, for {len(places):,} points.")
     _checks.all_finite("values", np.where(np.isnan(z), 0, z))
     kept = _checks.generator(rng).permutation(np.flatnonzero(~np.isnan(z)))[
         : _checks.count("max_points", max_points, least=2)
     ]
-    places, z = (
-        (to_directions(places) * _checks.positive("radius", radius) if lonlat else places)[kept],
-        z[kept],
-    )
+    places = (to_directions(places) * _checks.positive("radius", radius) if lonlat else places)[
+        kept
+    ]
+    z = z[kept]
     if len(z) < 2 or not np.ptp(places, axis=0).any():
         raise InputError("points needs at least two distinct places with a value.")
     if np.ndim(bins) == 0:

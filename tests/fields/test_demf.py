@@ -47,10 +47,8 @@ def test_the_marginal_is_matern_at_the_ends_as_in_the_middle(order, sphere, unev
     )
     times = np.linspace(0, 1, 101) + uneven * 0.1 * np.linspace(0, 1, 101) ** 2
     field = fs.DEMF(mesh, times, order=order, range_space=1.5, range_time=4, sigma=2)
-    marginal, variances = (
-        fs.Matern(mesh, range=1.5, sigma=2, nu=field.smoothness[1]),
-        field.variance(),
-    )
+    marginal = fs.Matern(mesh, range=1.5, sigma=2, nu=field.smoothness[1])
+    variances = field.variance()
     assert variances.shape == (101, mesh.n_nodes)
     np.testing.assert_allclose(variances[[0, -1]], variances[[50, 50]], rtol=0.01)
     np.testing.assert_allclose(variances[50], marginal.variance(), rtol=0.01)
@@ -76,11 +74,9 @@ def test_end_variances_are_the_published_ones(coarse, order, step, variance):
 
 def test_precision_is_the_kronecker_sum_of_the_gammas(coarse):
     field = fs.DEMF(coarse, np.arange(4) * 0.5, range_space=0.8, range_time=9, sigma=1.3)
-    gamma_s, mass, stiffness = (
-        np.sqrt(8) / 0.8,
-        coarse.mass().toarray(),
-        coarse.stiffness().toarray(),
-    )
+    gamma_s = np.sqrt(8) / 0.8
+    mass = coarse.mass().toarray()
+    stiffness = coarse.stiffness().toarray()
     gamma_t = 9 * gamma_s**2 / 2
     gamma_e = np.sqrt(0.5 / (4 * np.pi * gamma_s**2) / gamma_t) / 1.3
     assert field.gammas == pytest.approx((gamma_t, gamma_s, gamma_e))

@@ -14,11 +14,9 @@ def gaussian(rng):
 
 def test_moments_density_and_draws(backend, gaussian, rng):
     precision, mean = gaussian
-    gmrf, covariance, x = (
-        fs.GMRF(precision, mean),
-        np.linalg.inv(precision),
-        rng.normal(size=(3, 8)),
-    )
+    gmrf = fs.GMRF(precision, mean)
+    covariance = np.linalg.inv(precision)
+    x = rng.normal(size=(3, 8))
     np.testing.assert_allclose(gmrf.variance(), np.diag(covariance))
     np.testing.assert_allclose(
         gmrf.log_density(x), stats.multivariate_normal(mean, covariance).logpdf(x)

@@ -32,10 +32,8 @@ def node_covariance(field):
 )
 def test_integer_orders_match_dense_algebra(backend, dim, alpha):
     mesh, nu = box(dim, {1: 15, 2: 6, 3: 4}[dim]), alpha - dim / 2
-    field, expected = (
-        fs.Matern(mesh, range=0.9, sigma=1.7, nu=nu),
-        dense.matern_nodes(mesh, 0.9, 1.7, nu),
-    )
+    field = fs.Matern(mesh, range=0.9, sigma=1.7, nu=nu)
+    expected = dense.matern_nodes(mesh, 0.9, 1.7, nu)
     np.testing.assert_allclose(np.linalg.inv(field.precision().toarray()), expected, atol=1e-9)
     np.testing.assert_allclose(node_covariance(field), expected, atol=1e-9)
     np.testing.assert_allclose(field.variance(), np.diag(expected), atol=1e-9)

@@ -1,4 +1,4 @@
-"""Anisotropic, non-stationary, barrier, polynomial, intrinsic, transported and own fields."""
+"""Anisotropic, non-stationary, polynomial, intrinsic and own fields; gradients of them all."""
 
 import numpy as np
 import pandas as pd
@@ -7,7 +7,7 @@ import shapely
 import skfem
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import integrate, linalg, special
+from scipy import linalg
 from scipy.spatial.transform import Rotation
 
 import femspde as fs
@@ -15,10 +15,8 @@ from femspde.fields import _anisotropy
 from tests import dense
 
 XY, TIMES = ["x", "y"], [0, 1, 2.5, 4, 5]
-SPACE, SPACE_TIME = (
-    {"range": 0.6, "sigma": 0.9},
-    {"range_space": 0.6, "range_time": 6.0, "sigma": 0.9},
-)
+SPACE = {"range": 0.6, "sigma": 0.9}
+SPACE_TIME = {"range_space": 0.6, "range_time": 6.0, "sigma": 0.9}
 WALL = shapely.box(0.4, -9, 0.6, 0.8)
 
 
@@ -145,10 +143,8 @@ def test_gradients_in_one_and_three_dimensions(dim, rng):
 
 
 def test_gradients_on_the_sphere(stations):
-    mesh, table = (
-        fs.sphere_mesh(max_edge=0.5, radius=1),
-        stations.assign(x=stations.x * 360, y=stations.y * 120 - 60),
-    )
+    mesh = fs.sphere_mesh(max_edge=0.5, radius=1)
+    table = stations.assign(x=stations.x * 360, y=stations.y * 120 - 60)
     options = {"range_space": 1.5, "range_time": 8, "sigma": 1}
     for field in (
         fs.Matern(mesh, range=1.5, sigma=1, anisotropy=fs.Anisotropy(2, 10)),
@@ -335,10 +331,8 @@ def test_anisotropy_is_a_change_of_coordinates(dim):
         *[np.linspace(0, 1, 4)] * dim
     )
     ratios, angles = ([3], [30, 0, 0]) if dim == 2 else ([2, 5], [30, 20, -50])
-    turn, lengths = (
-        Rotation.from_euler("ZYX", angles, degrees=True).as_matrix()[:dim, :dim],
-        1 / np.r_[1, ratios],
-    )
+    turn = Rotation.from_euler("ZYX", angles, degrees=True).as_matrix()[:dim, :dim]
+    lengths = 1 / np.r_[1, ratios]
     lengths /= lengths.prod() ** (1 / dim)
     field = fs.Matern(
         fs.Mesh(lattice.p.T, lattice.t.T),
@@ -361,46 +355,6 @@ def test_a_varying_range_and_sigma_hold_locally():
         )
 
 
-def test_barrier_precision_is_bakkas(coarse):
-    land = shapely.contains_xy(WALL, *coarse.vertices[coarse.cells].mean(axis=1).T)
-    operator, noise = coarse.mass().toarray(), 0
-    for cells, range_ in ((coarse.cells[~land], 0.6), (coarse.cells[land], 0.06)):
-        used, local = np.unique(cells, return_inverse=True)
-        part, place = fs.Mesh(coarse.vertices[used], local.reshape(-1, 3)), np.eye(72)[used]
-        operator += range_**2 / 8 * place.T @ part.stiffness() @ place
-        noise += np.pi / 2 * range_**2 * place.T @ part.mass() @ place
-    expected = operator @ np.linalg.solve(noise, operator) / 0.81
-    np.testing.assert_allclose(FIELDS["barrier"](coarse).precision().toarray(), expected, atol=1e-8)
-
-
-@pytest.mark.parametrize("sphere", [False, True])
-def test_correlation_goes_round_a_barrier_that_the_mesh_follows(sphere):
-    land = shapely.box(-2.5, -41, 2.5, 41)
-    if sphere:
-        mesh, range_ = fs.sphere_mesh(max_edge=450, coastline=land), 3300
-    else:
-        mesh, range_ = (
-            fs.plane_mesh(boundary=shapely.box(-30, -50, 80, 50), max_edge=3, coastline=land),
-            30,
-        )
-    field = fs.Matern(mesh, range=range_, sigma=1, barrier=land)
-    area = 6371.0088**2 * np.radians(5) * 2 * np.sin(np.radians(41)) if sphere else land.area
-    assert mesh._measures[field._operator.land].sum() == pytest.approx(area, rel=2e-3)
-    covariance = field.covariance(*[[[-5, 0], [5, 0], [50, 0], [60, 0]]] * 2)
-    correlation = covariance / np.sqrt(np.outer(*[np.diag(covariance)] * 2))
-    assert correlation[2, 3] > 0.55
-    assert correlation[0, 1] < correlation[2, 3] / 5
-
-
-def test_a_dirichlet_boundary_mirrors_the_covariance():
-    field = fs.Matern(fs.interval_mesh(np.linspace(0, 6, 601)), range=1, sigma=1, dirichlet=True)
-    x = np.array([0, 0.1, 0.5, 1])
-    expected = dense.matern_correlation(np.abs(x - x[:, None]), 1, 1.5) - dense.matern_correlation(
-        x + x[:, None], 1, 1.5
-    )
-    np.testing.assert_allclose(field.covariance(x, x), expected, atol=1e-3)
-
-
 @pytest.mark.parametrize("where", ["line", "plane", "sphere"])
 def test_an_oscillating_field_has_its_variance_and_goes_negative(where):
     axis = np.linspace(-4, 4, 101)
@@ -416,72 +370,6 @@ def test_an_oscillating_field_has_its_variance_and_goes_negative(where):
     )
     assert covariance[0] == pytest.approx(1, abs=0.03)
     assert covariance.min() < -0.1
-
-
-def test_advection_converges_to_the_continuous_covariance():
-    # Formula (38) of Carrizo et al. on a line, with g = 2(1 + ξ²/κ²)/range_time + ivξ.
-    def exact(h, u):
-        return (
-            integrate.quad(
-                lambda w: (
-                    np.cos(np.sqrt(12) * w * (h - 1.5 * u))
-                    * np.exp(-u * (1 + w**2) / 2)
-                    / (1 + w**2) ** 2
-                ),
-                0,
-                60,
-                limit=300,
-            )[0]
-            * 4
-            / np.pi
-        )
-
-    lags, errors = [(h, u) for h in (-0.5, 0, 0.5, 1, 1.5, 2) for u in (0, 0.5, 1)], []
-    for count in (10, 20, 40):
-        mesh = fs.interval_mesh(np.linspace(-6, 4, 10 * count + 1))
-        field = fs.AdvectionDiffusion(
-            mesh, np.linspace(0, 1, count + 1), velocity=[1.5], range_space=1, range_time=4, sigma=1
-        )
-        errors.append(
-            np.abs(field.covariance([[0, 0]], lags)[0] - [exact(*lag) for lag in lags]).max()
-        )
-    assert errors[2] < min(errors[1] / 3, errors[0] / 9, 0.005)
-
-
-def test_on_the_plane_the_peak_moves_with_the_flow_and_has_the_exact_height():
-    mesh, velocity = fs.grid_mesh(*[np.linspace(-1, 1, 21)] * 2, margin=0.8), np.array([0.8, 0.4])
-    field = fs.AdvectionDiffusion(
-        mesh, np.linspace(0, 1, 9), velocity=velocity, range_space=1, range_time=4, sigma=1
-    )
-    covariance = field.covariance(
-        [[-0.4, -0.2, 0]], np.column_stack([mesh.points, np.ones(mesh.n_nodes)])
-    )[0]
-    np.testing.assert_allclose(mesh.points[covariance.argmax()], [0.4, 0.2], atol=1e-9)
-    assert covariance.max() == pytest.approx(special.expn(2, 0.5), abs=0.02)
-
-
-def test_a_strong_flow_leaves_no_wiggles_upstream():
-    mesh = fs.interval_mesh(np.linspace(0, 8, 81))
-    field = fs.AdvectionDiffusion(
-        mesh, np.linspace(0, 2, 41), velocity=[1.0], range_space=1, range_time=2000, sigma=1
-    )
-    covariance = field.covariance([[3, 0]], np.column_stack([mesh.points, np.full(81, 2.0)]))[0]
-    assert mesh.points[covariance.argmax(), 0] == pytest.approx(5, abs=0.15)
-    assert np.abs(covariance[:25]).max() < 0.01 * covariance.max()
-
-
-def test_a_wind_on_the_sphere_carries_the_field_east():
-    mesh = fs.sphere_mesh(max_edge=0.25, radius=1)
-
-    def rotation(points):
-        return np.column_stack([np.cos(np.radians(points[:, 1])), np.zeros(len(points))])
-
-    field = fs.AdvectionDiffusion(
-        mesh, np.linspace(0, 1, 6), velocity=rotation, range_space=1.5, range_time=10, sigma=1
-    )
-    longitudes = np.arange(0, 360, 3.0)
-    covariance = field.covariance([[160, 20, 0]], [[lon, 20, 1] for lon in longitudes])[0]
-    assert longitudes[covariance.argmax()] == pytest.approx(160 + np.degrees(1), abs=8)
 
 
 def test_a_users_own_field(coarse, stations):
@@ -503,41 +391,6 @@ def test_a_users_own_field(coarse, stations):
     assert model_of(stations, Own(coarse), "z ~ w").fit().params == pytest.approx(
         expected, rel=1e-6
     )
-
-
-@pytest.mark.parametrize("tolerance", [1e-2, 1e-6])
-def test_any_spectrum_is_sampled_within_the_tolerance(coarse, tolerance):
-    def spectrum(x):
-        return (4 + x**0.8) ** -1.7
-
-    root = np.sqrt(coarse.mass().diagonal())
-    values, vectors = np.linalg.eigh(coarse.stiffness().toarray() / np.outer(root, root))
-    smooth = (lambda x: (20 + x) ** -1.3) if tolerance < 1e-3 else spectrum
-    draws = fs.sample_spectrum(coarse, smooth, 3, rng=4, tolerance=tolerance)
-    amplitudes = (draws * root @ vectors) / (
-        np.random.default_rng(4).standard_normal((3, 72)) @ vectors
-    )
-    np.testing.assert_allclose(
-        amplitudes, np.tile(np.sqrt(smooth(np.maximum(values, 0))), (3, 1)), rtol=tolerance * 1.01
-    )
-    with pytest.raises(fs.InputError, match="inf at the eigenvalue 0"):
-        fs.sample_spectrum(coarse, lambda x: 1 / x)
-
-
-@pytest.mark.parametrize("count", [6, 72])
-def test_karhunen_loeve_modes(coarse, count):
-    modes, nodes = (
-        fs.karhunen_loeve(fs.Matern(coarse, **SPACE), count),
-        dense.matern_nodes(coarse, 0.6, 0.9),
-    )
-    weights = coarse.mass().diagonal()
-    values = np.sort(np.linalg.eigvals(nodes * weights).real)[::-1]
-    np.testing.assert_allclose(modes.explained, values[:count] / values.sum())
-    np.testing.assert_allclose(
-        modes.vectors * weights @ nodes, modes.variances[:, None] * modes.vectors, atol=1e-9
-    )
-    np.testing.assert_allclose(modes.vectors * weights @ modes.vectors.T, np.eye(count), atol=1e-9)
-    dense.check_draws(modes.sample(4000, rng=0), modes.vectors.T * modes.variances @ modes.vectors)
 
 
 @pytest.mark.parametrize(

@@ -10,10 +10,8 @@ from tests import dense
 
 def tweedie_logpdf(y, mu, dispersion, power):
     """Straight from the definition: a Poisson number of Gamma variables."""
-    rate, scale = (
-        mu ** (2 - power) / (dispersion * (2 - power)),
-        dispersion * (power - 1) * mu ** (power - 1),
-    )
+    rate = mu ** (2 - power) / (dispersion * (2 - power))
+    scale = dispersion * (power - 1) * mu ** (power - 1)
     n = np.arange(1, 400)[:, None]
     terms = stats.poisson.logpmf(n, rate) + stats.gamma.logpdf(
         np.where(y > 0, y, 1), n * (2 - power) / (power - 1), scale=scale
@@ -64,10 +62,8 @@ def model_of(table, fields, family, formula="z ~ w", **options):
 @pytest.mark.parametrize("name", FAMILIES)
 def test_laplace_likelihood_matches_a_dense_one(backend, tiny, stations, rng, name):
     family, logpdf = FAMILIES[name]
-    table, field = (
-        observe(stations, family, 0.5 * stations.w + np.sin(4 * stations.x), rng),
-        fs.Matern(tiny, range=0.6, sigma=0.8),
-    )
+    table = observe(stations, family, 0.5 * stations.w + np.sin(4 * stations.x), rng)
+    field = fs.Matern(tiny, range=0.6, sigma=0.8)
     design = np.column_stack([tiny.projector(table[["x", "y"]]).toarray(), np.ones(60), table.w])
     prior = np.pad(field.precision().toarray(), (0, 2))
 
@@ -160,10 +156,8 @@ def test_poisson_posterior_against_a_long_chain(rng):
     mesh = fs.interval_mesh(np.linspace(0, 1, 7))
     field, x = fs.Matern(mesh, range=0.6, sigma=0.7), np.linspace(0, 1, 30)
     table = pd.DataFrame({"x": x, "z": rng.poisson(np.exp(1 + np.sin(5 * x)))})
-    design, prior = (
-        np.c_[mesh.projector(x).toarray(), np.ones(30)],
-        np.pad(field.precision().toarray(), (0, 1)),
-    )
+    design = np.c_[mesh.projector(x).toarray(), np.ones(30)]
+    prior = np.pad(field.precision().toarray(), (0, 1))
 
     def log_posterior(states):
         eta = states @ design.T
@@ -178,10 +172,8 @@ def test_poisson_posterior_against_a_long_chain(rng):
         accepted = np.log(rng.random(400)) < log_posterior(proposed) - log_posterior(states)
         states = np.where(accepted[:, None], proposed, states)
         kept += [states @ design.T] * (step >= 500 and step % 10 == 0)
-    chain, model = (
-        np.concatenate(kept),
-        fs.Model("z ~ 1", table, coords="x", fields={"u": field}, family=fs.Poisson()),
-    )
+    chain = np.concatenate(kept)
+    model = fs.Model("z ~ 1", table, coords="x", fields={"u": field}, family=fs.Poisson())
     for corrected, allowed in ((False, 0.2), (True, 0.025)):
         posterior = model.condition(correct_mean=corrected)
         latent = posterior.predict(table)
@@ -226,10 +218,8 @@ def test_a_users_own_family(tiny, stations, rng):
         def derivatives(self, y, eta, params):
             return y * np.exp(-eta) - 1, -y * np.exp(-eta), y * np.exp(-eta)
 
-    table, fields = (
-        observe(stations, fs.Gamma(1.0), 2 * np.sin(4 * stations.x), rng),
-        {"u": fs.Matern(tiny)},
-    )
+    table = observe(stations, fs.Gamma(1.0), 2 * np.sin(4 * stations.x), rng)
+    fields = {"u": fs.Matern(tiny)}
     expected = model_of(table, fields, fs.Gamma(1.0)).fit(fixed=["noise.shape"]).params
     assert model_of(table, fields, Exponential()).fit().params | {
         "noise.shape": 1
@@ -283,10 +273,8 @@ def test_a_cox_process_recovers_its_intensity(rng):
     points = rng.random((rng.poisson(np.exp(11.5)), 2))
     eta = 7 + 1.5 * points[:, 0] + mesh.projector(points) @ field
     kept = (rng.random(len(points)) < np.exp(eta - 11.5)) & shapely.contains_xy(window, *points.T)
-    events, options = (
-        pd.DataFrame(points[kept], columns=["x", "y"]),
-        {"window": window, "coords": ("x", "y"), "fields": {"u": fs.Matern(mesh)}},
-    )
+    events = pd.DataFrame(points[kept], columns=["x", "y"])
+    options = {"window": window, "coords": ("x", "y"), "fields": {"u": fs.Matern(mesh)}}
     posterior = fs.cox_process(
         "~ east", events, covariates=lambda at: {"east": at.x}, **options
     ).fit()

@@ -191,10 +191,8 @@ def test_krige_is_nearly_as_good_as_the_true_model(range_, dim, rng):
 
 def test_krige_is_the_same_in_other_units_and_beyond_the_stations(fine):
     table = simulate(fine, 6, 200)
-    points, targets = (
-        table[["x", "y"]],
-        pd.DataFrame([[0.5, 0.5], [0.1, 0.9], [2.5, 0.5]], list("abc"), ["x", "y"]),
-    )
+    points = table[["x", "y"]]
+    targets = pd.DataFrame([[0.5, 0.5], [0.1, 0.9], [2.5, 0.5]], list("abc"), ["x", "y"])
     values = (table.z - 2 * table.w).mask(table.index < 3)
     plain = fs.krige(points, values, targets[["y", "x"]])
     assert plain.index.equals(targets.index)
@@ -210,10 +208,8 @@ def test_krige_is_the_same_in_other_units_and_beyond_the_stations(fine):
 @pytest.mark.parametrize(("centre", "half"), [((180, 10), 5), ((0, 0), 90), ((8, 47), 0.002)])
 def test_krige_on_the_sphere(centre, half, rng):
     offsets = rng.uniform(-1, 1, (400, 2))
-    points, truth = (
-        centre + offsets * [2 * half, half],
-        np.cos(np.pi * offsets[:, 0]) * np.cos(offsets[:, 1] * np.pi / 2),
-    )
+    points = centre + offsets * [2 * half, half]
+    truth = np.cos(np.pi * offsets[:, 0]) * np.cos(offsets[:, 1] * np.pi / 2)
     points[:, 0] = (points[:, 0] + 180) % 360 - 180
     found = fs.krige(
         points[:300], truth[:300] + rng.normal(0, 0.05, 300), points[300:], lonlat=True

@@ -68,10 +68,8 @@ def test_joint_draws(backend, two_fields):
 def test_kinds_levels_and_index(two_fields):
     model, targets, _ = two_fields
     posterior = model.condition(PARAMS)
-    latent, noisy = (
-        posterior.predict(targets),
-        posterior.predict(targets, kind="observation", level=0.5),
-    )
+    latent = posterior.predict(targets)
+    noisy = posterior.predict(targets, kind="observation", level=0.5)
     assert list(latent.columns) == ["mean", "sd", "lower", "upper"]
     assert latent.index.equals(targets.index)
     pd.testing.assert_frame_equal(latent, posterior.predict(targets, kind="response"))

@@ -22,9 +22,8 @@ def tiny():
 @pytest.mark.parametrize("period", [None, 5.5])
 @pytest.mark.parametrize("solver", ["sparse", "banded"])
 def test_both_solvers_match_dense_algebra(coarse, tiny, stations, order, period, solver):
-    table = stations.assign(
-        z=stations.z.mask((stations.t > 1.4) & (stations.t < 3.3))
-    )  # an empty knot
+    # An empty knot.
+    table = stations.assign(z=stations.z.mask((stations.t > 1.4) & (stations.t < 3.3)))
     both = pd.concat([table.dropna(), stations])
     u = fs.DEMF(tiny, KNOTS, order=order, period=period, range_space=0.7, range_time=4, sigma=1.2)
     v = fs.Matern(coarse, range=0.6, sigma=0.8)
@@ -116,10 +115,8 @@ def test_the_papers_predictor_shares_parameters(tiny, stations):
 
 @pytest.mark.parametrize("order", "ABCD")
 def test_fits_recover_parameters(order, rng):
-    mesh, truth = (
-        fs.grid_mesh(*[np.linspace(0, 1, 11)] * 2, margin=0.1),
-        {"range_space": 0.45, "range_time": 8.0, "sigma": 1.5},
-    )
+    mesh = fs.grid_mesh(*[np.linspace(0, 1, 11)] * 2, margin=0.1)
+    truth = {"range_space": 0.45, "range_time": 8.0, "sigma": 1.5}
     field = fs.DEMF(mesh, range(30), order=order, **truth)
     table = pd.DataFrame(rng.random((5000, 3)) * [1, 1, 29], columns=XYT)
     table["z"] = (

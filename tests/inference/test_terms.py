@@ -181,10 +181,8 @@ def joint_model(first, second, common, own, family, **options):
 @pytest.mark.parametrize("scale", [-0.8, 0.0, 1.0])
 def test_cokriging_at_different_sites(backend, coarse, stations, scale):
     common, own = fs.Matern(coarse, range=0.6, sigma=1), fs.Matern(coarse, range=0.4, sigma=0.5)
-    model, params = (
-        joint_model(stations[:35], stations[35:], common, own, fs.Gaussian(0.3)),
-        {"q.common.scale": scale},
-    )
+    model = joint_model(stations[:35], stations[35:], common, own, fs.Gaussian(0.3))
+    params = {"q.common.scale": scale}
     both = pd.concat([stations, stations[:6]])
     second = 1.0 * (np.arange(66) >= 35)
     loading = np.where(second, scale, 1)
@@ -293,10 +291,8 @@ def test_block_kriging_is_exact_on_the_plane(coarse, stations):
 
 def test_block_kriging_on_the_sphere(stations):
     field = fs.Matern(fs.sphere_mesh(max_edge=2500), range=8000, sigma=1)
-    table, shape = (
-        stations.assign(x=stations.x * 100 + 130, y=stations.y * 80),
-        shapely.Polygon([(150, 10), (220, 20), (190, 80)]),
-    )
+    table = stations.assign(x=stations.x * 100 + 130, y=stations.y * 80)
+    shape = shapely.Polygon([(150, 10), (220, 20), (190, 80)])
     posterior = fs.Model(
         "z ~ 0", table, coords=XY, fields={"u": field}, family=fs.Gaussian(0.5)
     ).condition()

@@ -32,10 +32,8 @@ def test_targets_in_another_crs_are_transformed(dutch, posterior):
         np.testing.assert_allclose(
             posterior.predict(dutch.to_crs(crs)), posterior.predict(dutch), atol=1e-4
         )
-    planar, spherical = (
-        fs.krige(dutch, dutch.z, dutch.to_crs(4326)),
-        fs.krige(dutch.to_crs(4326), dutch.z, dutch),
-    )
+    planar = fs.krige(dutch, dutch.z, dutch.to_crs(4326))
+    spherical = fs.krige(dutch.to_crs(4326), dutch.z, dutch)
     np.testing.assert_allclose(spherical, planar, atol=0.06)
 
 

@@ -91,9 +91,8 @@ def test_a_large_grid_interpolates_its_aliases_without_loss():
         )
         covariance = grid.back(_grids.folded(model, grid))
     np.testing.assert_allclose(quick, plain, rtol=1e-4)
-    np.testing.assert_allclose(
-        covariance[:20, 0], model.covariance(np.arange(20)), atol=1e-4
-    )  # the far aliases are taken as white
+    # The far aliases are taken as white.
+    np.testing.assert_allclose(covariance[:20, 0], model.covariance(np.arange(20)), atol=1e-4)
 
 
 def test_the_thesis_example_converges_to_its_variance():
@@ -150,9 +149,8 @@ def test_fields_without_a_range():
         np.subtract(*pair(model.simulate((16, 16), size=300, rng=0), [3, 4])) ** 2 / 2,
         model.variogram(5),
     )
-    np.testing.assert_allclose(
-        sp.matern_without_range(1, dim=1).variogram(3), 1.5
-    )  # Brownian motion
+    # Brownian motion.
+    np.testing.assert_allclose(sp.matern_without_range(1, dim=1).variogram(3), 1.5)
 
 
 @pytest.mark.parametrize(

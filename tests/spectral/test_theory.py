@@ -79,10 +79,8 @@ def test_closed_forms_in_time_match_the_plain_integral(symbol):
 
 def test_advection_shifts_the_covariance_of_diffusion():
     source = sp.whittle(alpha=1.5)
-    moving, still = (
-        sp.advection_diffusion([2, -1], source=source),
-        sp.evolution(1 - laplacian, source=source),
-    )
+    moving = sp.advection_diffusion([2, -1], source=source)
+    still = sp.evolution(1 - laplacian, source=source)
     vectors = np.array([[0, 0], [1, -0.5], [-1, 0.5], [2, 1]])
     expected = still.covariance(np.linalg.norm(vectors - [1, -0.5], axis=1), 0.5)
     np.testing.assert_allclose(
