@@ -26,8 +26,8 @@ class KrigingRegressor(_base.RegressorMixin, _base.BaseEstimator):  # type: igno
     Args:
         lonlat: Whether the first two columns are (lon, lat) in degrees.
         nu: The smoothness.
-        max_edge, margin: The mesh's sizes; by default they follow the range that is found. Points
-            can be predicted only within the margin.
+        max_edge: The mesh's resolution; by default it follows the range that is found.
+        margin: The mesh's reach beyond the points, likewise. Predictions must lie within it.
         kind: Whether `return_std` gives the sd of an "observation" or of the "latent" value.
 
     Attributes:

@@ -42,8 +42,9 @@ class Model:
         family: By default `Gaussian()`. Its parameters are called "noise.<parameter>".
         priors: {parameter or coefficient: prior}. Coefficients are otherwise flat.
         offset: A column added to η.
-        region, span, total: For observations that are averages or totals over polygons and time
-            spans, as in `Posterior.predict`. A row with no polygon or span is at its point or time.
+        region: A column of polygons that observations average over. A row with none is a point.
+        span: Two columns, with the start and end of the time that observations average over.
+        total: Observations are integrals over the region and span, not averages.
         missing: "drop" leaves out rows with a missing coordinate or covariate.
         solver: "sparse", "banded" or "panel" overrides the choice by estimated cost. `Iterative`
             and `TimeSplit` serve models too large for one factor.

@@ -79,8 +79,8 @@ def cox_process(
         window: The polygons in which events were looked for; (lon, lat) on a sphere.
         covariates: A table with `coords`, such as a raster, whose nearest row counts; or a function
             from a table of coordinates (and times) to a table of covariates.
-        time, span: For space-time fields, the column of the events' times, and the (start, end)
-            of the observation; by default the first and last knot.
+        time: For space-time fields, the column of the events' times.
+        span: The (start, end) of their observation; by default the first and last knot.
         mesh: The mesh that carries the integral; by default the first field's. Give a finer
             one if covariates vary within its triangles.
     """

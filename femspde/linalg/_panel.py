@@ -126,7 +126,7 @@ class _Reduction:
         else:
             # Looking back in time differs from looking forward by signs alone.
             (down,), solved = self.eliminate(block, [coupling], rhs[1::2])
-            even, odd = map(_minus_square, np.hsplit(down, [np.sum(signs > 0)]))
+            even, odd = map(_minus_square, np.hsplit(down, [int(np.sum(signs > 0))]))
             flips = np.outer(signs, signs).T
             up, after, coupling = down * flips, even + odd, (even - odd) * signs
             before = after * flips

@@ -54,8 +54,8 @@ def plan(stations: Array, nodes: float, max_edge: float, cutoff: Any) -> tuple[A
     cutoff = max_edge / 5 * 2**halvings
     budget = min(_STATION_BUDGET, nodes / 4**halvings / 8) if halvings else _STATION_BUDGET
     # Thinning keeps about one station for every two occupied cells of the cutoff's size.
-    while (kept := occupied_cells(stations, cutoff) / 2) > budget:
-        cutoff *= max(1.1, np.sqrt(kept / budget))
+    while (count := occupied_cells(stations, cutoff) / 2) > budget:
+        cutoff *= max(1.1, np.sqrt(count / budget))
     return thin(stations, cutoff), cutoff, halvings
 
 
