@@ -23,13 +23,17 @@ _SPARSE_ENTRY = 4000.0  # assembling and permuting one stored entry
 _BLOCK_OVERHEAD = 2e7  # the Python round one block column
 
 
-def _dissection_flops(sides: list[float], cuts: list[float], halo: list[float]) -> float:
+def _dissection_flops(
+    sides: list[float], cuts: list[float], halo: list[float], lasting: float
+) -> float:
     """Nested dissection of a box of unknowns. A cut across axis k is cuts[k] thick, and halo[k]
-    of that axis's two faces already lie on separators."""
+    of that axis's two faces already lie on separators. Each node also has `lasting` unknowns, which
+    meet it at every time: the first axis."""
     volume = math.prod(sides)
     outer = sum(
         volume / side * cut * faces for side, cut, faces in zip(sides, cuts, halo, strict=True)
     )
+    outer += lasting * volume / sides[0]
     axis = max(range(len(sides)), key=lambda k: sides[k] / cuts[k])
     whole = sides[axis] <= 2 * cuts[axis]
     inner = volume if whole else volume / sides[axis] * cuts[axis]
@@ -38,7 +42,7 @@ def _dissection_flops(sides: list[float], cuts: list[float], halo: list[float]) 
         return own
     sides, halo = sides.copy(), halo.copy()
     sides[axis], halo[axis] = (sides[axis] - cuts[axis]) / 2, 1 + halo[axis] / 2
-    return own + 2 * _dissection_flops(sides, cuts, halo)
+    return own + 2 * _dissection_flops(sides, cuts, halo, lasting)
 
 
 def _sparse_cost(band: BandLayout) -> float:
@@ -46,7 +50,8 @@ def _sparse_cost(band: BandLayout) -> float:
     dim, neighbours = lead.dim, lead.space.nnz / lead.space.size
     rings = max(1.0, (neighbours ** (1 / dim) - 1) / 2)
     sides = [band.count, *[band.width ** (1 / dim)] * dim]
-    flops = _dissection_flops(sides, [max(band.reach, 1), *[rings] * dim], [0.0] * (dim + 1))
+    cuts = [max(band.reach, 1), *[rings] * dim]
+    flops = _dissection_flops(sides, cuts, [0.0] * (dim + 1), band.border / band.width)
     flops += band.border * band.size * min(band.border, band.width) / 4
     entries = sum(layout.time.nnz * layout.space.nnz for layout in band.layouts)
     return _SPARSE_FLOP[backend()] * flops + _SPARSE_ENTRY * entries

@@ -74,6 +74,14 @@ def test_the_solver_is_chosen_by_cost(rng):
     assert space_time_model(90, 3, rng).solver == "sparse"
 
 
+def test_spatial_fields_beside_a_long_series_do_not_mislead_the_choice(rng):
+    mesh = fs.grid_mesh(*[np.linspace(0, 1, 35)] * 2, margin=0)
+    table = pd.DataFrame(rng.random((50, 4)), columns=["x", "y", "t", "z"])
+    fields = {name: fs.Matern(mesh) for name in "abc"} | {"u": fs.DEMF(mesh, range(120))}
+    model = fs.Model("z ~ 1", table, coords=("x", "y"), time="t", fields=fields)
+    assert model.solver == "banded"
+
+
 def test_a_likelihood_keeps_only_a_few_blocks(rng):
     model = space_time_model(15, 300, rng, solver="banded")
     model.log_likelihood()
