@@ -44,13 +44,6 @@ class Design:
         shares = np.r_[1 - _STRETCH**-2, np.full(count - 1, _STRETCH**-2 / (count - 1))]
         return np.log(shares) + (np.sum(self.points**2, axis=1) + dim * np.log(2 * np.pi)) / 2
 
-    @property
-    def log_integral(self) -> float:
-        """log ∫ density / density at the mode."""
-        return float(
-            np.logaddexp.reduce(self.drops + self._log_volumes) + np.linalg.slogdet(self.axes)[1]
-        )
-
     def mixture(self) -> tuple[Array, Array]:
         """Positions and weights, less the points that together hold a thousandth of the mass."""
         weights = np.exp(self.drops + self._log_volumes)
