@@ -27,22 +27,37 @@ from femspde.mesh import Mesh
 
 # The names are part of the file format, and so are these classes' argument names.
 _CLASSES: dict[str, type] = {
-    kind.__name__: kind
-    for kind in (
-        *(Mesh, TimeAxis, Model, JointModel, FitOptions, Convergence, Design, Iterative),
-        *(
-            fields.Matern,
-            fields.DEMF,
-            fields.AdvectionDiffusion,
-            fields.MarkovPolynomial,
-            fields.Oscillating,
-            fields.Intrinsic,
-        ),
-        *(_terms.Term, _terms.IID, _terms.AR1, _terms.RandomWalk),
-        *(_family.Gaussian, _family.StudentT, _positive.Gamma, _positive.Tweedie, PointProcess),
-        *(_counts.Poisson, _counts.NegativeBinomial, _counts.Binomial, _counts.Bernoulli),
-        *(_priors.PCRange, _priors.PCSigma, _priors.Normal, _priors.LogNormal),
-    )
+    "Mesh": Mesh,
+    "TimeAxis": TimeAxis,
+    "Model": Model,
+    "JointModel": JointModel,
+    "FitOptions": FitOptions,
+    "Convergence": Convergence,
+    "Design": Design,
+    "Iterative": Iterative,
+    "Matern": fields.Matern,
+    "DEMF": fields.DEMF,
+    "AdvectionDiffusion": fields.AdvectionDiffusion,
+    "MarkovPolynomial": fields.MarkovPolynomial,
+    "Oscillating": fields.Oscillating,
+    "Intrinsic": fields.Intrinsic,
+    "Term": _terms.Term,
+    "IID": _terms.IID,
+    "AR1": _terms.AR1,
+    "RandomWalk": _terms.RandomWalk,
+    "Gaussian": _family.Gaussian,
+    "StudentT": _family.StudentT,
+    "Gamma": _positive.Gamma,
+    "Tweedie": _positive.Tweedie,
+    "PointProcess": PointProcess,
+    "Poisson": _counts.Poisson,
+    "NegativeBinomial": _counts.NegativeBinomial,
+    "Binomial": _counts.Binomial,
+    "Bernoulli": _counts.Bernoulli,
+    "PCRange": _priors.PCRange,
+    "PCSigma": _priors.PCSigma,
+    "Normal": _priors.Normal,
+    "LogNormal": _priors.LogNormal,
 }
 
 
