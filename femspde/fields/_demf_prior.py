@@ -171,7 +171,11 @@ class ModalPrior(_SpaceTimePrior):
         white = self._white(size, rng)
         if self._operator.size <= DENSE_MODES_UP_TO:
             time, basis = self._dense
-            draws = self._in_space(basis.__matmul__, time.back_substitute(white, -0.5, by_mode))
+            # Noise that starts on the nodes makes the root V f(Λ) Vᵀ, which is the same whatever
+            # signs and rotations rounding gave the eigenvectors.
+            vectors = self._modes(self.params, vectors=True)[1]
+            on_modes = self._in_space(vectors.T.__matmul__, white)
+            draws = self._in_space(basis.__matmul__, time.back_substitute(on_modes, -0.5, by_mode))
         else:
             root, (time, apply) = np.sqrt(self._powers.mass)[:, None], self._polynomial
             noise = self._in_space(
