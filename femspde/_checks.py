@@ -7,9 +7,15 @@ from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from femspde._errors import InputError
 from femspde._types import Array, Seed
+
+
+def row_labels(values: object) -> pd.Index | None:
+    """The index of a Series or a DataFrame, by which a message can name rows."""
+    return values.index if isinstance(values, pd.Series | pd.DataFrame) else None
 
 
 def describe_rows(mask: Array, labels: Any = None) -> str:
@@ -108,4 +114,4 @@ def points(name: str, values: Any, widths: Iterable[int]) -> Array:
             f"{name} must have one row per point and {columns} column(s), "
             f"not shape {np.shape(values)}."
         )
-    return all_finite(name, array, values.index if hasattr(values, "iloc") else None)
+    return all_finite(name, array, row_labels(values))

@@ -1,7 +1,7 @@
 """The errors and warnings that femspde raises."""
 
+import inspect
 import os
-import sys
 import warnings
 
 
@@ -28,7 +28,9 @@ class BackendWarning(UserWarning):
 def warn(message: str, category: type[Warning]) -> None:
     """Warn at the first line outside this package, so that the user sees their own call."""
     package = os.path.dirname(__file__) + os.sep
-    frame, level = sys._getframe(), 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
-        frame, level = frame.f_back, level + 1
+    frame = inspect.currentframe()
+    level = 1
+    while frame and frame.f_back and frame.f_code.co_filename.startswith(package):
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, category, stacklevel=level)

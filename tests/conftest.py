@@ -6,7 +6,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 import femspde as fs
-from femspde.linalg import _cholmod
+from femspde.linalg import cholmod_obstacle
 
 settings.register_profile(
     "quick",
@@ -31,8 +31,8 @@ def reference_data():
 
 @pytest.fixture(params=["cholmod", "superlu"])
 def backend(request, monkeypatch):
-    if request.param == "cholmod" and _cholmod.obstacle():
-        pytest.skip(_cholmod.obstacle())
+    if request.param == "cholmod" and cholmod_obstacle():
+        pytest.skip(cholmod_obstacle())
     monkeypatch.setenv("FEMSPDE_BACKEND", request.param)
     return request.param
 

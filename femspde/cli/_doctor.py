@@ -12,8 +12,7 @@ from threadpoolctl import threadpool_info
 
 from femspde._errors import BackendWarning
 from femspde.fields import Matern
-from femspde.linalg import _cholmod
-from femspde.linalg._cholesky import GET_CHOLMOD, backend
+from femspde.linalg import GET_CHOLMOD, backend, cholmod_obstacle
 from femspde.mesh import grid_mesh, plane_mesh
 
 _EXTRAS = {
@@ -45,7 +44,7 @@ def _backend() -> tuple[str, str]:
         )
     return (
         "slow",
-        f"SuperLU, as {_cholmod.obstacle() or 'FEMSPDE_BACKEND asks for it'}. {GET_CHOLMOD}",
+        f"SuperLU, as {cholmod_obstacle() or 'FEMSPDE_BACKEND asks for it'}. {GET_CHOLMOD}",
     )
 
 
@@ -55,7 +54,7 @@ def _blas() -> tuple[str, str]:
         f"{b['internal_api']} {b['version']}, {b['num_threads']} threads" for b in found
     )
     bundled = all(any(package in b["filepath"] for package in ("numpy", "scipy")) for b in found)
-    if platform.system() == "Linux" and bundled and not _cholmod.obstacle():
+    if platform.system() == "Linux" and bundled and not cholmod_obstacle():
         return (
             "slow",
             f"{text}. CHOLMOD seems to use the reference BLAS: apt install libopenblas0-pthread.",

@@ -10,16 +10,15 @@ from femspde import _checks
 from femspde._errors import InputError
 from femspde._types import Array, Params, Sparse
 from femspde.fields import _diagnosis
-from femspde.fields._field import require_mesh, structural
+from femspde.fields._field import structural
 from femspde.fields._operator import Operator, local_axes
 from femspde.fields._parameter import Parameter, real
 from femspde.fields._prior import FactorisedPrior, Prior
 from femspde.fields._temporal import differences
 from femspde.fields._times import TimeAxis
 from femspde.fields._whittle import WhittleField
-from femspde.linalg._kronecker import Layout
-from femspde.linalg._pattern import Pattern, structure
-from femspde.mesh import Mesh, _simplices
+from femspde.linalg import Layout, Pattern, structure
+from femspde.mesh import Mesh, _simplices, geometry_of, require_mesh
 
 
 class AdvectionDiffusion(WhittleField):
@@ -55,7 +54,7 @@ class AdvectionDiffusion(WhittleField):
         sigma_covariates: Any = None,
         dirichlet: Any = False,
     ) -> None:
-        axis, width = TimeAxis.of(times), require_mesh(mesh)._point_widths[0]
+        axis, width = TimeAxis.of(times), geometry_of(require_mesh(mesh)).point_widths[0]
         if axis.period is not None:
             raise InputError("times cannot be cyclic in an advection–diffusion field.")
         self._noise_order = _checks.one_of("noise_order", noise_order, range(mesh.dim // 2, 5))
@@ -74,7 +73,7 @@ class AdvectionDiffusion(WhittleField):
         }
         self._flow = None if flow.ndim == 1 else flow.reshape(-1, mesh.n_nodes, width)
         self._velocity_names = [f"velocity_{letter}" for letter in "xyz"[:width] if flow.ndim == 1]
-        self._cell_size = _simplices.edge_lengths(mesh._spans).mean(axis=1)
+        self._cell_size = _simplices.edge_lengths(geometry_of(mesh).spans).mean(axis=1)
         typical = float(np.median(self._cell_size) / np.median(axis.steps))
         parameters |= {name: real(flow[k], typical) for k, name in enumerate(self._velocity_names)}
         operator = Operator(mesh, anisotropy=anisotropy, tensor=tensor, dirichlet=dirichlet)
@@ -104,7 +103,13 @@ class AdvectionDiffusion(WhittleField):
         for group in np.eye(len(steps)) if self._unsteady else [np.ones(len(steps))]:
             mixed = change.T @ sparse.diags_array(group) @ mean
             matrices += [mixed, mixed.T, mean.T @ sparse.diags_array(group * steps) @ mean]
-        return Layout(self._space, matrices, temporal=True, dim=self._mesh.dim)
+        return Layout(
+            self._space,
+            matrices,
+            temporal=True,
+            dim=self._mesh.dim,
+            neighbours=self._operator.pattern(1),
+        )
 
     @property
     def _space(self) -> Pattern:
@@ -120,7 +125,7 @@ class AdvectionDiffusion(WhittleField):
         mesh = self._mesh
         corners = self._by_cell(np.ones(mesh.cells.shape))
         return (
-            _simplices.basis_gradients(mesh._spans),
+            _simplices.basis_gradients(geometry_of(mesh).spans),
             local_axes(mesh, mesh.vertices),
             structure(corners).T,
         )
@@ -143,11 +148,11 @@ class AdvectionDiffusion(WhittleField):
         delay = quarter / (
             np.sqrt(diffusivity**2 + quarter * np.sum(velocity**2, axis=1)) + diffusivity
         )
-        per_node = sparse.diags_array(1 / mesh._node_measures)
-        average = incidence @ sparse.diags_array(mesh._measures / (mesh.dim + 1))
+        per_node = sparse.diags_array(1 / geometry_of(mesh).node_measures)
+        average = incidence @ sparse.diags_array(geometry_of(mesh).measures / (mesh.dim + 1))
         weighted = sparse.diags_array(np.sqrt(delay)) @ along
         projected = average @ weighted
-        damping = weighted.T @ sparse.diags_array(mesh._measures) @ weighted
+        damping = weighted.T @ sparse.diags_array(geometry_of(mesh).measures) @ weighted
         damping = damping - projected.T @ per_node @ projected
         return self._operator.restrict(per_node @ (average @ along + damping))
 

@@ -11,14 +11,14 @@ from femspde._errors import InputError, MeshWarning, warn
 from femspde._types import Array, Params, Sparse
 from femspde.fields import _temporal
 from femspde.fields._demf_prior import ModalPrior, SeparablePrior
-from femspde.fields._field import require_mesh, structural
+from femspde.fields._field import structural
 from femspde.fields._operator import Operator
 from femspde.fields._parameter import Parameter
 from femspde.fields._prior import Prior
 from femspde.fields._times import TimeAxis
 from femspde.fields._whittle import WhittleField
-from femspde.linalg._kronecker import Layout
-from femspde.mesh import Mesh
+from femspde.linalg import Layout
+from femspde.mesh import Mesh, require_mesh
 from femspde.spectral._named import demf_order
 
 _LEAST_RETAINED = 0.85
@@ -173,7 +173,13 @@ class DEMF(WhittleField):
     @structural
     def _layout(self) -> Layout:
         space = self._operator.pattern(self._power(0))
-        return Layout(space, list(self._energy.values()), temporal=True, dim=self._mesh.dim)
+        return Layout(
+            space,
+            list(self._energy.values()),
+            temporal=True,
+            dim=self._mesh.dim,
+            neighbours=self._operator.pattern(1),
+        )
 
     @structural
     def _node_map(self) -> Sparse | None:

@@ -11,9 +11,7 @@ from femspde._types import Array, Params, Sparse
 from femspde.fields._prior import Prior
 from femspde.fields._temporal import Apply, ModeFactor, by_mode
 from femspde.fields._whittle import Powers
-from femspde.linalg._chebyshev import Chebyshev
-from femspde.linalg._cholesky import factorise
-from femspde.linalg._factor import require_memory
+from femspde.linalg import Chebyshev, factorise, require_memory
 
 if TYPE_CHECKING:
     from femspde.fields._demf import DEMF

@@ -3,7 +3,7 @@
 import numpy as np
 
 from femspde._types import Array
-from femspde.mesh import Mesh, _simplices
+from femspde.mesh import Mesh, _simplices, geometry_of
 
 EDGES_PER_RANGE = 3  # fewer than this distorts the covariance by about a tenth or more
 
@@ -12,7 +12,7 @@ def typical_edge(mesh: Mesh, nodes: Array) -> float:
     """The median edge of the cells at these nodes."""
     marked = np.zeros(mesh.n_nodes, bool)
     marked[nodes] = True
-    spans = mesh._spans[marked[mesh.cells].any(axis=1)]
+    spans = geometry_of(mesh).spans[marked[mesh.cells].any(axis=1)]
     return float(np.median(_simplices.edge_lengths(spans)))
 
 
@@ -20,9 +20,9 @@ def clearance(mesh: Mesh, nodes: Array) -> float:
     """The least distance from these nodes to a node of the boundary."""
     from scipy.spatial import KDTree
 
-    if not len(mesh._boundary):
+    if not len(geometry_of(mesh).boundary):
         return np.inf
-    rim = KDTree(mesh.vertices[np.unique(mesh._boundary)])
+    rim = KDTree(mesh.vertices[np.unique(geometry_of(mesh).boundary)])
     return float(rim.query(mesh.vertices[nodes])[0].min())
 
 

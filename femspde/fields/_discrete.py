@@ -16,8 +16,8 @@ from femspde.fields._markov import IntrinsicField
 from femspde.fields._parameter import Parameter, checked
 from femspde.fields._prior import Prior
 from femspde.fields._times import TimeAxis
-from femspde.linalg._kronecker import KroneckerSum, Layout
-from femspde.linalg._pattern import Pattern
+from femspde.linalg import KroneckerSum, Layout, Pattern
+from femspde.mesh import geometry_of
 
 
 class Walk(IntrinsicField):
@@ -32,7 +32,9 @@ class Walk(IntrinsicField):
 
     @structural
     def _null_rows(self) -> Sparse:
-        weights = self._mesh._node_measures / self._mesh._node_measures.sum()
+        weights = (
+            geometry_of(self._mesh).node_measures / geometry_of(self._mesh).node_measures.sum()
+        )
         if self._order == 1 or self.knots.period is not None:
             return sparse.csr_array(weights[None])
         centred = self.knots.knots - weights @ self.knots.knots

@@ -15,14 +15,11 @@ from femspde.fields import _diagnosis
 from femspde.fields._parameter import Parameter, checked, derivative
 from femspde.fields._prior import FactorisedPrior, Prior
 from femspde.fields._times import TimeAxis
-from femspde.linalg._choice import make_system
-from femspde.linalg._factor import batches
-from femspde.linalg._kronecker import KroneckerSum, Layout
-from femspde.linalg._pattern import Pattern
-from femspde.mesh import Mesh
+from femspde.linalg import KroneckerSum, Layout, Pattern, analyse, batches
+from femspde.mesh import Mesh, geometry_of, require_mesh
 
 if TYPE_CHECKING:
-    from femspde.linalg._system import System
+    from femspde.linalg._sparse.system import System
 
 T = TypeVar("T")
 
@@ -225,7 +222,7 @@ class Field:
 
     @structural
     def _system(self) -> "System":
-        return make_system([self._layout], sparse.csr_array((0, self._layout.size)))
+        return analyse([self._layout], sparse.csr_array((0, self._layout.size)))
 
     @property
     def _node_map(self) -> Sparse | None:
@@ -239,14 +236,11 @@ class Field:
 
     def _sums(self) -> Sparse:
         """One row for each sum that `sum_to_zero` constrains: over space, at each time."""
-        weights = self._mesh._node_measures / self._mesh._node_measures.sum()
+        weights = (
+            geometry_of(self._mesh).node_measures / geometry_of(self._mesh).node_measures.sum()
+        )
         blocks = sparse.eye_array(int(np.prod(self._shape[:-1])))
         return self._weights_at(sparse.kron(blocks, weights[None], "csr"))
-
-    def _neighbours(self) -> Sparse:
-        """Which weights are next to each other, for multigrid."""
-        parts = (self._layout.time, self._layout.space)
-        return sparse.kron(*(part.matrix(np.ones(part.nnz)) for part in parts), "csr")
 
     def _node_index(self) -> pd.Index:
         nodes = pd.RangeIndex(self._shape[-1], name="node")
@@ -298,16 +292,10 @@ class Field:
         if self._axis is None:
             return self._mesh.projector(points)
         table = points if isinstance(points, pd.DataFrame) else pd.DataFrame(np.atleast_2d(points))
-        if table.shape[1] - 1 not in self._mesh._point_widths:
+        if table.shape[1] - 1 not in geometry_of(self._mesh).point_widths:
             raise InputError(
-                f"points must have {self._mesh._point_widths[0]} column(s) for space and a last "
+                f"points must have {geometry_of(self._mesh).point_widths[0]} column(s) for space and a last "
                 f"one for time, not {table.shape[1]} in all."
             )
         in_time = self._axis.projector(self._axis.days(table.iloc[:, -1]), table.index)
         return row_products(in_time, self._mesh.projector(table.iloc[:, :-1]))
-
-
-def require_mesh(mesh: Any) -> Mesh:
-    if not isinstance(mesh, Mesh):
-        raise InputError(f"mesh must be a Mesh, as from plane_mesh, not a {type(mesh).__name__}.")
-    return mesh

@@ -9,9 +9,7 @@ from scipy import sparse
 from femspde import _checks
 from femspde._errors import InputError, NumericalError
 from femspde._types import Array, Seed, Sparse
-from femspde.linalg._cholesky import SparseFactor, factorise
-from femspde.linalg._constrained import Constrained
-from femspde.linalg._factor import Factor, NotPositiveDefiniteError
+from femspde.linalg import Constrained, Factor, NotPositiveDefiniteError, SparseFactor, factorise
 
 
 def _matrix(name: str, matrix: Any, columns: int | None = None) -> Sparse:

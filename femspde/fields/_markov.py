@@ -10,18 +10,18 @@ from scipy import sparse
 from femspde import _checks
 from femspde._errors import InputError, NumericalError
 from femspde._types import Params, Sparse
-from femspde.fields._field import Field, require_mesh, structural
+from femspde.fields._field import Field, structural
 from femspde.fields._parameter import Parameter, real
 from femspde.fields._prior import FactorisedPrior, Prior
-from femspde.linalg._pattern import structure
-from femspde.mesh import Mesh
+from femspde.linalg import structure
+from femspde.mesh import Mesh, geometry_of, require_mesh
 from femspde.spectral._constants import is_positive_polynomial, oscillating_variance
 
 
 def laplacian_powers(mesh: Mesh, degree: int) -> list[Sparse]:
     """C, G, GC⁻¹G, …: the discrete (−Δ)ᵏ."""
     powers = [mesh.mass()]
-    step = sparse.diags_array(1 / mesh._node_measures) @ mesh._stiffness
+    step = sparse.diags_array(1 / geometry_of(mesh).node_measures) @ geometry_of(mesh).stiffness
     for _ in range(degree):
         powers.append(powers[-1] @ step)
     return powers
@@ -116,7 +116,7 @@ class IntrinsicField(Field):
         unscaled = self.with_params()
         unscaled._shared = {**self._shared, "IntrinsicField._mean_variance": 1.0}
         variances = FactorisedPrior(unscaled, {"sigma": 1.0}).diagonal()
-        return float(np.average(variances, weights=self._mesh._node_measures))
+        return float(np.average(variances, weights=geometry_of(self._mesh).node_measures))
 
     def coefficients(self, params: Params) -> Sequence[Any]:
         return [self._mean_variance / params["sigma"] ** 2]
@@ -142,7 +142,7 @@ class Intrinsic(IntrinsicField):
         from scipy.sparse.csgraph import connected_components
 
         _, part = connected_components(structure(self._mesh.mass(lumped=False)))
-        weights = self._mesh._node_measures
+        weights = geometry_of(self._mesh).node_measures
         return sparse.csr_array(
             (weights / np.bincount(part, weights)[part], (part, np.arange(len(part))))
         )

@@ -11,14 +11,13 @@ from femspde import _checks
 from femspde._errors import InputError
 from femspde._types import Array, Params, Sparse
 from femspde.fields import _rational
-from femspde.fields._field import require_mesh, structural
+from femspde.fields._field import structural
 from femspde.fields._operator import Operator
 from femspde.fields._parameter import Parameter
 from femspde.fields._prior import Prior
 from femspde.fields._whittle import Powers, WhittleField
-from femspde.linalg._chebyshev import Chebyshev, spectral_bound
-from femspde.linalg._kronecker import Layout
-from femspde.mesh import Mesh
+from femspde.linalg import Chebyshev, Layout, spectral_bound
+from femspde.mesh import Mesh, geometry_of, require_mesh
 
 _NEAR_INTEGER = 1e-5  # at an integer α, all parts but one would have infinite precision
 _SMOOTHEST = 10.0
@@ -106,7 +105,11 @@ class Matern(WhittleField):
     def _layout(self) -> Layout:
         space = self._operator.pattern(self._whole + self._fractional)
         parts = np.eye(self._order + 1 if self._fractional else 1)
-        return Layout(space, [sparse.diags_array(part) for part in parts])
+        return Layout(
+            space,
+            [sparse.diags_array(part) for part in parts],
+            neighbours=self._operator.pattern(1),
+        )
 
     @structural
     def _node_map(self) -> Sparse | None:
@@ -115,8 +118,8 @@ class Matern(WhittleField):
     @structural
     def _highest_mode(self) -> float:
         """A bound on the eigenvalues of C⁻¹G."""
-        scale = sparse.diags_array(self._mesh._node_measures**-0.5)
-        return spectral_bound(scale @ self._mesh._stiffness @ scale)
+        scale = sparse.diags_array(geometry_of(self._mesh).node_measures ** -0.5)
+        return spectral_bound(scale @ geometry_of(self._mesh).stiffness @ scale)
 
     def _parts(self, params: Params) -> tuple[Any, Array, Array]:
         """κ, shifts tᵢ and scales sᵢ: part i has precision sᵢ (K + tᵢD)(D⁻¹K)ⁿ, and the last, with

@@ -12,7 +12,7 @@ from femspde._types import Array
 from femspde.fields import _diagnosis
 from femspde.fields._demf import DEMF
 from femspde.fields._matern import Matern
-from femspde.mesh import Mesh, _simplices
+from femspde.mesh import Mesh, _simplices, geometry_of
 
 _PROBES = 8
 _ADVICE = {
@@ -62,7 +62,7 @@ def _lattice_error(edge: float, reach: float, nu: float, dim: int) -> float:
 def _study_nodes(mesh: Mesh, points: Any) -> Array:
     if points is not None:
         return np.unique(mesh.projector(points).indices)
-    longest = _simplices.edge_lengths(mesh._spans).max(axis=1)
+    longest = _simplices.edge_lengths(geometry_of(mesh).spans).max(axis=1)
     return np.unique(mesh.cells[longest <= 1.25 * np.median(longest)])
 
 
@@ -72,12 +72,12 @@ def _probes(mesh: Mesh, nodes: Array, reach: float) -> tuple[Array, Array]:
 
     chosen = [
         *nodes[np.linspace(0, len(nodes) - 1, _PROBES - 2).astype(int)],
-        nodes[mesh._node_measures[nodes].argmax()],
+        nodes[geometry_of(mesh).node_measures[nodes].argmax()],
     ]
-    if len(mesh._boundary):
+    if len(geometry_of(mesh).boundary):
         chosen.append(
             nodes[
-                KDTree(mesh.vertices[np.unique(mesh._boundary)])
+                KDTree(mesh.vertices[np.unique(geometry_of(mesh).boundary)])
                 .query(mesh.vertices[nodes])[0]
                 .argmin()
             ]
@@ -111,7 +111,9 @@ def check_mesh(field: Any, points: Any = None, *, tolerance: float = 0.05) -> Me
         raise InputError(
             "field must be stationary and isotropic: no other has an exact covariance here."
         )
-    if mesh._period is not None or (mesh.radius is None and mesh.vertices.shape[1] != mesh.dim):
+    if geometry_of(mesh).period is not None or (
+        mesh.radius is None and mesh.vertices.shape[1] != mesh.dim
+    ):
         raise InputError("The exact covariance is known only on flat space and on the sphere.")
     reach = params[field._range_name]
     nodes = _study_nodes(mesh, points)

@@ -9,6 +9,7 @@ from femspde import _checks
 from femspde._errors import InputError
 from femspde._types import Array, Seed
 from femspde.fields._field import Field
+from femspde.mesh import geometry_of
 
 
 @dataclass(frozen=True)
@@ -40,9 +41,9 @@ def karhunen_loeve(field: Field, count: int) -> Modes:
     if not isinstance(field, Field):
         raise InputError(f"field must be a field such as Matern, not a {type(field).__name__}.")
     resolved, params = field._ready()
-    weights = field.mesh._node_measures
+    weights = geometry_of(field.mesh).node_measures
     if field._axis is not None:
-        weights = np.kron(field._axis.mesh._node_measures, weights)
+        weights = np.kron(geometry_of(field._axis.mesh).node_measures, weights)
     if _checks.count("count", count) > len(weights):
         raise InputError(f"count is {count}, but the field has only {len(weights)} modes.")
     prior = resolved._prior(params)

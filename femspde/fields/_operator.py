@@ -19,9 +19,8 @@ from femspde._types import Array, Params, Sparse
 from femspde.fields import _anisotropy
 from femspde.fields._field import combine
 from femspde.fields._parameter import Parameter, real
-from femspde.linalg._cholesky import Cholesky, SparseFactor
-from femspde.linalg._pattern import Pattern
-from femspde.mesh import Mesh, _crs, _regions, _simplices
+from femspde.linalg import Cholesky, Pattern, SparseFactor
+from femspde.mesh import Mesh, _crs, _regions, _simplices, geometry_of
 from femspde.spectral._constants import flat_variance, sphere_variance
 
 
@@ -49,7 +48,7 @@ def log_linear(prefix: str, covariates: Mapping[str, Array], params: Params) -> 
 
 
 def cell_centres(mesh: Mesh) -> Array:
-    return mesh.vertices[mesh.cells[:, 0]] + mesh._spans.sum(axis=1) / (mesh.dim + 1)
+    return mesh.vertices[mesh.cells[:, 0]] + geometry_of(mesh).spans.sum(axis=1) / (mesh.dim + 1)
 
 
 def local_axes(mesh: Mesh, vectors: Array) -> Array:
@@ -108,7 +107,7 @@ class Operator:
         if not isinstance(anisotropy, _anisotropy.Anisotropy):
             raise InputError(f"anisotropy must be True or an Anisotropy, not {anisotropy!r}.")
         dim = self.mesh.dim
-        if dim == 1 or dim not in self.mesh._point_widths:
+        if dim == 1 or dim not in geometry_of(self.mesh).point_widths:
             raise InputError(
                 "anisotropy needs a plane, a sphere or a volume; elsewhere give a tensor."
             )
@@ -118,7 +117,7 @@ class Operator:
         return names
 
     def _cell_tensors(self, tensor: Any) -> Array:
-        mesh, width = self.mesh, self.mesh._point_widths[0]
+        mesh, width = self.mesh, geometry_of(self.mesh).point_widths[0]
         if callable(tensor):
             centres = cell_centres(mesh)
             tensor = tensor(centres if mesh.radius is None else _lonlat.to_lonlat(centres))
@@ -146,7 +145,7 @@ class Operator:
                     f"barrier, as a mask, needs one entry for each of {len(mesh.cells)} cells."
                 )
             return barrier.copy()
-        if mesh.dim != 2 or 2 not in mesh._point_widths:
+        if mesh.dim != 2 or 2 not in geometry_of(mesh).point_widths:
             raise InputError(
                 "barrier polygons need a plane or a sphere; elsewhere give a mask of cells."
             )
@@ -159,7 +158,7 @@ class Operator:
     def _free_nodes(self, dirichlet: Any) -> Array:
         fixed = np.zeros(self.mesh.n_nodes, bool)
         if dirichlet is True:
-            fixed[self.mesh._boundary] = True
+            fixed[geometry_of(self.mesh).boundary] = True
             if not fixed.any():
                 raise InputError("dirichlet=True needs a boundary, and this mesh is closed.")
         elif dirichlet is not False:
@@ -213,7 +212,7 @@ class Operator:
         """Stiffness by cell weight: one matrix, or one for each entry H[i, j], i ≤ j."""
         mesh = self.mesh
         axes = local_axes(mesh, cell_centres(mesh))
-        slope = np.einsum("cka,cia->cki", _simplices.basis_gradients(mesh._spans), axes)
+        slope = np.einsum("cka,cia->cki", _simplices.basis_gradients(geometry_of(mesh).spans), axes)
         weighted = slope * (self._density * self._openness)[:, None, None]
         if self.anisotropy_names:
             pairs = zip(*np.triu_indices(mesh.dim), strict=True)
@@ -221,7 +220,7 @@ class Operator:
             return [self.scatter(m if same else m + m.swapaxes(1, 2)) for m, same in outer]
         if self.tensor is not None:
             return [self.scatter(weighted @ self.tensor @ slope.swapaxes(1, 2))]
-        slope = _simplices.basis_gradients(mesh._spans)
+        slope = _simplices.basis_gradients(geometry_of(mesh).spans)
         return [
             self.scatter(
                 slope @ slope.swapaxes(1, 2) * (self._density * self._openness)[:, None, None]
@@ -231,7 +230,7 @@ class Operator:
     @cached_property
     def _stiffness(self) -> Array:
         if self.tensor is None and self.land is None and not self.anisotropy_names:
-            return self.pattern(1).lay(self.restrict(self.mesh._stiffness))[None]
+            return self.pattern(1).lay(self.restrict(geometry_of(self.mesh).stiffness))[None]
         return np.array([elements.sum(axis=1) for elements in self._elements])
 
     @cached_property
@@ -239,11 +238,11 @@ class Operator:
         """Each cell's measure in the tensor's metric, so that the variance stays sigma²."""
         mesh, tensor = self.mesh, self.tensor
         if tensor is None:
-            return mesh._measures
+            return geometry_of(mesh).measures
         if tensor.shape[1] > mesh.dim:  # only its part along the cell counts
-            tangent = np.linalg.qr(mesh._spans.swapaxes(1, 2))[0]
+            tangent = np.linalg.qr(geometry_of(mesh).spans.swapaxes(1, 2))[0]
             tensor = tangent.swapaxes(1, 2) @ tensor @ tangent
-        return mesh._measures / np.sqrt(np.linalg.det(tensor))
+        return geometry_of(mesh).measures / np.sqrt(np.linalg.det(tensor))
 
     @cached_property
     def _masses(self) -> list[Array]:

@@ -10,9 +10,7 @@ from scipy.linalg import qr
 
 from femspde._types import Array, Params, Sparse
 from femspde.fields._parameter import derivative
-from femspde.linalg._constrained import Constrained
-from femspde.linalg._factor import Factor
-from femspde.linalg._kronecker import KroneckerSum
+from femspde.linalg import Constrained, Factor, KroneckerSum
 
 if TYPE_CHECKING:
     from femspde.fields._field import Field
@@ -99,7 +97,9 @@ class FactorisedPrior(Prior):
 
     @cached_property
     def _traces(self) -> Array:
-        return self.field._system.contract(self._cholesky, sparse.csr_array((0, self.size)))[0][0]
+        return self.field._system.traces_and_variances(
+            self._cholesky, sparse.csr_array((0, self.size))
+        )[0][0]
 
     def tangent(self, params: Params) -> Any:
         values = self.field._values(params)

@@ -9,10 +9,8 @@ from scipy import sparse
 from femspde import _checks
 from femspde._errors import InputError
 from femspde._types import Array, Seed
-from femspde.fields._field import require_mesh
-from femspde.linalg._chebyshev import Chebyshev
-from femspde.linalg._factor import batches
-from femspde.mesh import Mesh
+from femspde.linalg import Chebyshev, batches
+from femspde.mesh import Mesh, geometry_of, require_mesh
 
 
 def sample_spectrum(
@@ -49,8 +47,8 @@ def sample_spectrum(
             )
         return np.sqrt(values)
 
-    scale = sparse.diags_array(require_mesh(mesh)._node_measures ** -0.5)
-    chebyshev = Chebyshev(scale @ mesh._stiffness @ scale, 0.0)
+    scale = sparse.diags_array(geometry_of(require_mesh(mesh)).node_measures ** -0.5)
+    chebyshev = Chebyshev(scale @ geometry_of(mesh).stiffness @ scale, 0.0)
     series = chebyshev.truncated(
         chebyshev.resolve(amplitude, max(tolerance * 1e-5, 1e-14)), tolerance
     )

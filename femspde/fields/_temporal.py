@@ -8,7 +8,8 @@ from scipy import sparse
 
 from femspde._types import Array, Sparse
 from femspde.fields._times import TimeAxis
-from femspde.linalg._factor import NotPositiveDefiniteError
+from femspde.linalg import NotPositiveDefiniteError
+from femspde.mesh import geometry_of
 
 
 def differences(axis: TimeAxis) -> Sparse:
@@ -22,7 +23,7 @@ def energy_matrices(axis: TimeAxis, order: int) -> dict[int, Sparse]:
     """The Jₖ of the stationary energy of (κ + d/dt)^order u = W. A cycle has no odd ones."""
     steps, size = axis.steps, len(axis.knots)
     slope = sparse.diags_array(1 / steps) @ differences(axis)
-    weights = axis.mesh._node_measures
+    weights = geometry_of(axis.mesh).node_measures
     mass = sparse.diags_array(weights)
     stiffness = slope.T @ sparse.diags_array(steps) @ slope
     if order == 1:

@@ -10,7 +10,7 @@ import pandas as pd
 from femspde import _checks
 from femspde._errors import InputError
 from femspde._types import Array, Sparse
-from femspde.mesh import Mesh, interval_mesh
+from femspde.mesh import Mesh, geometry_of, interval_mesh
 
 _EPOCH, _DAY = pd.Timestamp("1970-01-01"), pd.Timedelta(days=1)
 _MOST_ADDED_KNOTS = 5000
@@ -54,7 +54,7 @@ class TimeAxis:
     @classmethod
     def of(cls, times: Any, period: Any = None, *, least: int = 2) -> "TimeAxis":
         if isinstance(times, Mesh):
-            times, period = times.vertices[:, 0], times._period
+            times, period = times.vertices[:, 0], geometry_of(times).period
         if isinstance(times, TimeAxis):
             return times
         days, dated = as_days("times", times)

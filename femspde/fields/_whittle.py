@@ -5,10 +5,9 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from femspde._errors import InputError
-from femspde._types import Array, Params, Sparse
+from femspde._types import Array, Params
 from femspde.fields import _diagnosis
 from femspde.fields._anisotropy import Anisotropy
 from femspde.fields._field import Field, structural
@@ -16,7 +15,7 @@ from femspde.fields._operator import Operator, log_linear, node_covariates, slop
 from femspde.fields._parameter import Parameter
 from femspde.fields._prior import Prior
 from femspde.fields._times import TimeAxis
-from femspde.linalg._cholesky import SparseFactor
+from femspde.linalg import SparseFactor
 from femspde.mesh import Mesh
 
 _WORST_CONDITION = 1e13
@@ -81,10 +80,6 @@ class WhittleField(Field):
         plain = self.with_params()
         plain._sigma_covariates = {}
         return plain
-
-    def _neighbours(self) -> Sparse:
-        time, ring = self._layout.time, self._operator.pattern(1)
-        return sparse.kron(time.matrix(np.ones(time.nnz)), ring.matrix(np.ones(ring.nnz)), "csr")
 
     def _highest_power(self, params: Params) -> float:
         raise NotImplementedError

@@ -15,7 +15,7 @@ import pandas as pd
 from femspde import _limits
 from femspde._atomic import replacing
 from femspde._errors import InputError
-from femspde.mesh import Mesh
+from femspde.mesh import Mesh, geometry_of
 
 FORMAT, VERSION = "femspde-fit", 1
 
@@ -121,7 +121,7 @@ def _arguments(value: Any) -> dict[str, Any]:
             "vertices": value.vertices,
             "cells": value.cells,
             "sphere": value.radius is not None,
-            "period": value._period,
+            "period": geometry_of(value).period,
         }
     if dataclasses.is_dataclass(value):
         return {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}

@@ -9,8 +9,7 @@ from scipy.linalg import null_space, solve_triangular
 from femspde._errors import InputError
 from femspde._types import Array
 from femspde.inference._priors import Normal
-from femspde.linalg._kronecker import KroneckerSum, Layout
-from femspde.linalg._pattern import Pattern
+from femspde.linalg import KroneckerSum, Layout, Pattern
 
 _CHUNK = 200_000
 
@@ -59,13 +58,18 @@ class Coefficients:
         pattern = Pattern(sparse.csc_array(np.ones((len(names), len(names)))))
         self.root = self.basis.T * root  # of the prior precision
         precision = self.root @ self.root.T
-        self.precision = KroneckerSum(Layout(pattern), precision.reshape(1, -1))
+        self.precision = KroneckerSum(
+            Layout(pattern, dim=0), precision.reshape(1, -1), self._forcing
+        )
         # The flat prior has density 1 in β itself, so the change of basis leaves a Jacobian.
         self.logdet = float(
             2 * np.log(root[~self.flat]).sum()
             + 2 * np.log(np.abs(np.diag(self.basis))).sum()
             + self.flat.sum() * np.log(2 * np.pi)
         )
+
+    def _forcing(self, size: int, rng: np.random.Generator) -> Array:
+        return self.root @ rng.standard_normal((len(self.root), size))
 
     def _require_independent(self, triangle: Array) -> None:
         names = np.array(self.names)[self.flat]

@@ -14,10 +14,7 @@ from scipy import sparse
 from femspde._types import Array, Params, Sparse
 from femspde.fields._field import Field
 from femspde.inference._support import Support
-from femspde.linalg._band_layout import ROW_CHUNK
-from femspde.linalg._choice import make_system
-from femspde.linalg._iterative import Iterative
-from femspde.linalg._system import System
+from femspde.linalg import ROW_CHUNK, System, analyse
 
 if TYPE_CHECKING:
     from femspde.inference._structure import Structure
@@ -134,7 +131,7 @@ class Engine:
     def system(self) -> System:
         layouts = [field._layout for field in self.fields.values()]
         layouts += [prior.layout for prior in self.coefficient_priors]
-        return make_system(layouts, self._design, self.structure.solver)
+        return analyse(layouts, self._design, self.structure.solver)
 
     @cached_property
     def sums(self) -> dict[str, Sparse]:
@@ -165,7 +162,7 @@ class Engine:
 
     @property
     def solver_name(self) -> str:
-        return "iterative" if isinstance(self.structure.solver, Iterative) else self.system.name
+        return self.system.name
 
     @cached_property
     def _unit_grams(self) -> list[Any] | None:

@@ -13,8 +13,7 @@ from scipy import sparse
 from femspde._types import Array, Params, Sparse
 from femspde.fields._parameter import derivative
 from femspde.inference._state import State
-from femspde.linalg._constrained import Constrained
-from femspde.linalg._threads import serial_numpy
+from femspde.linalg import Constrained, serial_numpy
 
 
 class Gradient:
@@ -42,7 +41,7 @@ class Gradient:
             *(state.design + s * d for _, d in scales.values() for s in (1, -1)),
         ]
         rows = sparse.vstack(blocks, format="csr") if scales else state.design
-        traces, variances = engine.system.contract(state.bare, rows)
+        traces, variances = engine.system.traces_and_variances(state.bare, rows)
         for layer in state.corrections:
             variances -= (rows @ layer.directions) ** 2 @ layer.signs
         self._variances, *polarised = variances.reshape(len(blocks), -1)

@@ -17,7 +17,7 @@ from femspde.inference._structure import Structure
 from femspde.inference._support import Support, column_names
 from femspde.inference._targets import Components
 from femspde.inference._terms import as_terms
-from femspde.linalg._choice import checked_solver
+from femspde.linalg import checked_solver
 from femspde.mesh import _crs
 
 _METHODS = ("reml", "ml")

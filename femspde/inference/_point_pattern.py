@@ -9,7 +9,6 @@ import pandas as pd
 from femspde import _checks
 from femspde._errors import InputError
 from femspde._types import Array, Params
-from femspde.fields._field import require_mesh
 from femspde.fields._times import as_dates
 from femspde.inference._counts import Poisson
 from femspde.inference._formula import require_columns
@@ -17,7 +16,7 @@ from femspde.inference._model import Model
 from femspde.inference._response import as_table
 from femspde.inference._support import column_names
 from femspde.inference._terms import as_terms
-from femspde.mesh import Mesh, _averages, _crs, _regions
+from femspde.mesh import Mesh, _averages, _crs, _regions, geometry_of, require_mesh
 
 _EVENT, _WEIGHT = "is_event", "integration_weight"
 
@@ -50,8 +49,13 @@ def _covariates_at(
         return as_table("What covariates returns", covariates(rows.copy())).set_axis(rows.index)
     table = as_table("covariates", covariates)
     require_columns("covariates", table, coords)
-    distances, nearest = KDTree(mesh._cartesian(table[coords])).query(mesh._cartesian(rows[coords]))
-    if np.median(distances) > np.linalg.norm(np.ptp(mesh._cartesian(rows[coords]), axis=0)) / 4:
+    distances, nearest = KDTree(geometry_of(mesh).cartesian(table[coords])).query(
+        geometry_of(mesh).cartesian(rows[coords])
+    )
+    if (
+        np.median(distances)
+        > np.linalg.norm(np.ptp(geometry_of(mesh).cartesian(rows[coords]), axis=0)) / 4
+    ):
         raise InputError("covariates lie far from the window. Are both in the same unit?")
     return table.drop(columns=coords).iloc[nearest].set_axis(rows.index)
 
@@ -103,7 +107,7 @@ def cox_process(
         raise InputError("events is empty, so the intensity has no finite estimate.")
     window = _regions.as_polygons("window", _crs.transformed(window, crs))
     tolerant = window.buffer(1e-9 * np.sqrt(shapely.area(window)))
-    if (outside := ~_regions.covers(tolerant, mesh._cartesian(table[names]))).any():
+    if (outside := ~_regions.covers(tolerant, geometry_of(mesh).cartesian(table[names]))).any():
         raise InputError(
             f"events has {_checks.describe_rows(outside, table.index)} outside the window."
         )

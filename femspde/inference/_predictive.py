@@ -9,7 +9,7 @@ from scipy.special import logsumexp, ndtr, ndtri
 
 from femspde._types import Array
 from femspde.inference._family import Family
-from femspde.linalg._factor import batches
+from femspde.linalg import batches
 
 _NODES, _NODE_WEIGHTS = np.polynomial.hermite_e.hermegauss(40)
 _NODE_WEIGHTS = _NODE_WEIGHTS / _NODE_WEIGHTS.sum()

@@ -23,7 +23,7 @@ from femspde.inference._posterior import Posterior
 from femspde.inference._safe_formula import require_safe
 from femspde.inference._targets import Components
 from femspde.linalg import Iterative
-from femspde.mesh import Mesh
+from femspde.mesh import Mesh, cyclic_mesh
 
 # The names are part of the file format, and so are these classes' argument names.
 _CLASSES: dict[str, type] = {
@@ -65,7 +65,7 @@ def _mesh(vertices: Any, cells: Any, sphere: bool, period: float | None) -> Mesh
     return (
         Mesh(vertices, cells, sphere=sphere)
         if period is None
-        else Mesh._loop(np.append(vertices, vertices[0] + period))
+        else cyclic_mesh(np.append(vertices, vertices[0] + period))
     )
 
 

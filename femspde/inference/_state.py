@@ -9,6 +9,7 @@ which is Laplace's approximation, and exact for Gaussian noise.
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -18,10 +19,7 @@ from scipy import sparse
 from femspde._errors import InputError, NumericalError
 from femspde._types import Array, Params, Sparse
 from femspde.inference._engine import Engine
-from femspde.linalg._constrained import Constrained
-from femspde.linalg._factor import Factor, NotPositiveDefiniteError
-from femspde.linalg._iterative import Iterative, iterative_factor
-from femspde.linalg._threads import serial_numpy
+from femspde.linalg import Constrained, Factor, NotPositiveDefiniteError, serial_numpy
 
 _NEWTON_STEPS = 300
 _NEWTON_TOLERANCE = 1e-9  # on η, relative to its scale
@@ -60,7 +58,9 @@ class Setting:
 
     @property
     def _precisions(self) -> list[Any]:
-        return [prior.definite for prior in self.priors.values()] + self.engine.coefficient_priors
+        return [
+            replace(p.definite, forcing=p.forcing) for p in self.priors.values()
+        ] + self.engine.coefficient_priors
 
     def _prior_logdet(self) -> float:
         engine = self.engine
@@ -103,7 +103,7 @@ class Setting:
 
     def streamed_likelihood(self) -> float:
         """The likelihood from one pass through time, for an engine that `streams`."""
-        engine, stream = self.engine, self.engine.system.stream  # type: ignore[attr-defined]
+        engine, stream = self.engine, self.engine.system.stream
         first, second, _ = self.derivatives(engine.offset)
         held = engine.flat_rows.toarray() if self.method == "ml" else np.zeros((0, engine.size))
         rhs = np.column_stack([self.design.T @ first, *held])
@@ -127,31 +127,14 @@ class State(Setting):
                 self.mode = self._find_mode(start)
             self.eta = engine.offset + self.design @ self.mode
 
-    def _iterate(self, weights: Array, options: Iterative) -> Factor:
+    def _factorise(self, weights: Array) -> None:
         engine = self.engine
-        priors = list(self.priors.values())
-        design = self.design
-        if not engine.quadratic or engine.sums or not priors:
+        if not engine.system.has_logdet and (
+            not engine.quadratic or engine.sums or not self.priors
+        ):
             raise InputError(
                 "The iterative solver needs a field, Gaussian noise and no constraints."
             )
-        roots = [response.coefficients.root for response in engine.responses.values()]
-
-        def perturb(size: int, rng: np.random.Generator) -> Array:
-            own = [prior.forcing(size, rng) for prior in priors]
-            own += [root @ rng.standard_normal((len(root), size)) for root in roots]
-            return np.vstack(own) + design.T @ (
-                np.sqrt(weights)[:, None] * rng.standard_normal((len(weights), size))
-            )
-
-        graphs = [field._neighbours() for field in engine.fields.values()]
-        return iterative_factor(self._precisions, graphs, design, weights, options, perturb)
-
-    def _factorise(self, weights: Array) -> None:
-        engine = self.engine
-        if isinstance(engine.structure.solver, Iterative):
-            self.bare = self.factor = self._iterate(weights, engine.structure.solver)
-            return
         vars(self).pop("factor", None)  # free the old one first
         vars(self).pop("bare", None)
         self.bare = self.factor = engine.system.factorise(

@@ -17,9 +17,7 @@ from femspde.inference._response import as_table
 from femspde.inference._state import State
 from femspde.inference._structure import Structure
 from femspde.inference._support import column_names
-from femspde.linalg import Iterative
-from femspde.linalg._factor import batches
-from femspde.linalg._threads import serial_numpy
+from femspde.linalg import Iterative, batches, serial_numpy
 from femspde.mesh import _crs
 
 _CHUNK = 1_000_000  # rows whose design is held at once

@@ -16,6 +16,7 @@ from femspde.inference._progress import iterate_tasks, progress_bar
 from femspde.inference._scores import score_table
 from femspde.inference._structure import Structure
 from femspde.inference._targets import Components, Targets
+from femspde.mesh import geometry_of
 
 Split = tuple[Any, Array, Array]  # a label, the rows to train on, the rows to score
 
@@ -40,7 +41,7 @@ def _blocks(structure: Structure, folds: int, block_size: float | None) -> Array
         structure, lambda r: r.support.coords, "Spatial blocks need coords in every row."
     )
     mesh = next(term._field.mesh for term in structure.terms.values() if term._spatial)
-    positions = mesh._cartesian(points)
+    positions = geometry_of(mesh).cartesian(points)
     extents = np.sort(np.ptp(positions, axis=0))[-mesh.dim :]
     default = (np.prod(np.maximum(extents, extents.max() / 20)) / (6 * folds)) ** (1 / mesh.dim)
     size = default if block_size is None else _checks.positive("block_size", block_size)

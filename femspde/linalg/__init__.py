@@ -1,7 +1,22 @@
 """Factorisations behind one small interface, and matrices on a fixed pattern."""
 
-from femspde.linalg._cholesky import backend
+from femspde.linalg._banded import ROW_CHUNK, TimeSplit
+from femspde.linalg._chebyshev import Chebyshev, spectral_bound
+from femspde.linalg._choice import SolverOption, analyse, checked_solver, portable
+from femspde.linalg._constrained import Constrained
+from femspde.linalg._factor import Factor, NotPositiveDefiniteError, batches, require_memory
 from femspde.linalg._iterative import Iterative
-from femspde.linalg._split import TimeSplit
+from femspde.linalg._kronecker import KroneckerSum, Layout
+from femspde.linalg._pattern import Pattern, structure
+from femspde.linalg._protocols import Gram, System
+from femspde.linalg._sparse import (
+    GET_CHOLMOD,
+    Cholesky,
+    SparseFactor,
+    backend,
+    cholmod_obstacle,
+    factorise,
+)
+from femspde.linalg._threads import serial_numpy
 
 __all__ = ["Iterative", "TimeSplit", "backend"]

@@ -1,22 +1,20 @@
-"""The choice between the general and the block-banded solver, by their estimated cost."""
+"""The only place that knows which solvers exist, and the choice among them by estimated cost."""
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import TypeAlias
 
 from femspde import _checks
 from femspde._errors import InputError
 from femspde._types import Sparse
-from femspde.linalg._band_layout import BandLayout
-from femspde.linalg._banded import BandedSystem
-from femspde.linalg._cholesky import backend
-from femspde.linalg._iterative import Iterative
+from femspde.linalg._banded import BandedSystem, BandLayout, PanelSystem, SplitSystem, TimeSplit
+from femspde.linalg._iterative import Iterative, IterativeSystem
 from femspde.linalg._kronecker import Layout
-from femspde.linalg._panel import PanelSystem
-from femspde.linalg._split import SplitSystem, TimeSplit
-from femspde.linalg._system import SparseSystem, System
+from femspde.linalg._protocols import Solver, System
+from femspde.linalg._sparse import SparseSystem, backend
 
-_SOLVERS = ("auto", "sparse", "banded", "panel")
+SolverOption: TypeAlias = str | Iterative | TimeSplit  # what users give as `solver`
+
 # Costs in flops of dense BLAS, fitted to timings of both solvers from 60 to 3,000 nodes.
 _SPARSE_FLOP = {"cholmod": 7.0, "superlu": 100.0}
 _SPARSE_ENTRY = 4000.0  # assembling and permuting one stored entry
@@ -50,32 +48,50 @@ def _sparse_cost(band: BandLayout) -> float:
     dim, neighbours = lead.dim, lead.space.nnz / lead.space.size
     rings = max(1.0, (neighbours ** (1 / dim) - 1) / 2)
     sides = [band.count, *[band.width ** (1 / dim)] * dim]
-    cuts = [max(band.reach, 1), *[rings] * dim]
+    cuts = [max(band.bandwidth, 1), *[rings] * dim]
     flops = _dissection_flops(sides, cuts, [0.0] * (dim + 1), band.border / band.width)
     flops += band.border * band.size * min(band.border, band.width) / 4
     entries = sum(layout.time.nnz * layout.space.nnz for layout in band.layouts)
     return _SPARSE_FLOP[backend()] * flops + _SPARSE_ENTRY * entries
 
 
-def checked_solver(solver: Any) -> Any:
-    return (
-        solver
-        if isinstance(solver, Iterative | TimeSplit)
-        else _checks.one_of("solver", solver, _SOLVERS)
-    )
+def _band(option: SolverOption, layouts: Sequence[Layout], design: Sparse) -> BandLayout:
+    if not any(layout.temporal for layout in layouts):
+        raise InputError(f"solver={option!r} needs a space-time field.")
+    return BandLayout(layouts, design)
 
 
-def make_system(layouts: Sequence[Layout], design: Sparse, solver: Any = "auto") -> System:
-    temporal = any(layout.temporal for layout in layouts)
-    if solver == "sparse" or (solver == "auto" and not temporal):
-        return SparseSystem(layouts, design)
-    if not temporal:
-        raise InputError(f"solver={solver!r} needs a space-time field.")
-    band = BandLayout(layouts, design)
-    if isinstance(solver, TimeSplit):
-        return SplitSystem(band, solver)
-    if solver == "banded":
-        return BandedSystem(band)
-    if solver == "panel" or band.flops() + _BLOCK_OVERHEAD * band.count < _sparse_cost(band):
-        return PanelSystem(band, required=solver == "panel")
+def _cheapest(layouts: Sequence[Layout], design: Sparse) -> System:
+    if any(layout.temporal for layout in layouts):
+        band = BandLayout(layouts, design)
+        if band.flops() + _BLOCK_OVERHEAD * band.count < _sparse_cost(band):
+            return PanelSystem(band, required=False)
     return SparseSystem(layouts, design)
+
+
+_BY_NAME: dict[str, Solver] = {
+    "auto": _cheapest,
+    "sparse": SparseSystem,
+    "banded": lambda layouts, design: BandedSystem(_band("banded", layouts, design)),
+    "panel": lambda layouts, design: PanelSystem(_band("panel", layouts, design), required=True),
+}
+
+
+def checked_solver(option: SolverOption) -> SolverOption:
+    if isinstance(option, Iterative | TimeSplit):
+        return option
+    return _checks.one_of("solver", option, _BY_NAME)
+
+
+def portable(option: SolverOption) -> SolverOption:
+    """What stands for an option in a file or on a worker, where a Dask client cannot go."""
+    return "auto" if isinstance(option, TimeSplit) else option
+
+
+def analyse(layouts: Sequence[Layout], design: Sparse, option: SolverOption = "auto") -> System:
+    """The system of P = blockdiag(Q₁, Q₂, …) + AᵀWA, for these layouts and the pattern of A."""
+    if isinstance(option, Iterative):
+        return IterativeSystem(layouts, option)
+    if isinstance(option, TimeSplit):
+        return SplitSystem(_band(option, layouts, design), option)
+    return _BY_NAME[option](layouts, design)

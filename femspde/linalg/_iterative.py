@@ -4,7 +4,6 @@ import logging
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -14,9 +13,10 @@ from femspde._errors import InputError, NumericalError
 from femspde._optional import require
 from femspde._types import Array, Sparse
 from femspde.linalg._chebyshev import spectral_bound
-from femspde.linalg._cholesky import factorise
 from femspde.linalg._factor import Factor
-from femspde.linalg._kronecker import KroneckerSum
+from femspde.linalg._kronecker import KroneckerSum, Layout
+from femspde.linalg._protocols import System
+from femspde.linalg._sparse import factorise
 
 _log = logging.getLogger("femspde")
 COARSEST = 100_000  # unknowns that are left to a Cholesky factor
@@ -171,26 +171,63 @@ class IterativeFactor(Factor):
         return np.asarray(sum((rows @ draw) ** 2 for draw in self._draws)) / self._options.draws
 
 
-def iterative_factor(
-    priors: Sequence[KroneckerSum],
-    graphs: Sequence[Sparse],
-    design: Sparse,
-    weights: Array,
-    options: Iterative,
-    perturb: Any,
-) -> IterativeFactor:
-    """`graphs` holds each field's nearest neighbours, by which its weights are grouped."""
-    blocks = [prior.tocsc() for prior in priors]
-    # The blocks are symmetric, so their columns serve as rows.
-    blocks = [sparse.csr_array((b.data, b.indices, b.indptr), shape=b.shape) for b in blocks]
-    offsets = np.cumsum([0, *(block.shape[0] for block in blocks)])
-    size = design.shape[1]
-    rows = [
-        sparse.csr_array((b.data, b.indices + int(o), b.indptr), (b.shape[0], size))
-        for b, o in zip(blocks, offsets, strict=False)
-    ]
-    matrix = sparse.vstack(rows, format="csr") + sparse.csr_array(design.T) @ (
-        sparse.diags_array(weights) @ design
-    )
-    del blocks, rows
-    return IterativeFactor(matrix, sparse.block_diag(graphs, format="csr"), options, perturb)
+@dataclass(frozen=True)
+class WeightedRows:
+    """AᵀWA by its ingredients, which the draws need: A is (n_rows, n), and `weights` (n_rows,)."""
+
+    design: Sparse
+    weights: Array
+
+    def __mul__(self, scale: float) -> "WeightedRows":
+        return WeightedRows(self.design, self.weights * scale)
+
+    def __add__(self, other: "WeightedRows") -> "WeightedRows":
+        design = sparse.vstack([self.design, other.design], format="csr")
+        return WeightedRows(design, np.concatenate([self.weights, other.weights]))
+
+
+class IterativeSystem(System[WeightedRows, IterativeFactor]):
+    """P as one sparse matrix, with multigrid on the fields and a dense inverse on the rest.
+
+    If b ~ N(0, P) then P⁻¹b ~ N(0, Σ), and such a b is a sum of independent draws from N(0, Qᵢ)
+    and N(0, AᵀWA) (Papandreou and Yuille 2010, "Gaussian sampling by local perturbations").
+    """
+
+    name = "iterative"
+    has_logdet = False
+
+    def __init__(self, layouts: Sequence[Layout], options: Iterative) -> None:
+        self._fields = [layout for layout in layouts if layout.dim]
+        self._options = options
+        self.sd_error = 1 / np.sqrt(2 * options.draws)
+
+    def gram(self, design: Sparse, weights: Array) -> WeightedRows:
+        return WeightedRows(design, weights)
+
+    def factorise(self, precisions: Sequence[KroneckerSum], gram: WeightedRows) -> IterativeFactor:
+        design = gram.design
+        weighted = sparse.diags_array(gram.weights) @ design
+        matrix = _block_diagonal(precisions) + sparse.csr_array(design.T) @ weighted
+        del weighted
+        graph = sparse.block_diag([layout.graph() for layout in self._fields], format="csr")
+        forcings = [precision.forcing for precision in precisions if precision.forcing]
+
+        def perturb(size: int, rng: np.random.Generator) -> Array:
+            of_blocks = np.vstack([forcing(size, rng) for forcing in forcings])
+            noise = rng.standard_normal((len(gram.weights), size))
+            return of_blocks + design.T @ (np.sqrt(gram.weights)[:, None] * noise)
+
+        return IterativeFactor(matrix, graph, self._options, perturb)
+
+
+def _block_diagonal(precisions: Sequence[KroneckerSum]) -> Sparse:
+    """In compressed rows, with fewer copies than SciPy's `block_diag` makes."""
+    size = sum(precision.layout.size for precision in precisions)
+    stripes = []
+    start = 0
+    for precision in precisions:
+        block = precision.tocsc()  # symmetric, so its columns serve as rows
+        entries = (block.data, block.indices + start, block.indptr)
+        stripes.append(sparse.csr_array(entries, (block.shape[0], size)))
+        start += block.shape[0]
+    return sparse.vstack(stripes, format="csr")

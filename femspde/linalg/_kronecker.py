@@ -1,6 +1,6 @@
 """Precisions of the form Σₖ Tₖ ⊗ Sₖ, held without forming the products."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -15,7 +15,9 @@ class Layout:
     """What never changes in such a precision: the Tₖ, and the one pattern of all Sₖ.
 
     T indexes blocks (usually times), and a purely spatial precision has the single T = [[1]].
-    `temporal` says that the blocks are successive times, and `dim` is the dimension of space.
+    `temporal` says that the blocks are successive times, and `dim` is the dimension of space: 0
+    for unknowns that have no place, such as coefficients. `neighbours` is the pattern of the nodes
+    that are next to each other, if that is narrower than `space`.
     """
 
     def __init__(
@@ -25,13 +27,22 @@ class Layout:
         *,
         temporal: bool = False,
         dim: int = 2,
+        neighbours: Pattern | None = None,
     ) -> None:
-        self.space, self.temporal, self.dim = space, temporal, dim
+        self.space = space
+        self.temporal = temporal
+        self.dim = dim
+        self._neighbours = neighbours or space
         self.time_matrices = [sparse.csr_array(m) for m in time_matrices or [np.ones((1, 1))]]
         self.time = Pattern.union(self.time_matrices)
         # weights[e, k] is entry e of Tₖ.
         self.weights = np.column_stack([self.time.lay(m) for m in self.time_matrices])
         self.size = self.time.size * space.size
+
+    def graph(self) -> Sparse:
+        """Ones between the unknowns that are next to each other, in space and in time."""
+        in_time, in_space = (p.matrix(np.ones(p.nnz)) for p in (self.time, self._neighbours))
+        return sparse.kron(in_time, in_space, "csr")
 
     def entries(self) -> tuple[Array, Array]:
         """Rows and columns of the full matrix, each as (time entries, space entries)."""
@@ -44,10 +55,14 @@ class Layout:
 
 @dataclass(frozen=True)
 class KroneckerSum:
-    """Σₖ Tₖ ⊗ Sₖ, where row k of `values` is Sₖ on the layout's spatial pattern."""
+    """Σₖ Tₖ ⊗ Sₖ, where row k of `values` is Sₖ on the layout's spatial pattern.
+
+    `forcing(size, rng)` gives columns drawn from N(0, this matrix), for solvers with no factor.
+    """
 
     layout: Layout
     values: Array
+    forcing: Callable[[int, np.random.Generator], Array] | None = None
 
     @cached_property
     def _space_matrices(self) -> list[Sparse]:

@@ -10,7 +10,7 @@ from femspde import _checks, _lonlat
 from femspde._errors import InputError
 from femspde._types import Array, Sparse
 from femspde.mesh import _regions
-from femspde.mesh._mesh import Mesh
+from femspde.mesh._mesh import Mesh, geometry_of
 
 _SPHERE_PIECES = (40, 600)  # least and most pieces along the longer side of a polygon
 
@@ -20,7 +20,7 @@ def _pieces(mesh: Mesh, polygons: Sequence[Any]) -> tuple[Array, Array, Array]:
     import shapely
 
     shapes = np.array(polygons, dtype=object)
-    if mesh.dim != 2 or 2 not in mesh._point_widths:
+    if mesh.dim != 2 or 2 not in geometry_of(mesh).point_widths:
         raise InputError("Averages over polygons need a mesh of the plane or the sphere.")
     if mesh.radius is None:
         triangles = shapely.polygons(mesh.vertices[mesh.cells])
@@ -61,7 +61,7 @@ def quadrature(mesh: Mesh, window: Any) -> tuple[Array, Array]:
     overstate ∫ exp(u) for a rough u, and so bias a point pattern's range upwards.
     """
     _, centres, areas = _pieces(mesh, [window])
-    cells, shares = mesh._locate(centres)
+    cells, shares = geometry_of(mesh).locate(centres)
     by_cell = _summing(cells, areas, len(mesh.cells)) @ shares
     if mesh.radius is not None:
         # Whole triangles need no pieces, which on a fine mesh would be too few to be even.
@@ -71,7 +71,7 @@ def quadrature(mesh: Mesh, window: Any) -> tuple[Array, Array]:
             shapely.segmentize(window.boundary, _piece_side(mesh, window))
         )
         whole: Any = _regions.covers(window, mesh.vertices)[mesh.cells].all(axis=1)
-        whole[mesh._locate(rim[(np.abs(rim) < [180, 90]).all(axis=1)])[0]] = False
+        whole[geometry_of(mesh).locate(rim[(np.abs(rim) < [180, 90]).all(axis=1)])[0]] = False
         a, b, c = corners = (mesh.vertices[mesh.cells[whole]] / mesh.radius).swapaxes(0, 1)
         volume = np.abs(np.linalg.det(corners.swapaxes(0, 1)))
         excess = 2 * np.arctan2(volume, 1 + np.sum(a * b + b * c + c * a, axis=1))
@@ -104,7 +104,7 @@ def _clip(pieces: Array, shapes: Array) -> tuple[Array, Array]:
 def _piece_side(mesh: Mesh, shape: Any) -> float:
     """In degrees: about a quarter of a short edge."""
     side = float(np.ptp(np.reshape(shape.bounds, (2, 2)), axis=0).max())
-    edge = np.degrees(np.sqrt(2 * np.quantile(mesh._measures, 0.1)) / mesh.radius)
+    edge = np.degrees(np.sqrt(2 * np.quantile(geometry_of(mesh).measures, 0.1)) / mesh.radius)
     return side / np.clip(4 * side / edge, *_SPHERE_PIECES)
 
 
@@ -137,9 +137,11 @@ def _sphere_pieces(mesh: Mesh, shapes: Array) -> tuple[Array, Array, Array]:
 def interval_integrals(mesh: Mesh, starts: Array, ends: Array) -> Sparse:
     """∫ ψⱼ from each start to its end, on a mesh from `interval_mesh`."""
     knots = mesh.vertices[:, 0]
-    if mesh._period is not None:
-        turns = (np.array([starts.min(), ends.max()]) - knots[0]) // mesh._period
-        knots = (knots + mesh._period * np.arange(turns[0], turns[1] + 1)[:, None]).ravel()
+    if geometry_of(mesh).period is not None:
+        turns = (np.array([starts.min(), ends.max()]) - knots[0]) // geometry_of(mesh).period
+        knots = (
+            knots + geometry_of(mesh).period * np.arange(turns[0], turns[1] + 1)[:, None]
+        ).ravel()
     first = np.searchsorted(knots, starts, "right")
     last = np.searchsorted(knots, ends, "left")
     counts = last - first + 1

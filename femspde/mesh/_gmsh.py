@@ -110,7 +110,7 @@ def _generate(gmsh: Any, fields: list[int]) -> tuple[Array, Array]:
 
 
 def _add_points(geometry: Any, points: Array) -> Array:
-    return np.array([geometry.add_point(point)._id for point in points.tolist()], dtype=int)
+    return np.array([geometry.add_point(point).dim_tag[1] for point in points.tolist()], dtype=int)
 
 
 def mesh_polygons(
@@ -140,7 +140,7 @@ def mesh_polygons(
                 for ring in (polygon.exterior, *polygon.interiors)
             )
             surface = geometry.add_plane_surface(outline, holes=holes)
-            surfaces.append((surface._id, size, _add_points(geometry, points)))
+            surfaces.append((surface.dim_tag[1], size, _add_points(geometry, points)))
         tags = _add_points(geometry, spots)
         geometry.synchronize()
 

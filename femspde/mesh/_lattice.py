@@ -7,7 +7,7 @@ import numpy as np
 from femspde import _checks
 from femspde._errors import InputError
 from femspde._types import Array
-from femspde.mesh._mesh import Mesh
+from femspde.mesh._mesh import Mesh, geometry_of
 from femspde.mesh._sizing import MARGIN_SHARE, check_node_count
 
 _GROWTH = 1.3  # of successive steps into a raster's margin
@@ -27,9 +27,17 @@ def interval_mesh(knots: Any, *, cyclic: bool = False) -> Mesh:
     """
     values = _distinct("knots", knots, 4 if cyclic else 2)
     if cyclic:
-        return Mesh._loop(values)
+        return cyclic_mesh(values)
     nodes = np.arange(len(values))
     return Mesh(values, np.column_stack([nodes[:-1], nodes[1:]]))
+
+
+def cyclic_mesh(knots: Array) -> Mesh:
+    """Segments between increasing knots, of which the last is the first again."""
+    nodes = np.arange(len(knots) - 1)
+    mesh = Mesh(knots[:-1], np.column_stack([nodes, np.roll(nodes, -1)]))
+    geometry_of(mesh).close(float(knots[-1] - knots[0]))
+    return mesh
 
 
 def _widen(axis: Array, margin: float) -> Array:

@@ -1,7 +1,6 @@
 """The mesh: vertices, cells, and the matrices that follow from them."""
 
 from collections.abc import Mapping
-from functools import cached_property
 from os import PathLike
 from typing import Any
 
@@ -12,6 +11,7 @@ from femspde import _checks, _lonlat
 from femspde._errors import InputError
 from femspde._types import Array, Sparse
 from femspde.mesh import _crs, _files, _simplices
+from femspde.mesh._geometry import Geometry
 
 _CELL_NAMES = {1: "segments", 2: "triangles", 3: "tetrahedra"}
 
@@ -28,21 +28,13 @@ class Mesh:
         self._vertices = np.array(_checks.points("vertices", vertices, (1, 2, 3)), order="C")
         self._cells = _checked_cells(cells, self._vertices)
         self._vertices.flags.writeable = self._cells.flags.writeable = False
-        self._period: float | None = None
-        longest = _simplices.edge_lengths(self._spans).max(axis=1)
-        flat = self._measures <= 1e-14 * longest**self.dim
+        self._geometry = Geometry(self._vertices, self._cells)
+        longest = _simplices.edge_lengths(self._geometry.spans).max(axis=1)
+        flat = self._geometry.measures <= 1e-14 * longest**self.dim
         if flat.any():
             raise InputError(f"cells has no extent in {_checks.describe_rows(flat)}.")
-        self._radius = self._find_radius() if sphere else None
-
-    @classmethod
-    def _loop(cls, knots: Array) -> "Mesh":
-        """A cyclic interval, whose last knot is its first again."""
-        nodes = np.arange(len(knots) - 1)
-        mesh = cls(knots[:-1], np.column_stack([nodes, np.roll(nodes, -1)]))
-        mesh._period = float(knots[-1] - knots[0])
-        del mesh._measures
-        return mesh
+        if sphere:
+            self._geometry.radius = self._geometry.sphere_radius()
 
     @classmethod
     def read(cls, path: str | PathLike[str]) -> "Mesh":
@@ -57,7 +49,7 @@ class Mesh:
         self, path: str | PathLike[str], *, point_data: Mapping[str, Any] | None = None
     ) -> None:
         """Write in the format of the file's extension, with optional values at the nodes."""
-        if self._period is not None:
+        if self._geometry.period is not None:
             raise InputError("Mesh files cannot hold a cyclic interval; keep its knots instead.")
         _files.write(path, self._vertices, self._cells, point_data or {})
 
@@ -73,7 +65,9 @@ class Mesh:
     @property
     def points(self) -> Array:
         """The nodes as `projector` takes them: (lon, lat) on a sphere, otherwise `vertices`."""
-        return self._vertices if self._radius is None else _lonlat.to_lonlat(self._vertices)
+        return (
+            self._vertices if self._geometry.radius is None else _lonlat.to_lonlat(self._vertices)
+        )
 
     @property
     def n_nodes(self) -> int:
@@ -87,26 +81,26 @@ class Mesh:
     @property
     def radius(self) -> float | None:
         """The radius of a sphere mesh, and None for any other."""
-        return self._radius
+        return self._geometry.radius
 
     def mass(self, *, lumped: bool = True) -> Sparse:
         """C, with Cᵢⱼ = ∫ ψᵢψⱼ, or its row sums on the diagonal if lumped."""
         if lumped:
-            return sparse.diags_array(self._node_measures.copy(), format="csr")
+            return sparse.diags_array(self._geometry.node_measures.copy(), format="csr")
         from femspde.mesh import _assembly
 
-        return _assembly.mass(self._vertices, self._cells, self._spans)
+        return _assembly.mass(self._vertices, self._cells, self._geometry.spans)
 
     def stiffness(self) -> Sparse:
         """G, with Gᵢⱼ = ∫ ∇ψᵢ · ∇ψⱼ."""
-        return self._stiffness.copy()
+        return self._geometry.stiffness.copy()
 
     def projector(self, points: Any) -> Sparse:
         """The (n_points, n_nodes) matrix that interpolates node values at the points.
 
         On a surface other than the sphere, each point is first moved to the nearest cell.
         """
-        cells, weights = self._locate(points)
+        cells, weights = self._geometry.locate(points)
         if np.any(cells < 0):
             raise self._outside_error(points, cells < 0)
         corners = self.dim + 1
@@ -120,31 +114,31 @@ class Mesh:
 
     def contains(self, points: Any) -> Array:
         """Whether each point is on the mesh. The boundary counts as inside."""
-        return self._locate(points)[0] >= 0
+        return self._geometry.locate(points)[0] >= 0
 
     def quality(self) -> dict[str, float]:
         """Counts, total length, area or volume, edge lengths, and angles of triangles."""
-        edges = _simplices.edge_lengths(self._spans)
+        edges = _simplices.edge_lengths(self._geometry.spans)
         summary = {
             "nodes": self.n_nodes,
             "cells": len(self._cells),
-            "measure": float(self._measures.sum()),
+            "measure": float(self._geometry.measures.sum()),
             "min_edge": float(edges.min()),
             "median_edge": float(np.median(edges)),
             "max_edge": float(edges.max()),
         }
         if self.dim == 2:
-            angles = _simplices.smallest_angles(self._spans)
+            angles = _simplices.smallest_angles(self._geometry.spans)
             summary["min_angle"] = float(angles.min())
             summary["median_min_angle"] = float(np.median(angles))
         return summary
 
     def __repr__(self) -> str:
         facts = self.quality()
-        if self._radius is not None:
-            place = f"on a sphere of radius {self._radius:g}"
-        elif self._period is not None:
-            place = f"on a cycle of period {self._period:g}"
+        if self._geometry.radius is not None:
+            place = f"on a sphere of radius {self._geometry.radius:g}"
+        elif self._geometry.period is not None:
+            place = f"on a cycle of period {self._geometry.period:g}"
         else:
             place = f"in {_box(self._vertices)}"
         angle = f", angles from {facts['min_angle']:.0f}°" if self.dim == 2 else ""
@@ -153,86 +147,26 @@ class Mesh:
             f"edges {facts['min_edge']:.3g} to {facts['max_edge']:.3g}{angle}>"
         )
 
-    @property
-    def _spans(self) -> Array:
-        """The edges out of each cell's first corner, as (cells, dim, ambient)."""
-        spans = self._vertices[self._cells[:, 1:]] - self._vertices[self._cells[:, :1]]
-        return spans if self._period is None else spans % self._period
-
-    @property
-    def _point_widths(self) -> tuple[int, ...]:
-        return (self._vertices.shape[1],) if self._radius is None else (2, 3)
-
-    @cached_property
-    def _measures(self) -> Array:
-        return _simplices.measures(self._spans)
-
-    @cached_property
-    def _node_measures(self) -> Array:
-        shares = np.repeat(self._measures / (self.dim + 1), self.dim + 1)
-        return np.bincount(self._cells.ravel(), shares, self.n_nodes)
-
-    @cached_property
-    def _stiffness(self) -> Sparse:
-        from femspde.mesh import _assembly
-
-        return _assembly.stiffness(self._vertices, self._cells, self._spans)
-
-    @cached_property
-    def _boundary(self) -> Array:
-        return _simplices.boundary_facets(self._cells)
-
-    @cached_property
-    def _locator(self) -> Any:
-        from femspde.mesh._locate import Locator
-
-        return Locator(self._vertices[self._cells[:, 0]], self._spans, self._radius)
-
-    def _find_radius(self) -> float | None:
-        if (self.dim, self._vertices.shape[1]) != (2, 3):
-            return None
-        lengths = np.linalg.norm(self._vertices, axis=1)
-        radius = float(lengths.mean())
-        if np.ptp(lengths) > 1e-6 * radius:
-            return None
-        # The corners of a cube lie on a sphere too, but its faces do not follow one.
-        normals = np.cross(*self._spans.swapaxes(0, 1)) / (2 * self._measures[:, None])
-        heights = np.abs(np.einsum("ij,ij->i", normals, self._vertices[self._cells[:, 0]]))
-        return float(f"{radius:.13g}") if heights.min() > 0.75 * radius else None
-
-    def _cartesian(self, points: Any) -> Array:
-        """Users' points in the coordinates of the vertices."""
-        points = _crs.plain("points", points, lonlat=self._radius is not None)
-        array = _checks.points("points", points, self._point_widths)
-        if self._period is not None:
-            return (array - self._vertices[0]) % self._period + self._vertices[0]
-        if self._radius is None:
-            return array
-        if array.shape[1] == 2:
-            labels = points.index if hasattr(points, "iloc") else None
-            return self._radius * _lonlat.to_directions(array, labels=labels)
-        lengths = np.linalg.norm(array, axis=1, keepdims=True)
-        astray = np.abs(lengths[:, 0] / self._radius - 1) > 0.25
-        if astray.any():
-            raise InputError(
-                f"points has three columns, but {_checks.describe_rows(astray)} lie far from the "
-                f"sphere of radius {self._radius:g}. Give (lon, lat) in degrees."
-            )
-        return array * (self._radius / lengths)
-
-    def _locate(self, points: Any) -> tuple[Array, Array]:
-        return self._locator.locate(self._cartesian(points))
-
     def _outside_error(self, points: Any, outside: Array) -> InputError:
-        points = _crs.plain("points", points, lonlat=self._radius is not None)
-        array = _checks.points("points", points, self._point_widths)
+        points = _crs.plain("points", points, lonlat=self._geometry.radius is not None)
+        array = _checks.points("points", points, self._geometry.point_widths)
         nodes = self.points if array.shape[1] == 2 else self._vertices
-        rows = _checks.describe_rows(outside, points.index if hasattr(points, "iloc") else None)
+        rows = _checks.describe_rows(outside, _checks.row_labels(points))
         return InputError(
             f"points has {rows} of {len(array):,} outside the mesh. The points span {_box(array)} "
             f"and the mesh spans {_box(nodes)}: are they in the same unit and column order? "
             "If so, build the mesh round these points too, or with a wider margin."
         )
+
+
+def geometry_of(mesh: Mesh) -> Geometry:
+    return mesh._geometry
+
+
+def require_mesh(mesh: object) -> Mesh:
+    if not isinstance(mesh, Mesh):
+        raise InputError(f"mesh must be a Mesh, as from plane_mesh, not a {type(mesh).__name__}.")
+    return mesh
 
 
 def _box(points: Array) -> str:

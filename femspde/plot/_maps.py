@@ -9,17 +9,16 @@ from femspde import _checks
 from femspde._errors import InputError
 from femspde._optional import require
 from femspde._types import Array
-from femspde.fields._field import require_mesh
 from femspde.inference._posterior import Posterior
 from femspde.inference._raster import Raster, data_bounds, predict_raster
-from femspde.mesh import Mesh
+from femspde.mesh import Mesh, geometry_of, require_mesh
 from femspde.plot import _canvas
 
 _PIXELS = 600
 
 
 def _require_map(mesh: Mesh) -> None:
-    if require_mesh(mesh).dim != 2 or 2 not in mesh._point_widths:
+    if require_mesh(mesh).dim != 2 or 2 not in geometry_of(mesh).point_widths:
         raise InputError(
             "Maps need a mesh of the plane or the sphere. Write others as .vtu for ParaView."
         )

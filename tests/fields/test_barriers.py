@@ -5,6 +5,7 @@ import pytest
 import shapely
 
 import femspde as fs
+from femspde.mesh import geometry_of
 from tests import dense
 
 XY, TIMES = ["x", "y"], [0, 1, 2.5, 4, 5]
@@ -34,7 +35,7 @@ def test_correlation_goes_round_a_barrier_that_the_mesh_follows(sphere):
         range_ = 30
     field = fs.Matern(mesh, range=range_, sigma=1, barrier=land)
     area = 6371.0088**2 * np.radians(5) * 2 * np.sin(np.radians(41)) if sphere else land.area
-    assert mesh._measures[field._operator.land].sum() == pytest.approx(area, rel=2e-3)
+    assert geometry_of(mesh).measures[field._operator.land].sum() == pytest.approx(area, rel=2e-3)
     covariance = field.covariance(*[[[-5, 0], [5, 0], [50, 0], [60, 0]]] * 2)
     correlation = covariance / np.sqrt(np.outer(*[np.diag(covariance)] * 2))
     assert correlation[2, 3] > 0.55

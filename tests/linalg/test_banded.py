@@ -8,8 +8,9 @@ from hypothesis import strategies as st
 from scipy import linalg, sparse
 
 import femspde as fs
-from femspde.linalg import _banded, _blocks
-from femspde.linalg._choice import make_system
+from femspde.linalg import analyse
+from femspde.linalg._banded import blocks
+from femspde.linalg._banded import system as banded
 
 
 @given(
@@ -20,8 +21,8 @@ from femspde.linalg._choice import make_system
     st.sampled_from([1e9, 0.0, 2e4]),
 )
 def test_every_operation_matches_dense_algebra(monkeypatch, order, count, cyclic, border, memory):
-    monkeypatch.setattr(_banded, "memory_budget", lambda: memory)
-    monkeypatch.setattr(_blocks, "_PANEL", 2)
+    monkeypatch.setattr(banded, "memory_budget", lambda: memory)
+    monkeypatch.setattr(blocks, "_PANEL", 2)
     rng, mesh = np.random.default_rng(count), fs.interval_mesh(np.linspace(0, 1, 9))
     times = np.cumsum(rng.uniform(0.5, 1.5, count))
     period = np.ptp(times) + 1 if cyclic else None
@@ -32,7 +33,7 @@ def test_every_operation_matches_dense_algebra(monkeypatch, order, count, cyclic
     points = np.column_stack([rng.random(40), rng.uniform(times[0], times[-1] + cyclic, 40)])
     design = sparse.hstack([f.projector(points[:, : len(f._shape)]) for f in fields], format="csr")
     weights, priors = rng.uniform(1, 2, 40), [f._precision(f.params) for f in fields]
-    system = make_system([prior.layout for prior in priors], design, "banded")
+    system = analyse([prior.layout for prior in priors], design, "banded")
     factor = system.factorise(priors, system.gram(design, weights))
 
     dense = linalg.block_diag(*(f.precision().toarray() for f in fields))
@@ -45,7 +46,7 @@ def test_every_operation_matches_dense_algebra(monkeypatch, order, count, cyclic
     rows = sparse.vstack(
         [design, sparse.random_array((9, len(inverse)), density=0.2, rng=0)], format="csr"
     )
-    traces, variances = system.contract(factor, rows)
+    traces, variances = system.traces_and_variances(factor, rows)
     np.testing.assert_allclose(variances, np.diag(rows @ inverse @ rows.T), atol=1e-8)
     total = sum(np.sum(trace * prior.values) for trace, prior in zip(traces, priors, strict=True))
     assert total == pytest.approx(np.sum(inverse * dense), rel=1e-9)

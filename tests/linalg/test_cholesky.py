@@ -10,10 +10,11 @@ from scipy import sparse
 from threadpoolctl import ThreadpoolController
 
 import femspde as fs
-from femspde.linalg import _cholesky, _cholmod, _factor, _threads
-from femspde.linalg._cholesky import factorise
+from femspde.linalg import _factor, _threads
 from femspde.linalg._pattern import Pattern
-from femspde.linalg._symbolic import Symbolic
+from femspde.linalg._sparse import cholesky, cholmod
+from femspde.linalg._sparse.cholesky import factorise
+from femspde.linalg._sparse.symbolic import Symbolic
 
 
 def random_precision(size, density, seed):
@@ -73,22 +74,22 @@ def test_a_factor_too_large_is_refused_from_its_analysis(backend, monkeypatch):
 
 
 def test_subtrees_on_several_threads_give_the_same_inverse(backend, monkeypatch, fine):
-    from femspde.linalg import _takahashi
+    from femspde.linalg._sparse import takahashi
 
     matrix = fs.Matern(fine, range=0.3, sigma=1).precision()
-    monkeypatch.setattr(_takahashi, "blas_threads", lambda: 1)
+    monkeypatch.setattr(takahashi, "blas_threads", lambda: 1)
     expected = factorise(matrix).inverse_values()
-    monkeypatch.setattr(_takahashi, "blas_threads", lambda: 3)
-    monkeypatch.setattr(_takahashi, "_SHARED_FROM", 0)
+    monkeypatch.setattr(takahashi, "blas_threads", lambda: 3)
+    monkeypatch.setattr(takahashi, "_SHARED_FROM", 0)
     factor = factorise(matrix)
-    assert len(_takahashi._divide(factor._symbolic.supernodes, 3)[1]) > 3
+    assert len(takahashi._divide(factor._symbolic.supernodes, 3)[1]) > 3
     np.testing.assert_allclose(factor.inverse_values(), expected, atol=1e-12)
 
 
 def test_a_factor_in_use_is_never_recycled(backend):
     matrix = random_precision(40, 0.1, 0)
     lower = Pattern.union([matrix]).lower()
-    analysis, values = _cholesky.Cholesky(lower), lower.lay(sparse.tril(matrix))
+    analysis, values = cholesky.Cholesky(lower), lower.lay(sparse.tril(matrix))
     analysis.factorise(3 * values).diagonal()
     kept = analysis.factorise(values)
     analysis.factorise(2 * values)
@@ -126,7 +127,7 @@ def test_fallback_says_once_how_to_get_cholmod(setup, reason, monkeypatch):
     assert "libsuitesparse-dev" in run.stderr
 
 
-@pytest.mark.skipif(_cholmod.obstacle() is not None, reason="needs CHOLMOD")
+@pytest.mark.skipif(cholmod.obstacle() is not None, reason="needs CHOLMOD")
 def test_thread_settings_are_changed_inside_and_restored_after():
     libraries = ThreadpoolController().lib_controllers
 
@@ -150,12 +151,12 @@ def test_thread_settings_are_changed_inside_and_restored_after():
     assert current() == before
 
 
-@pytest.mark.skipif(_cholmod.obstacle() is not None, reason="needs CHOLMOD")
+@pytest.mark.skipif(cholmod.obstacle() is not None, reason="needs CHOLMOD")
 def test_dissection_and_long_indices_give_the_same_answers(monkeypatch, fine):
     matrix = fs.Matern(fine, range=0.3, sigma=1).precision()
     expected = factorise(matrix).diagonal()
-    monkeypatch.setattr(_cholmod, "_DISSECT_FROM", 0)
-    monkeypatch.setattr(_cholmod, "_LONG_INDICES_FROM", matrix.nnz)
+    monkeypatch.setattr(cholmod, "_DISSECT_FROM", 0)
+    monkeypatch.setattr(cholmod, "_LONG_INDICES_FROM", matrix.nnz)
     np.testing.assert_allclose(factorise(matrix).diagonal(), expected, rtol=1e-9)
 
 
@@ -165,7 +166,7 @@ def test_a_fit_analyses_each_pattern_once_and_copies_the_factor_only_for_varianc
     monkeypatch.setenv("FEMSPDE_BACKEND", "superlu")
     analysed, copied = [], []
 
-    class Counting(_cholesky.SuperLU):
+    class Counting(cholesky.SuperLU):
         def __init__(self, lower, *sizes):
             analysed.append(lower.size)
             super().__init__(lower, *sizes)
@@ -175,7 +176,7 @@ def test_a_fit_analyses_each_pattern_once_and_copies_the_factor_only_for_varianc
             factor.lower = lambda lower=factor.lower: copied.append(1) or lower()
             return factor
 
-    monkeypatch.setattr(_cholesky, "SuperLU", Counting)
+    monkeypatch.setattr(cholesky, "SuperLU", Counting)
     model = fs.Model("z ~ w", stations, coords=("x", "y"), fields={"field": fs.Matern(coarse)})
     model.log_likelihood()
     assert not copied

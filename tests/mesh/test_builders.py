@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy.spatial import KDTree
 
 import femspde as fs
-from femspde.mesh import _sizing
+from femspde.mesh import _sizing, geometry_of
 
 SQUARE = shapely.box(0, 0, 1, 1)
 
@@ -34,7 +34,7 @@ def euler_number(mesh):
 def test_station_meshes_are_sound(seed, count, hull, max_edge):
     points = np.random.default_rng(seed).random((count, 2)) ** 2
     mesh = fs.plane_mesh(points, max_edge=max_edge, margin=0.4, hull=hull)
-    assert longest_edges(mesh)[mesh._locate(points)[0]].max() <= max_edge
+    assert longest_edges(mesh)[geometry_of(mesh).locate(points)[0]].max() <= max_edge
     assert mesh.quality()["min_angle"] > 12
     assert euler_number(mesh) == 1
     for angle in np.arange(0, 6.3, 0.7):
@@ -83,7 +83,7 @@ def test_stations_are_nodes_and_near_repeats_share_one(rng):
 def test_triangles_shrink_where_stations_are_dense(rng):
     points = np.vstack([rng.random((30, 2)), rng.normal(0.5, 0.02, (100, 2))])
     mesh = fs.plane_mesh(points, max_edge=0.2, cutoff=0.005)
-    edges = longest_edges(mesh)[mesh._locate(points)[0]]
+    edges = longest_edges(mesh)[geometry_of(mesh).locate(points)[0]]
     assert np.median(edges[30:]) < np.median(edges[:30]) / 4
 
 
@@ -170,7 +170,7 @@ def test_sphere_is_refined_near_stations(centre, margin, rng):
     points = centre + rng.uniform(-4, 4, (60, 2))
     mesh = fs.sphere_mesh(points, max_edge=(100, 1500), margin=margin)
     assert mesh.radius == pytest.approx(6371.0088)
-    assert longest_edges(mesh)[mesh._locate(points)[0]].max() <= 100
+    assert longest_edges(mesh)[geometry_of(mesh).locate(points)[0]].max() <= 100
     assert mesh.n_nodes < 4000
     assert mesh.contains([[20, -40]])[0] == (margin is None)
 

@@ -14,7 +14,7 @@ from numba import njit
 
 from femspde._types import Array, Sparse
 from femspde.linalg._entries import search
-from femspde.linalg._symbolic import Supernodes
+from femspde.linalg._sparse.symbolic import Supernodes
 from femspde.linalg._threads import blas_threads, serial_blas
 
 _SHARED_FROM = 2e8  # flops, below which a second thread is not worth starting

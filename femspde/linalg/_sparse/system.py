@@ -1,34 +1,21 @@
 """Posterior precisions P = blockdiag(Q₁, Q₂, …) + Aᵀ W A, by general sparse Cholesky."""
 
 from collections.abc import Sequence
-from typing import Any, Protocol
 
 import numpy as np
 from scipy import sparse
 
 from femspde._types import Array, Sparse
-from femspde.linalg._cholesky import Cholesky
-from femspde.linalg._factor import Factor, require_memory
+from femspde.linalg._factor import require_memory
 from femspde.linalg._kronecker import KroneckerSum, Layout
 from femspde.linalg._pattern import Pattern, structure
+from femspde.linalg._protocols import System
+from femspde.linalg._sparse.cholesky import Cholesky, SparseFactor
 
 
-class System(Protocol):
-    """The structure of P, analysed once, for given layouts of the Qᵢ and a given pattern of A."""
+class SparseSystem(System[Array, SparseFactor]):
+    """P on one fixed pattern. AᵀWA is the vector of its values on that pattern's lower triangle."""
 
-    name: str
-
-    def gram(self, design: Sparse, weights: Array) -> Any:
-        """Aᵀ W A in the solver's own form, which can be scaled and added."""
-
-    def factorise(self, priors: Sequence[KroneckerSum], gram: Any) -> Factor: ...
-
-    def contract(self, factor: Any, rows: Sparse) -> tuple[list[Array], Array]:
-        """What a gradient needs of Σ = P⁻¹: for each Qᵢ an array Z such that tr(Σ dQᵢ) is
-        sum(Z * dQᵢ.values), and the variances of these rows."""
-
-
-class SparseSystem:
     name = "sparse"
 
     def __init__(self, layouts: Sequence[Layout], design: Sparse) -> None:
@@ -57,14 +44,14 @@ class SparseSystem:
         columns = design.indices.astype(np.int32)
         return weighted_gram(lower.indptr, lower.rows, row_start, columns, design.data, weights)
 
-    def factorise(self, priors: Sequence[KroneckerSum], gram: Any) -> Factor:
+    def factorise(self, precisions: Sequence[KroneckerSum], gram: Array) -> SparseFactor:
         values = np.zeros(self._lower.nnz)
-        for prior, positions in zip(priors, self._positions, strict=True):
-            values[positions] = prior.block_values()
+        for precision, positions in zip(precisions, self._positions, strict=True):
+            values[positions] = precision.block_values()
         values += gram
         return self._cholesky.factorise(values)
 
-    def contract(self, factor: Any, rows: Sparse) -> tuple[list[Array], Array]:
+    def traces_and_variances(self, factor: SparseFactor, rows: Sparse) -> tuple[list[Array], Array]:
         inverse = factor.inverse_values()
         pairs = zip(self._layouts, self._positions, strict=True)
         return [layout.weights.T @ inverse[at] for layout, at in pairs], factor.variance(rows)

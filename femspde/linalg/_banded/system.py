@@ -1,6 +1,6 @@
 """A Cholesky solver that is block-banded in time, with a dense border.
 
-Elimination needs only a window of `reach` block columns. Where the whole factor would not fit in
+Elimination needs only a window of `bandwidth` block columns. Where the whole factor would not fit in
 memory, the window is saved every √count steps, and stretches are recomputed when needed.
 """
 
@@ -9,17 +9,17 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from functools import partial
 from itertools import chain
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from femspde._types import Array, Sparse
-from femspde.linalg import _blocks
-from femspde.linalg._band_layout import ROW_CHUNK, BandLayout
-from femspde.linalg._blas import divide, subtract_product
+from femspde.linalg._banded import blocks as dense
+from femspde.linalg._banded.blas import divide, subtract_product
+from femspde.linalg._banded.layout import ROW_CHUNK, BandLayout
 from femspde.linalg._factor import Factor, available_memory, require_memory
 from femspde.linalg._kronecker import KroneckerSum
+from femspde.linalg._protocols import System
 from femspde.linalg._threads import serial_blas, serial_numpy
 
 Column = list[Array]
@@ -31,7 +31,7 @@ def memory_budget() -> float:
 
 
 def threads_for(band: BandLayout) -> AbstractContextManager[None]:
-    small = max(band.width, band.border) < _blocks.THREADED_FROM
+    small = max(band.width, band.border) < dense.THREADED_FROM
     return serial_blas() if small else serial_numpy()
 
 
@@ -47,8 +47,8 @@ def eliminate(
         below = band.steps_below(block)
         window.extend(assemble(block + k) for k in range(len(window), below + 1))
         column = window.pop(0)
-        logdet = _blocks.factorise_column(column)
-        _blocks.update_later(column, window if corner is None else [*window, [corner]])
+        logdet = dense.factorise_column(column)
+        dense.update_later(column, window if corner is None else [*window, [corner]])
         yield column, logdet
 
 
@@ -81,11 +81,14 @@ def arranged(band: BandLayout, vectors: Array) -> Array:
     return result
 
 
-class BandedSystem:
+class BandedSystem(System[Sparse, "BandedFactor"]):
+    """P in the order of a `BandLayout`. AᵀWA is its lower triangle, in compressed columns."""
+
     name = "banded"
+    can_stream = True
 
     def __init__(self, band: BandLayout) -> None:
-        window = (band.reach + 2) * band.width + band.border
+        window = (band.bandwidth + 2) * band.width + band.border
         require_memory(16.0 * window**2, "The block-banded solver")
         self.band = band
 
@@ -97,26 +100,28 @@ class BandedSystem:
             total += sparse.tril(rows.T @ (sparse.diags_array(weights[chunk]) @ rows), format="csc")
         return total
 
-    def factorise(self, priors: Sequence[KroneckerSum], gram: Sparse) -> "BandedFactor":
-        return BandedFactor(self.band, partial(self.band.column, priors=priors, gram=gram))
+    def factorise(self, precisions: Sequence[KroneckerSum], gram: Sparse) -> "BandedFactor":
+        return BandedFactor(self.band, partial(self.band.column, precisions=precisions, gram=gram))
 
     def stream(
-        self, priors: Sequence[KroneckerSum], gram: Sparse, rhs: Array
+        self, precisions: Sequence[KroneckerSum], gram: Sparse, rhs: Array
     ) -> tuple[float, Array]:
         """log det P and rhsᵀ P⁻¹ rhs, in one pass that keeps only the window."""
         band = self.band
-        assemble = partial(self.band.column, priors=priors, gram=gram)
+        assemble = partial(self.band.column, precisions=precisions, gram=gram)
         vectors, corner, logdet = arranged(band, rhs), assemble(band.count), 0.0
         with threads_for(band):
             columns = eliminate(band, assemble, range(band.count), [], corner[0])
             for block, (column, share) in enumerate(columns):
                 forward_step(band, block, column, vectors)
                 logdet += share
-            logdet += _blocks.factorise_column(corner)
+            logdet += dense.factorise_column(corner)
             forward_step(band, band.count, corner, vectors)
         return logdet, vectors.T @ vectors
 
-    def contract(self, factor: Any, rows: Sparse) -> tuple[list[Array], Array]:
+    def traces_and_variances(
+        self, factor: "BandedFactor", rows: Sparse
+    ) -> tuple[list[Array], Array]:
         traces = self.band.no_traces()
         return traces, factor.sweep(rows, traces)
 
@@ -126,14 +131,16 @@ class Elimination:
 
     def __init__(self, band: BandLayout, assemble: Callable[[int], Column]) -> None:
         self.band, self._assemble = band, assemble
-        self._column_bytes = 8 * band.width * ((band.reach + 1) * band.width + band.border)
+        self._column_bytes = 8 * band.width * ((band.bandwidth + 1) * band.width + band.border)
         room = memory_budget() / self._column_bytes
-        length = band.count if band.count <= room else math.isqrt(band.count * max(band.reach, 1))
+        length = (
+            band.count if band.count <= room else math.isqrt(band.count * max(band.bandwidth, 1))
+        )
         self._stretches = [
             range(s, min(s + length, band.count)) for s in range(0, band.count, length)
         ]
         if band.count > room:
-            overhead = length + band.reach * len(self._stretches)
+            overhead = length + band.bandwidth * len(self._stretches)
             require_memory(self._column_bytes * (overhead + 4), "The block-banded factor")
             room -= overhead
         self.has_room_for_inverse = 2 * band.count <= room
@@ -185,8 +192,8 @@ class Elimination:
             return corner if j == border else window[j - 1][-1 if i == border else i - j]
 
         for block, column in self._walk(-1):
-            inverse = _blocks.invert_column(column, partial(known, len(column) - 1))
-            window[:] = [inverse, *window][: self.band.reach]
+            inverse = dense.invert_column(column, partial(known, len(column) - 1))
+            window[:] = [inverse, *window][: self.band.bandwidth]
             yield block, inverse
 
 
@@ -197,7 +204,7 @@ class BandedFactor(Factor):
         self._elimination = Elimination(band, assemble)
         self._corner = [self._elimination.corner]
         with threads_for(band):
-            self.logdet = self._elimination.logdet + _blocks.factorise_column(self._corner)
+            self.logdet = self._elimination.logdet + dense.factorise_column(self._corner)
         self._inverse: list[tuple[int, Column]] | None = None
 
     def solve(self, rhs: Array) -> Array:
@@ -215,7 +222,7 @@ class BandedFactor(Factor):
     def _inverse_columns(self) -> Iterable[tuple[int, Column]]:
         if self._inverse is not None:
             return self._inverse
-        corner = _blocks.invert_triangle(self._corner[0])
+        corner = dense.invert_triangle(self._corner[0])
         columns = chain([(self._band.count, [corner])], self._elimination.inverse_columns(corner))
         if not self._elimination.has_room_for_inverse:
             return columns
@@ -229,7 +236,7 @@ class BandedFactor(Factor):
     def sweep(self, rows: Sparse, traces: Sequence[Array] | None = None) -> Array:
         """The variances of these rows and, if asked, traces, in one pass over Σ."""
         variances = self._contributions(rows, traces)
-        wide = np.flatnonzero(self._band.spans(rows) > self._band.reach)
+        wide = np.flatnonzero(self._band.spans(rows) > self._band.bandwidth)
         variances[wide] = Factor.variance(self, rows[wide])
         return variances
 

@@ -35,7 +35,10 @@ class SuperLU:
     """Factorises matrices on one lower-triangular pattern, in the order in which they stand."""
 
     BYTES_PER_ENTRY = 48
-    ordering = staticmethod(_minimum_degree)
+
+    @staticmethod
+    def ordering(lower: Pattern) -> Array:
+        return _minimum_degree(lower)
 
     def __init__(self, lower: Pattern, entries: int, flops: float) -> None:
         numbered = lower.matrix(np.arange(1, lower.nnz + 1))

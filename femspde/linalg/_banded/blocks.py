@@ -10,7 +10,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from femspde._types import Array
-from femspde.linalg._blas import divide, multiply, subtract_product, subtract_square
+from femspde.linalg._banded.blas import divide, multiply, subtract_product, subtract_square
 from femspde.linalg._factor import NotPositiveDefiniteError
 
 THREADED_FROM = 400  # block width

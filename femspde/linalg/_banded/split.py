@@ -1,6 +1,6 @@
 """One long space-time model on several Dask workers, split along time.
 
-Separators of `reach` blocks cut the band into stretches. Each worker eliminates its own, with the
+Separators of `bandwidth` blocks cut the band into stretches. Each worker eliminates its own, with the
 separators beside it as part of its border, and the client joins them in one dense interface system.
 Workers' results are futures of tasks whose inputs are in the graph, so a lost one is recomputed.
 """
@@ -16,9 +16,10 @@ from scipy import sparse
 from femspde import _checks
 from femspde._errors import InputError
 from femspde._types import Array, Sparse
-from femspde.linalg import _blocks
-from femspde.linalg._band_layout import BandLayout
-from femspde.linalg._banded import (
+from femspde.linalg._banded import blocks as dense
+from femspde.linalg._banded.blas import divide
+from femspde.linalg._banded.layout import BandLayout
+from femspde.linalg._banded.system import (
     BandedFactor,
     BandedSystem,
     Column,
@@ -27,7 +28,6 @@ from femspde.linalg._banded import (
     gather,
     threads_for,
 )
-from femspde.linalg._blas import divide
 from femspde.linalg._factor import require_memory
 from femspde.linalg._kronecker import KroneckerSum
 
@@ -52,7 +52,7 @@ class _Stretch(BandLayout):
 
     def __init__(self, whole: BandLayout, before: range, own: range, after: range) -> None:
         self.whole, self.before, self.own, self.after = whole, before, own, after
-        self.count, self.width, self.reach = len(own), whole.width, whole.reach
+        self.count, self.width, self.bandwidth = len(own), whole.width, whole.bandwidth
         self.border_start = self.count * self.width
         self.border = (len(before) + len(after)) * self.width + whole.border
         self.size = self.border_start + self.border
@@ -81,9 +81,9 @@ class _Stretch(BandLayout):
 class _Task:
     """What a worker needs to assemble its stretch."""
 
-    def __init__(self, stretch: _Stretch, priors: Sequence[KroneckerSum], gram: Sparse) -> None:
+    def __init__(self, stretch: _Stretch, precisions: Sequence[KroneckerSum], gram: Sparse) -> None:
         self.stretch = stretch
-        self._priors = priors
+        self._precisions = precisions
         self._gram = stretch.share(gram)
 
     def __call__(self, local: int) -> Column:
@@ -94,14 +94,14 @@ class _Task:
         if local == stretch.count:
             return [border]
         block, inside = stretch.own[local], stretch.steps_below(local) + 1
-        *parts, border[stretch.rows_of(-1)] = whole.column(block, self._priors, self._gram)
+        *parts, border[stretch.rows_of(-1)] = whole.column(block, self._precisions, self._gram)
         for below, part in enumerate(parts[inside:], start=block + inside):
             border[stretch.rows_of(below)] = part
         for earlier in stretch.before:
-            if block - earlier <= whole.reach:
-                border[stretch.rows_of(earlier)] = whole.column(earlier, self._priors, self._gram)[
-                    block - earlier
-                ].T
+            if block - earlier <= whole.bandwidth:
+                border[stretch.rows_of(earlier)] = whole.column(
+                    earlier, self._precisions, self._gram
+                )[block - earlier].T
         return [*parts[:inside], border]
 
 
@@ -131,11 +131,11 @@ def _whole_columns(elimination: Any, corner: Array) -> Iterator[tuple[int, Colum
         block = stretch.own[local]
         beyond = range(block + len(parts), block + stretch.whole.steps_below(block) + 1)
         yield block, [*parts, *(border[stretch.rows_of(below)] for below in (*beyond, -1))]
-        if local < stretch.reach:
+        if local < stretch.bandwidth:
             first[block] = border
     for block in stretch.before:
         own = stretch.rows_of(block)
-        later = (*range(block, block + stretch.reach + 1), -1)
+        later = (*range(block, block + stretch.bandwidth + 1), -1)
         yield (
             block,
             [
@@ -153,32 +153,37 @@ def _gather(elimination: Any, corner: Array, rows: Sparse, traced: bool) -> tupl
 
 
 class SplitSystem(BandedSystem):
+    """A banded system whose `stretches` of time are each eliminated by one Dask worker."""
+
     name = "split"
+    can_stream = False
 
     def __init__(self, band: BandLayout, split: TimeSplit) -> None:
         super().__init__(band)
-        reach, self.client = band.reach, split.client
-        most = (band.count + reach) // max(2 * reach, 1)
+        bandwidth, self.client = band.bandwidth, split.client
+        most = (band.count + bandwidth) // max(2 * bandwidth, 1)
         parts = max(1, min(split.parts or len(self.client.nthreads()), most))
-        cuts = np.linspace(0, band.count + reach, parts + 1).astype(int).tolist()
+        cuts = np.linspace(0, band.count + bandwidth, parts + 1).astype(int).tolist()
         self.stretches = [
             _Stretch(
                 band,
-                range(max(start - reach, 0), start),
-                range(start, stop - reach),
-                range(stop - reach, min(stop, band.count)),
+                range(max(start - bandwidth, 0), start),
+                range(start, stop - bandwidth),
+                range(stop - bandwidth, min(stop, band.count)),
             )
             for start, stop in pairwise(cuts)
         ]
         self.interface = np.unique(np.concatenate([stretch.outer for stretch in self.stretches]))
         require_memory(24.0 * len(self.interface) ** 2, f"The interface of {parts} parts")
 
-    def factorise(self, priors: Sequence[KroneckerSum], gram: Sparse) -> "SplitFactor":
-        return SplitFactor(self, priors, gram)
+    def factorise(self, precisions: Sequence[KroneckerSum], gram: Sparse) -> "SplitFactor":
+        return SplitFactor(self, precisions, gram)
 
 
 class SplitFactor(BandedFactor):
-    def __init__(self, system: SplitSystem, priors: Sequence[KroneckerSum], gram: Sparse) -> None:
+    def __init__(
+        self, system: SplitSystem, precisions: Sequence[KroneckerSum], gram: Sparse
+    ) -> None:
         self._system = system
         self._band = system.band
         self.size = system.band.size
@@ -187,10 +192,10 @@ class SplitFactor(BandedFactor):
             np.searchsorted(system.interface, stretch.outer) for stretch in system.stretches
         ]
         self._parts = self._submit(
-            _eliminate, [_Task(stretch, priors, gram) for stretch in system.stretches]
+            _eliminate, [_Task(stretch, precisions, gram) for stretch in system.stretches]
         )
         summaries = self._submit(_summary, self._parts)
-        matrix = self._interface_matrix(priors, gram)
+        matrix = self._interface_matrix(precisions, gram)
         self.logdet = 0.0
         for (logdet, corner), places in zip(
             system.client.gather(summaries), self._places, strict=True
@@ -198,7 +203,7 @@ class SplitFactor(BandedFactor):
             matrix[np.ix_(places, places)] += corner
             self.logdet += logdet
         self._corner = [matrix]
-        self.logdet += _blocks.factorise_column(self._corner)
+        self.logdet += dense.factorise_column(self._corner)
 
     def _submit(self, function: Any, *arguments: Sequence[Any]) -> list[Any]:
         return [
@@ -206,7 +211,7 @@ class SplitFactor(BandedFactor):
             for own in zip(*arguments, strict=True)
         ]
 
-    def _interface_matrix(self, priors: Sequence[KroneckerSum], gram: Sparse) -> Array:
+    def _interface_matrix(self, precisions: Sequence[KroneckerSum], gram: Sparse) -> Array:
         band, interface = self._band, self._system.interface
         matrix = np.zeros((len(interface),) * 2, order="F")
         for separator in (
@@ -214,7 +219,7 @@ class SplitFactor(BandedFactor):
             range(band.count, band.count + 1),
         ):
             for block in separator:
-                column = band.column(block, priors, gram)
+                column = band.column(block, precisions, gram)
                 left = np.searchsorted(interface, block * band.width)
                 within = np.vstack(column[: separator.stop - block])
                 matrix[left:, left:][: len(within), : within.shape[1]] = within
@@ -255,7 +260,7 @@ class SplitFactor(BandedFactor):
     def _contributions(self, rows: Sparse, traces: Sequence[Array] | None) -> Array:
         band = self._band
         stretches = self._system.stretches
-        inverse = _blocks.invert_triangle(self._corner[0])
+        inverse = dense.invert_triangle(self._corner[0])
         own = len(inverse) - band.border
         variances = gather(band, [(band.count, [inverse[own:, own:]])], rows, traces)
         blocks, size = band.place // band.width, abs(rows)

@@ -13,10 +13,10 @@ ROW_CHUNK = 500_000
 
 
 class _Tile(NamedTuple):
-    """Where one block of a prior falls within a block column."""
+    """Where one block of a precision falls within a block column."""
 
-    prior: int
-    entry: int  # of the prior's time pattern
+    precision: int
+    entry: int  # of that precision's time pattern
     part: int  # 0 on the diagonal, k for k steps below it, -1 in the border
     row: int
     column: int
@@ -25,9 +25,9 @@ class _Tile(NamedTuple):
 def _unwrapped(layout: Layout) -> int:
     """How many leading times form a band; the rest close a cycle, and go to the border."""
     steps = np.abs(layout.time.rows.astype(int) - layout.time.columns)
-    reach = int(np.minimum(steps, layout.time.size - steps).max())
-    cyclic = layout.time.size > 2 * reach + 1 and steps.max() > reach
-    return layout.time.size - reach if cyclic else layout.time.size
+    bandwidth = int(np.minimum(steps, layout.time.size - steps).max())
+    cyclic = layout.time.size > 2 * bandwidth + 1 and steps.max() > bandwidth
+    return layout.time.size - bandwidth if cyclic else layout.time.size
 
 
 def _narrow_order(layout: Layout) -> Array:
@@ -39,7 +39,7 @@ def _narrow_order(layout: Layout) -> Array:
 
 
 class BandLayout:
-    """`count` blocks of `width` unknowns, coupled up to `reach` steps apart, then a border.
+    """`count` blocks of `width` unknowns, coupled up to `bandwidth` steps apart, then a border.
 
     A block column is a list of dense parts: the diagonal block, those below it, the border.
     """
@@ -78,8 +78,8 @@ class BandLayout:
                 if below >= block:
                     part = -1 if below == self.count > block else below - block
                     self.tiles[block].append(_Tile(index, entry, part, row, column))
-        priors_reach = max(tile.part for tiles in self.tiles for tile in tiles)
-        self.reach = max(priors_reach, int(self.spans(design).max(initial=0)))
+        own_bandwidth = max(tile.part for tiles in self.tiles for tile in tiles)
+        self.bandwidth = max(own_bandwidth, int(self.spans(design).max(initial=0)))
 
     def _split(self, position: int) -> tuple[int, int]:
         block = min(position // self.width, self.count)
@@ -105,19 +105,19 @@ class BandLayout:
         return sparse.csr_array((rows.data, columns, rows.indptr), shape=rows.shape)
 
     def steps_below(self, block: int) -> int:
-        return min(self.reach, self.count - 1 - block)
+        return min(self.bandwidth, self.count - 1 - block)
 
     def flops(self) -> float:
-        below = self.reach * self.width + self.border
+        below = self.bandwidth * self.width + self.border
         per_block = self.width * (self.width**2 / 3 + below * self.width + below**2)
         return self.count * per_block + self.border**3 / 3
 
     def _flat(self, tile: _Tile, height: int) -> Array:
         """The positions of a tile's entries in its part, column by column."""
-        rows, columns = self._entries[tile.prior]
+        rows, columns = self._entries[tile.precision]
         return (columns + tile.column) * height + (rows + tile.row)
 
-    def column(self, block: int, priors: Sequence[KroneckerSum], gram: Sparse) -> list[Array]:
+    def column(self, block: int, precisions: Sequence[KroneckerSum], gram: Sparse) -> list[Array]:
         """A block column of P; block `count` is the border's own corner."""
         first = block * self.width
         if block == self.count:
@@ -135,9 +135,9 @@ class BandLayout:
             inside = (rows >= start) & (rows < start + len(part))
             part[rows[inside] - start, columns[inside]] = values[inside]
         for tile in self.tiles[block]:
-            layout = self.layouts[tile.prior]
+            layout = self.layouts[tile.precision]
             terms = np.flatnonzero(layout.weights[tile.entry])
-            values = layout.weights[tile.entry, terms] @ priors[tile.prior].values[terms]
+            values = layout.weights[tile.entry, terms] @ precisions[tile.precision].values[terms]
             np.add.at(
                 parts[tile.part].T.reshape(-1), self._flat(tile, len(parts[tile.part])), values
             )
@@ -147,10 +147,10 @@ class BandLayout:
         return [np.zeros((layout.weights.shape[1], layout.space.nnz)) for layout in self.layouts]
 
     def add_traces(self, block: int, inverse: Sequence[Array], traces: Sequence[Array]) -> None:
-        """Add one block column of Σ to the arrays that `System.contract` returns."""
+        """Add one block column of Σ to the arrays that `System.traces_and_variances` returns."""
         for tile in self.tiles[block]:
-            layout = self.layouts[tile.prior]
+            layout = self.layouts[tile.precision]
             part = inverse[tile.part]
             entries = part.T.take(self._flat(tile, len(part))) * (2 if tile.part else 1)
             for term in np.flatnonzero(layout.weights[tile.entry]):
-                traces[tile.prior][term] += layout.weights[tile.entry, term] * entries
+                traces[tile.precision][term] += layout.weights[tile.entry, term] * entries

@@ -2,7 +2,7 @@
 
 import os
 from functools import cache, cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy import sparse
@@ -10,10 +10,14 @@ from scipy import sparse
 from femspde import _checks
 from femspde._errors import BackendWarning, NumericalError, warn
 from femspde._types import Array, Sparse
-from femspde.linalg import _cholmod
 from femspde.linalg._factor import Factor, NotPositiveDefiniteError, require_memory
 from femspde.linalg._pattern import Pattern, structure
-from femspde.linalg._superlu import SuperLU
+from femspde.linalg._protocols import CholeskyBackend
+from femspde.linalg._sparse import cholmod
+from femspde.linalg._sparse.superlu import SuperLU
+
+if TYPE_CHECKING:
+    from femspde.linalg._sparse.symbolic import Symbolic
 
 GET_CHOLMOD = (
     "To get CHOLMOD, install SuiteSparse (apt install libsuitesparse-dev libopenblas0-pthread, or "
@@ -32,7 +36,7 @@ def backend() -> str:
     _checks.one_of("FEMSPDE_BACKEND", asked, ["auto", "cholmod", "superlu"])
     if asked == "superlu":
         return asked
-    obstacle = _cholmod.obstacle()
+    obstacle = cholmod.obstacle()
     if obstacle is None:
         return "cholmod"
     if asked == "cholmod":
@@ -60,11 +64,11 @@ class Cholesky:
         return Cholesky, (self.lower,)  # CHOLMOD's objects cannot be pickled
 
     @cached_property
-    def _plan(self) -> tuple[Any, Any]:
+    def plan(self) -> tuple["Symbolic", CholeskyBackend]:
         """The factor's shape under a good ordering, and the backend that works in that order."""
-        from femspde.linalg._symbolic import Symbolic
+        from femspde.linalg._sparse.symbolic import Symbolic
 
-        kind = _cholmod.Cholmod if backend() == "cholmod" else SuperLU
+        kind: type[CholeskyBackend] = cholmod.Cholmod if backend() == "cholmod" else SuperLU
         symbolic = Symbolic(self.lower, kind.ordering(self.lower))
         if np.any(np.diff(symbolic.postorder) != 1):  # subtrees must be runs of columns
             symbolic = Symbolic(self.lower, symbolic.order[symbolic.postorder])
@@ -72,10 +76,10 @@ class Cholesky:
         return symbolic, kind(symbolic.permuted, symbolic.nnz, symbolic.flops)
 
     @cached_property
-    def _panel_positions(self) -> Array:
-        from femspde.linalg._takahashi import panel_positions
+    def panel_positions(self) -> Array:
+        from femspde.linalg._sparse.takahashi import panel_positions
 
-        symbolic = self._plan[0]
+        symbolic = self.plan[0]
         rows, columns = symbolic.rank[self.lower.rows], symbolic.rank[self.lower.columns]
         return panel_positions(symbolic.supernodes, rows, columns)
 
@@ -90,7 +94,7 @@ class SparseFactor(Factor):
         if not np.isfinite(values).all():
             raise NumericalError("The precision matrix overflows: a parameter is far too extreme.")
         self._analysis, self._values = analysis, values
-        self._symbolic, solver = analysis._plan
+        self._symbolic, solver = analysis.plan
         self._numeric = solver.factorise(values.take(self._symbolic.source))
         pivots = self._numeric.pivots[self._symbolic.rank]
         rounding = 4 * np.finfo(float).eps * np.sqrt(len(pivots))
@@ -112,7 +116,7 @@ class SparseFactor(Factor):
 
     @cached_property
     def _panels(self) -> Array:
-        from femspde.linalg._takahashi import selected_inverse
+        from femspde.linalg._sparse.takahashi import selected_inverse
 
         symbolic = self._symbolic
         require_memory(24 * symbolic.nnz, "The selected inverse")
@@ -120,13 +124,13 @@ class SparseFactor(Factor):
 
     def inverse_values(self) -> Array:
         """P⁻¹ on P's own lower pattern."""
-        return self._panels[self._analysis._panel_positions]
+        return self._panels[self._analysis.panel_positions]
 
     def diagonal(self) -> Array:
-        return self._panels[self._analysis._panel_positions[self._analysis.lower.indptr[:-1]]]
+        return self._panels[self._analysis.panel_positions[self._analysis.lower.indptr[:-1]]]
 
     def variance(self, rows: Sparse) -> Array:
-        from femspde.linalg._takahashi import row_variances
+        from femspde.linalg._sparse.takahashi import row_variances
 
         rows = sparse.csr_array(rows)
         if rows.shape[0] <= 4 and "_panels" not in vars(self):

@@ -11,10 +11,10 @@ from scipy import sparse
 
 from femspde._errors import InputError
 from femspde._types import Array, Sparse
-from femspde.linalg import _blocks
-from femspde.linalg._band_layout import BandLayout
-from femspde.linalg._banded import BandedSystem, arranged, threads_for
-from femspde.linalg._blas import divide, subtract_product, subtract_square
+from femspde.linalg._banded import blocks as dense
+from femspde.linalg._banded.blas import divide, subtract_product, subtract_square
+from femspde.linalg._banded.layout import BandLayout
+from femspde.linalg._banded.system import BandedSystem, arranged, threads_for
 from femspde.linalg._kronecker import KroneckerSum
 
 _WIDEST_BORDER = 100  # the border becomes dense right-hand sides
@@ -23,8 +23,8 @@ _ROUNDING = 1e-12
 
 def _steady_run(band: BandLayout, gram: Sparse) -> range | None:
     """The block columns between the ends, if within the band they are all alike."""
-    run = range(band.reach, band.count - band.reach)
-    if band.border > _WIDEST_BORDER or len(run) < 4 * band.reach or not band.reach:
+    run = range(band.bandwidth, band.count - band.bandwidth)
+    if band.border > _WIDEST_BORDER or len(run) < 4 * band.bandwidth or not band.bandwidth:
         return None
     inner = sparse.csc_array(gram[: band.border_start])
     inner.sort_indices()
@@ -41,12 +41,12 @@ def _steady_run(band: BandLayout, gram: Sparse) -> range | None:
         return [
             places,
             inner.data[entries],
-            *(band.layouts[tile.prior].weights[tile.entry] for tile in tiles),
+            *(band.layouts[tile.precision].weights[tile.entry] for tile in tiles),
         ]
 
     # The last link of the chain is assembled by itself, so it may differ.
     first = signature(run.start)
-    for block in range(run.start + 1, run.stop - band.reach):
+    for block in range(run.start + 1, run.stop - band.bandwidth):
         other = signature(block)
         if not np.array_equal(other[0], first[0]) or not all(
             np.allclose(a, b, rtol=_ROUNDING, atol=0)
@@ -73,7 +73,7 @@ def _to_sums_and_differences(array: Array) -> None:
 def _minus_square(part: Array) -> Array:
     square = np.zeros((len(part), len(part)), order="F")
     subtract_square(square, part)
-    _blocks.mirror(square)
+    dense.mirror(square)
     return square
 
 
@@ -89,7 +89,7 @@ class _Reduction:
     ) -> tuple[list[Array], Array]:
         """Eliminate a copy of `block` for each right-hand side; return L's parts and L⁻¹rhs."""
         column = [np.array(matrix, order="F") for matrix in (block, *couplings)]
-        self.logdet += len(rhs) * _blocks.factorise_column(column)
+        self.logdet += len(rhs) * dense.factorise_column(column)
         solved = np.array(rhs.reshape(-1, len(block)), order="F")
         divide(solved, column[0], transposed=True)
         by_block = solved.reshape(rhs.shape)
@@ -144,7 +144,7 @@ class _Reduction:
             signs = np.where(np.arange(len(block)) < width, 1.0, -1.0)
             if len(block) > width:
                 for matrix in (head, block, tail):
-                    _blocks.mirror(matrix)
+                    dense.mirror(matrix)
                 for array in (head, block, tail, coupling):
                     _to_sums_and_differences(array)
                     _to_sums_and_differences(array.T)
@@ -174,7 +174,7 @@ class PanelSystem(BandedSystem):
         self._required = required
 
     def stream(
-        self, priors: Sequence[KroneckerSum], gram: Sparse, rhs: Array
+        self, precisions: Sequence[KroneckerSum], gram: Sparse, rhs: Array
     ) -> tuple[float, Array]:
         band, run = self.band, _steady_run(self.band, gram)
         if run is None or any(tile.part < 0 for tiles in band.tiles for tile in tiles):
@@ -183,16 +183,18 @@ class PanelSystem(BandedSystem):
                     "solver='panel' needs the same stations with the same noise at each of many "
                     "equally spaced knots, and no purely spatial field."
                 )
-            return super().stream(priors, gram, rhs)
-        width, reach, split = band.width, band.reach, band.border_start
-        links = (len(run) - 1) // reach
-        start, stop = run.start, run.start + links * reach
+            return super().stream(precisions, gram, rhs)
+        width, bandwidth, split = band.width, band.bandwidth, band.border_start
+        links = (len(run) - 1) // bandwidth
+        start, stop = run.start, run.start + links * bandwidth
 
-        def dense(rows: range, columns: range) -> Array:
+        def between(rows: range, columns: range) -> Array:
             """The lower part of P between two runs of time blocks."""
             matrix = np.zeros((len(rows) * width, len(columns) * width), order="F")
             for j, block in enumerate(columns):
-                for below, part in enumerate(band.column(block, priors, gram)[:-1], start=block):
+                for below, part in enumerate(
+                    band.column(block, precisions, gram)[:-1], start=block
+                ):
                     if below in rows:
                         matrix[(below - rows.start) * width :, j * width :][:width, :width] = part
             return matrix
@@ -206,32 +208,34 @@ class PanelSystem(BandedSystem):
             .copy()
         )
         before = range(start)
-        first = range(start, start + reach)
-        second = range(start + reach, start + 2 * reach)
-        last, after = range(stop - reach, stop), range(stop, band.count)
-        reduction, block = _Reduction(len(vectors)), dense(first, first)
+        first = range(start, start + bandwidth)
+        second = range(start + bandwidth, start + 2 * bandwidth)
+        last, after = range(stop - bandwidth, stop), range(stop, band.count)
+        reduction, block = _Reduction(len(vectors)), between(first, first)
         with threads_for(band):
             head = reduction.absorb(
-                dense(before, before),
-                dense(first, before),
+                between(before, before),
+                between(first, before),
                 vectors[None, :, : start * width],
                 block,
                 middle[:1],
             )
             tail = reduction.absorb(
-                dense(after, after),
-                dense(after, last).T,
+                between(after, after),
+                between(after, last).T,
                 vectors[None, :, stop * width :],
-                dense(last, last),
+                between(last, last),
                 middle[-1:],
             )
-            reduction.chain(head, block, tail, dense(second, first), middle, width)
+            reduction.chain(head, block, tail, between(second, first), middle, width)
 
         count, products = rhs.shape[1], reduction.products
         corner = [
-            np.asfortranarray(band.column(band.count, priors, gram)[0] - products[count:, count:])
+            np.asfortranarray(
+                band.column(band.count, precisions, gram)[0] - products[count:, count:]
+            )
         ]
-        logdet = _blocks.factorise_column(corner)
+        logdet = dense.factorise_column(corner)
         rest = np.array(given[split:].T - products[:count, count:], order="F")
         divide(rest, corner[0], transposed=True)
         return reduction.logdet + logdet, products[:count, :count] + rest @ rest.T
