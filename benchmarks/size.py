@@ -9,6 +9,7 @@ import pandas as pd
 import femspde as fs
 from benchmarks.measure import isolated, peak_gb, report, square_mesh, timed
 from benchmarks.space_time import paper_model
+from femspde.inference._model import assemblies_of
 
 RANGE = 0.05
 
@@ -64,7 +65,7 @@ def panel(order: str) -> dict:
     times, values = {}, []
     for solver in ("banded", "panel"):
         model = paper_model(order, missing=0, solver=solver)
-        model._structure.engine(model.params, ())._unit_grams  # noqa: B018  (set-up, common to both)
+        assemblies_of(model).at(model.params).unit_grams  # noqa: B018  (set-up, common to both)
         times[solver], value = timed(model.log_likelihood)
         values.append(value)
     np.testing.assert_allclose(*values, rtol=1e-11)

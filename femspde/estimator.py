@@ -9,8 +9,7 @@ from femspde import _checks
 from femspde._errors import InputError
 from femspde._optional import require
 from femspde._types import Array
-from femspde.inference._automatic import fit_automatically
-from femspde.inference._priors import Normal
+from femspde.inference import Normal, fit_automatically
 
 __all__ = ["KrigingRegressor"]
 

@@ -15,10 +15,16 @@ from femspde._errors import InputError
 from femspde.cli import _outputs
 from femspde.cli._inputs import Source, identifier, known_crs, note, read_boundary
 from femspde.fields import Matern
-from femspde.inference._automatic import fit_automatically, regional_margin
-from femspde.inference._posterior import Posterior
-from femspde.inference._raster import Mapper, Raster, data_bounds
-from femspde.inference._response import Response
+from femspde.inference import (
+    Mapper,
+    ObservationModel,
+    Posterior,
+    Raster,
+    data_bounds,
+    fit_automatically,
+    latent_posterior_of,
+    regional_margin,
+)
 from femspde.io._grids import GRID_SUFFIXES, with_samplers
 from femspde.io._writing import TABLE_SUFFIXES
 from femspde.mesh import Mesh, _crs, plane_mesh, sphere_mesh
@@ -87,7 +93,7 @@ class _Stations:
             raise self.source.fault(
                 re.sub(r"(\d) row(s?) \(", r"\1 row\2 (line\2 ", str(error))
             ) from error
-        posterior._components.structure.responses[""].crs = self.crs
+        latent_posterior_of(posterior).response(None).provenance.crs = self.crs
         return posterior
 
 
@@ -161,7 +167,7 @@ def _target_table(source: Source, points: pd.DataFrame, like: pd.DataFrame) -> p
 
 
 def _read_targets(
-    options: Namespace, response: Response, lonlat: bool
+    options: Namespace, response: ObservationModel, lonlat: bool
 ) -> tuple[Source, pd.DataFrame]:
     source = Source(options.at, options, first=True, dates=[response.support.time])
     needed = response.gaps(
@@ -169,7 +175,7 @@ def _read_targets(
     )
     return source, _target_table(
         source,
-        source.targets(response.support.coords, lonlat, response.crs),
+        source.targets(response.support.coords, lonlat, response.provenance.crs),
         response.data[list(needed)],
     )
 
@@ -193,7 +199,10 @@ def _deliver(
         except InputError as error:
             raise source.fault(error) from error
         _outputs.emit_table(
-            _outputs.beside(source.table, results), options.output, table[coords], response.crs
+            _outputs.beside(source.table, results),
+            options.output,
+            table[coords],
+            response.provenance.crs,
         )
         if not options.plot:
             return None
@@ -211,12 +220,9 @@ def _deliver(
     return None
 
 
-def _describe(posterior: Posterior, options: Namespace) -> tuple[Response, bool]:
-    components = posterior._components
-    response = components.structure.responses[components.prefix(options.response)]
-    return response, any(
-        term._field.mesh.radius for term in response.terms.values() if term._spatial
-    )
+def _describe(posterior: Posterior, options: Namespace) -> tuple[ObservationModel, bool]:
+    response = latent_posterior_of(posterior).response(options.response)
+    return response, any(mesh.radius for mesh in response.meshes)
 
 
 def _predictor(
@@ -281,10 +287,10 @@ def _load(options: Namespace) -> tuple[Posterior, Any, Any]:
     _check_destination(options)
     posterior = inference.load(options.source)
     response, lonlat = _describe(posterior, options)
-    if response.crs is None and options.crs:
-        response.crs = known_crs(options.crs).to_wkt()
+    if response.provenance.crs is None and options.crs:
+        response.provenance.crs = known_crs(options.crs).to_wkt()
     boundary = options.boundary and read_boundary(
-        options.boundary, options, response.support.coords, lonlat, response.crs
+        options.boundary, options, response.support.coords, lonlat, response.provenance.crs
     )
     return posterior, options.at and _read_targets(options, response, lonlat), boundary
 

@@ -13,7 +13,7 @@ from femspde import _checks
 from femspde._atomic import replacing, require_writable
 from femspde._errors import InputError
 from femspde._optional import require
-from femspde.inference._raster import Raster
+from femspde.inference import Raster
 from femspde.io._grids import GRID_SUFFIXES, to_dataset, write_grid
 from femspde.io._reading import VECTOR_SUFFIXES
 from femspde.io._writing import write_table, write_text

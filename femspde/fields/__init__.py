@@ -2,15 +2,32 @@
 
 from femspde.fields._advection import AdvectionDiffusion
 from femspde.fields._anisotropy import Anisotropy
+from femspde.fields._block import Block, PrecisionFactor
 from femspde.fields._demf import DEMF
-from femspde.fields._field import Field
+from femspde.fields._derivative import derivative
+from femspde.fields._diagnosis import typical_edge
+from femspde.fields._discrete import Repeated, Unit, Walk
+from femspde.fields._field import Field, block_of, require_field, row_products
 from femspde.fields._gmrf import GMRF
 from femspde.fields._markov import Intrinsic, MarkovPolynomial, Oscillating
 from femspde.fields._matern import Matern
 from femspde.fields._mesh_check import MeshCheck, check_mesh
 from femspde.fields._modes import Modes, karhunen_loeve
-from femspde.fields._parameter import Parameter
+from femspde.fields._parameter import (
+    Parameter,
+    checked_parameters,
+    checked_value,
+    from_free,
+    jacobian,
+    log_jacobian_derivative,
+    real,
+    start_value,
+    to_free,
+    with_value,
+)
 from femspde.fields._spectrum import sample_spectrum
+from femspde.fields._subclasses import is_built_in, still_holds
+from femspde.fields._times import TimeAxis, as_dates, as_days
 
 __all__ = [
     "DEMF",

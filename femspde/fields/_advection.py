@@ -1,23 +1,25 @@
 """Advection–diffusion in space and time."""
 
-import copy
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from femspde import _checks
 from femspde._errors import InputError
-from femspde._types import Array, Params, Sparse
+from femspde._types import Array, Params, Scalar, Sparse, Times
 from femspde.fields import _diagnosis
-from femspde.fields._field import structural
-from femspde.fields._operator import Operator, local_axes
+from femspde.fields._anisotropy import Anisotropy
+from femspde.fields._block import PrecisionFactor, structural
+from femspde.fields._factorised import FactorisedPrecision
+from femspde.fields._operator import Covariates, Mask, Operator, Tensor, local_axes
 from femspde.fields._parameter import Parameter, real
-from femspde.fields._prior import FactorisedPrior, Prior
 from femspde.fields._temporal import differences
 from femspde.fields._times import TimeAxis
-from femspde.fields._whittle import WhittleField
-from femspde.linalg import Layout, Pattern, structure
+from femspde.fields._whittle import WhittleBlock, WhittleField
+from femspde.linalg import Layout, structure
 from femspde.mesh import Mesh, _simplices, geometry_of, require_mesh
 
 
@@ -31,174 +33,221 @@ class AdvectionDiffusion(WhittleField):
         velocity: In the mesh's unit of length per unit of time; (east, north) on a sphere. One
             vector is constant and estimated, as "velocity_x" and so on. A given flow is an array
             (n_nodes, d) or (n_times, n_nodes, d), or a function of the nodes' points.
+        range_space: As for `DEMF`.
+        range_time: As for `DEMF`.
+        sigma: As for `DEMF`.
         noise_order: The power of the operator in the noise's precision. ν = noise_order + 1 − d/2.
-
-    The other options are those of `DEMF`.
+        anisotropy: As for `Matern`.
+        tensor: As for `Matern`.
+        sigma_covariates: As for `Matern`.
+        dirichlet: As for `Matern`.
     """
 
-    _range_name = "range_space"
-    _axis: TimeAxis
+    range_space: float | None
+    range_time: float | None
+    sigma: float | None
+    velocity_x: float
+    velocity_y: float
+    velocity_z: float
 
     def __init__(
         self,
         mesh: Mesh,
-        times: Any,
+        times: Times,
         *,
-        velocity: Any = None,
+        velocity: ArrayLike | Callable[[Array], ArrayLike] | None = None,
         range_space: float | None = None,
         range_time: float | None = None,
         sigma: float | None = None,
         noise_order: int = 1,
-        anisotropy: Any = None,
-        tensor: Any = None,
-        sigma_covariates: Any = None,
-        dirichlet: Any = False,
+        anisotropy: Anisotropy | bool | None = None,
+        tensor: Tensor | None = None,
+        sigma_covariates: Covariates | None = None,
+        dirichlet: Mask = False,
     ) -> None:
-        axis, width = TimeAxis.of(times), geometry_of(require_mesh(mesh)).point_widths[0]
-        if axis.period is not None:
-            raise InputError("times cannot be cyclic in an advection–diffusion field.")
-        self._noise_order = _checks.one_of("noise_order", noise_order, range(mesh.dim // 2, 5))
-        velocity = np.zeros(width) if velocity is None else velocity
-        flow = _checks.floats("velocity", velocity(mesh.points) if callable(velocity) else velocity)
-        shapes = [(width,), (mesh.n_nodes, width), (len(axis.knots), mesh.n_nodes, width)]
-        flow = _checks.all_finite("velocity", np.array(flow, ndmin=1))
-        if flow.shape not in shapes:
-            raise InputError(
-                f"velocity must have shape {' or '.join(map(str, shapes))}, not {flow.shape}."
-            )
+        axis = TimeAxis.of(times)
+        _checks.one_of("noise_order", noise_order, range(require_mesh(mesh).dim // 2, 5))
+        flow = _checked_flow(velocity, mesh, axis)
         parameters = {
             "range_space": Parameter(range_space, unit="length"),
             "range_time": Parameter(range_time, unit="time"),
             "sigma": Parameter(sigma, unit="response"),
         }
-        self._flow = None if flow.ndim == 1 else flow.reshape(-1, mesh.n_nodes, width)
-        self._velocity_names = [f"velocity_{letter}" for letter in "xyz"[:width] if flow.ndim == 1]
-        self._cell_size = _simplices.edge_lengths(geometry_of(mesh).spans).mean(axis=1)
-        typical = float(np.median(self._cell_size) / np.median(axis.steps))
-        parameters |= {name: real(flow[k], typical) for k, name in enumerate(self._velocity_names)}
         operator = Operator(mesh, anisotropy=anisotropy, tensor=tensor, dirichlet=dirichlet)
-        super().__init__(mesh, parameters, operator, sigma_covariates, axis)
-        kept = ("mesh", "anisotropy", "tensor", "sigma_covariates", "dirichlet")
-        self._arguments = {name: self._arguments[name] for name in kept}
-        self._arguments |= {"times": axis, "velocity": flow, "noise_order": noise_order}
+        self._hold(AdvectionBlock(operator, parameters, sigma_covariates, axis, flow, noise_order))
 
-    def _highest_power(self, params: Params) -> float:
+    def with_times(self, times: Times) -> Self:
+        """The same field on other knots. The flow must not change with time.
+
+        Args:
+            times: The new knots, as numbers or dates.
+
+        Returns:
+            A copy, which shares the spatial operator with this field.
+        """
+        return self._on_knots(times)
+
+
+def _checked_flow(
+    velocity: ArrayLike | Callable[[Array], ArrayLike] | None, mesh: Mesh, axis: TimeAxis
+) -> Array:
+    width = geometry_of(mesh).point_widths[0]
+    if velocity is None:
+        return np.zeros(width)
+    flow = _checks.floats("velocity", velocity(mesh.points) if callable(velocity) else velocity)
+    flow = _checks.all_finite("velocity", np.array(flow, ndmin=1))
+    shapes = [(width,), (mesh.n_nodes, width), (len(axis.knots), mesh.n_nodes, width)]
+    if flow.shape not in shapes:
+        allowed = " or ".join(map(str, shapes))
+        raise InputError(f"velocity must have shape {allowed}, not {flow.shape}.")
+    return flow
+
+
+def _require_open(axis: TimeAxis) -> TimeAxis:
+    if axis.period is not None:
+        raise InputError("times cannot be cyclic in an advection–diffusion field.")
+    return axis
+
+
+class AdvectionBlock(WhittleBlock):
+    """The weights are (times, free nodes), and `flow` is (d,), (nodes, d) or (times, nodes, d).
+
+    With L = R + V, R the symmetric part, Δu a step's change and ū its mean, the energy is
+
+        2⟨u₀, Ru₀⟩ + Σ h‖Δu/h + Lū‖² + (h/4)‖RΔu‖².
+
+    The middle term is Crank–Nicolson's, which adds no false diffusion; the last keeps stiff modes
+    from ringing.
+    """
+
+    range_name = "range_space"
+    axis: TimeAxis
+
+    def __init__(
+        self,
+        operator: Operator,
+        parameters: Mapping[str, Parameter],
+        sigma_covariates: Covariates | None,
+        axis: TimeAxis,
+        flow: Array,
+        noise_order: int,
+    ) -> None:
+        self._flow = flow
+        self._unsteady = flow.ndim == 3
+        self._noise_order = noise_order
+        self._cell_size = _simplices.edge_lengths(geometry_of(operator.mesh).spans).mean(axis=1)
+        letters = "xyz"[: len(flow)] if flow.ndim == 1 else ""
+        self._velocity_names = [f"velocity_{letter}" for letter in letters]
+        cell_per_step = float(np.median(self._cell_size) / np.median(axis.steps))
+        velocity = {n: real(flow[k], cell_per_step) for k, n in enumerate(self._velocity_names)}
+        declared = {**parameters, **velocity}
+        super().__init__(operator, declared, sigma_covariates, _require_open(axis))
+        kept = ("mesh", "anisotropy", "tensor", "sigma_covariates", "dirichlet")
+        self.arguments = {name: self.arguments[name] for name in kept}
+        self.arguments |= {"times": axis, "velocity": flow, "noise_order": noise_order}
+
+    def on_axis(self, axis: TimeAxis) -> Self:
+        if self._unsteady:
+            raise InputError("The flow changes with time, and is known at the field's knots only.")
+        return super().on_axis(_require_open(axis))
+
+    def highest_power(self, params: Params) -> float:
         return self._noise_order + 2
 
-    @property
-    def _unsteady(self) -> bool:
-        return self._flow is not None and len(self._flow) > 1
-
     @structural
-    def _layout(self) -> Layout:
-        # With L = R + V, R the symmetric part, Δu a step's change and ū its mean, the energy is
-        #   2⟨u₀, Ru₀⟩ + Σ h‖Δu/h + Lū‖² + (h/4)‖RΔu‖².
-        # The middle term is Crank–Nicolson's, which adds no false diffusion; the last keeps stiff
-        # modes from ringing. Each product below is one time matrix.
-        change, steps = differences(self._axis), self._axis.steps
+    def layout(self) -> Layout:
+        """One time matrix for each product in the energy, in the order of `unit_values`."""
+        steps = self.axis.steps
+        change = differences(self.axis)
         mean = abs(change) / 2
         first = sparse.eye_array(change.shape[1], format="csr")[[0]]
         matrices = [first.T @ first]
         matrices += [change.T @ sparse.diags_array(w) @ change for w in (1 / steps, steps / 4)]
-        for group in np.eye(len(steps)) if self._unsteady else [np.ones(len(steps))]:
+        same_flow = np.eye(len(steps)) if self._unsteady else [np.ones(len(steps))]
+        for group in same_flow:
             mixed = change.T @ sparse.diags_array(group) @ mean
             matrices += [mixed, mixed.T, mean.T @ sparse.diags_array(group * steps) @ mean]
-        return Layout(
-            self._space,
-            matrices,
-            temporal=True,
-            dim=self._mesh.dim,
-            neighbours=self._operator.pattern(1),
-        )
-
-    @property
-    def _space(self) -> Pattern:
-        return self._operator.pattern(self._noise_order + 4)
+        space = self.operator.pattern(self._noise_order + 4)
+        ring = self.operator.pattern(1)
+        return Layout(space, matrices, temporal=True, dim=self.mesh.dim, neighbours=ring)
 
     @structural
-    def _node_map(self) -> Sparse | None:
-        return self._operator.node_map(times=len(self._axis.knots))
+    def node_map(self) -> Sparse | None:
+        return self.operator.node_map(times=len(self.axis.knots))
 
     @structural
-    def _geometry(self) -> tuple[Array, Array, Sparse]:
+    def _frames(self) -> tuple[Array, Array, Sparse]:
         """Basis gradients, the axes of velocities at the nodes, and which cells each node is in."""
-        mesh = self._mesh
-        corners = self._by_cell(np.ones(mesh.cells.shape))
-        return (
-            _simplices.basis_gradients(geometry_of(mesh).spans),
-            local_axes(mesh, mesh.vertices),
-            structure(corners).T,
-        )
+        gradients = _simplices.basis_gradients(geometry_of(self.mesh).spans)
+        axes = local_axes(self.mesh, self.mesh.vertices)
+        corners = self._by_cell(np.ones(self.mesh.cells.shape))
+        return gradients, axes, structure(corners).T
 
     def _by_cell(self, values: Array) -> Sparse:
-        cells = self._mesh.cells
+        """Values (cells, corners), as a matrix (cells, nodes)."""
+        cells = self.mesh.cells
         entries = (values.ravel(), cells.ravel(), np.arange(0, cells.size + 1, cells.shape[1]))
-        return sparse.csr_array(entries, shape=(len(cells), self._mesh.n_nodes))
+        return sparse.csr_array(entries, shape=(len(cells), self.mesh.n_nodes))
 
-    def _transport(self, flow: Array, diffusivity: Any) -> Sparse:
+    def _transport(self, flow: Array, diffusivity: Scalar) -> Sparse:
         """v·∇ on the nodes, plus a damping along the streamlines of what the mesh cannot resolve.
 
         The damping acts on v·∇u less its projection on the mesh, so smooth patterns keep their
-        shape however strong the flow.
+        shape however strong the flow (Codina 2000, "Stabilization of incompressibility and
+        convection through orthogonal sub-scales in finite element methods").
         """
-        mesh, (slopes, axes, incidence) = self._mesh, self._geometry
-        velocity = np.einsum("ni,nia->na", flow, axes)[mesh.cells].mean(axis=1)
-        along = self._by_cell(np.einsum("cka,ca->ck", slopes, velocity))
+        geometry = geometry_of(self.mesh)
+        gradients, axes, incidence = self._frames
+        velocity = np.einsum("ni,nia->na", flow, axes)[self.mesh.cells].mean(axis=1)
+        along = self._by_cell(np.einsum("cka,ca->ck", gradients, velocity))
         quarter = self._cell_size**2 / 4
-        delay = quarter / (
-            np.sqrt(diffusivity**2 + quarter * np.sum(velocity**2, axis=1)) + diffusivity
-        )
-        per_node = sparse.diags_array(1 / geometry_of(mesh).node_measures)
-        average = incidence @ sparse.diags_array(geometry_of(mesh).measures / (mesh.dim + 1))
+        squared_speed = np.sum(velocity**2, axis=1)
+        delay = quarter / (np.sqrt(diffusivity**2 + quarter * squared_speed) + diffusivity)
+        per_node = sparse.diags_array(1 / geometry.node_measures)
+        average = incidence @ sparse.diags_array(geometry.measures / (self.mesh.dim + 1))
         weighted = sparse.diags_array(np.sqrt(delay)) @ along
         projected = average @ weighted
-        damping = weighted.T @ sparse.diags_array(geometry_of(mesh).measures) @ weighted
-        damping = damping - projected.T @ per_node @ projected
-        return self._operator.restrict(per_node @ (average @ along + damping))
+        whole = weighted.T @ sparse.diags_array(geometry.measures) @ weighted
+        damping = whole - projected.T @ per_node @ projected
+        return self.operator.restrict(per_node @ (average @ along + damping))
 
     def _flows(self, params: Params) -> Array:
         """The velocity at the nodes: once, or in the middle of each step."""
-        if self._flow is None:
-            return np.tile(
-                [params[name] for name in self._velocity_names], (1, self._mesh.n_nodes, 1)
-            )
-        return (self._flow[1:] + self._flow[:-1]) / 2 if self._unsteady else self._flow
+        if self._velocity_names:
+            velocity = [params[name] for name in self._velocity_names]
+            return np.tile(velocity, (1, self.mesh.n_nodes, 1))
+        return (self._flow[1:] + self._flow[:-1]) / 2 if self._unsteady else self._flow[None]
 
-    def _unit_values(self, params: Params) -> Array:
-        operator, alpha = self._operator, self._noise_order + 1
-        kappa = np.sqrt(8 * (alpha - self._mesh.dim / 2)) / params["range_space"]
+    def unit_values(self, params: Params) -> Array:
+        operator = self.operator
+        alpha = self._noise_order + 1
+        kappa = np.sqrt(8 * (alpha - self.mesh.dim / 2)) / params["range_space"]
         lag = params["range_time"] / 2
         mass, values = operator.pencil(kappa, params)
-        decay = sparse.diags_array(1 / (lag * mass)) @ operator.pattern(1).matrix(values)
-        noise = sparse.diags_array(
-            mass * operator.variance(kappa, alpha) * lag / (2 * params["sigma"] ** 2)
-        )
+        decay = sparse.diags_array(1 / (lag * mass)) @ operator.pattern(1).matrix(values)  # R
+        scale = operator.variance(kappa, alpha) * lag / (2 * params["sigma"] ** 2)
+        noise = sparse.diags_array(mass * scale)  # the matrix of the energy's norm
         for _ in range(self._noise_order):
             noise = noise @ decay * lag
         matrices = [2 * noise @ decay, noise, decay.T @ noise @ decay]
         for flow in self._flows(params):
-            drift = decay + self._transport(flow, 1 / (lag * kappa**2))
+            drift = decay + self._transport(flow, 1 / (lag * kappa**2))  # L
             weighted = noise @ drift
             matrices += [weighted, weighted.T, drift.T @ weighted]
-        return np.array([self._space.lay(matrix) for matrix in matrices])
+        return np.array([self.layout.space.lay(matrix) for matrix in matrices])
 
-    def _unit_prior(self, params: Params) -> Prior:
-        return FactorisedPrior(self._unit, params)
+    def unit_factor(self, params: Params) -> PrecisionFactor:
+        return FactorisedPrecision(self, params)
 
-    def _on_axis(self, axis: TimeAxis) -> "AdvectionDiffusion":
-        if self._unsteady:  # the flow beyond the knots is not known
-            return self
-        longer = copy.copy(self)
-        longer._axis, longer._shared = axis, {}
-        return longer
-
-    def _diagnose(self, params: Params, nodes: Array) -> list[str]:
-        reach, step = params["range_space"], float(np.median(self._axis.steps))
+    def advice(self, params: Params, nodes: Array) -> list[str]:
+        range_ = params["range_space"]
         speed = float(np.median(np.linalg.norm(self._flows(params)[:, nodes], axis=2)))
-        advice = super()._diagnose(params, nodes)
-        if speed * step * _diagnosis.EDGES_PER_RANGE > reach:
+        carried = speed * float(np.median(self.axis.steps))
+        advice = super().advice(params, nodes)
+        if carried * _diagnosis.EDGES_PER_RANGE > range_:
+            step = range_ / speed / _diagnosis.ADVISED_EDGES_PER_RANGE
             advice.append(
-                f"The flow carries the field {speed * step:.3g} in one time step, against a range "
-                f"of {reach:.3g}. Use time steps of {reach / speed / 5:.2g} or less."
+                f"The flow carries the field {carried:.3g} in one time step, against a range "
+                f"of {range_:.3g}. Use time steps of {step:.2g} or less."
             )
         return advice

@@ -6,26 +6,30 @@ and det H = 1 keeps `range` the geometric mean of the ranges along the axes.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from femspde import _checks
 from femspde._errors import InputError
-from femspde._types import Array
+from femspde._types import Array, Scalar
+
+_SCALING = 64  # exp(S) = exp(S / 64)⁶⁴
+_TAYLOR_TERMS = 12
 
 
 @dataclass(frozen=True)
 class Anisotropy:
     """The longest range over the shortest, and the direction of the longest.
 
-    In two dimensions, `angle` is in degrees anticlockwise from the x axis (from east, on the
-    sphere). In three, `ratio` is (longest / middle, longest / shortest), and `angle` is (yaw,
-    pitch, roll): turns about z, the new y and the new x that take the x axis to the longest.
+    Attributes:
+        ratio: In three dimensions, (longest / middle, longest / shortest).
+        angle: In degrees anticlockwise from the x axis; from east, on the sphere. In three
+            dimensions, (yaw, pitch, roll): turns about z, the new y and the new x that take the x
+            axis to the longest.
     """
 
-    ratio: Any = 1.0
-    angle: Any = 0.0
+    ratio: float | Sequence[float] = 1.0
+    angle: float | Sequence[float] = 0.0
 
     def __post_init__(self) -> None:
         for ratio in np.ravel(self.ratio):
@@ -35,6 +39,7 @@ class Anisotropy:
 
 
 def _basis(dim: int) -> Array:
+    """The symmetric matrices of zero trace that the parameters multiply."""
     unit = np.eye(dim)
     stretches = [np.diag(unit[k] - unit[-1]) for k in range(dim - 1)]
     shears = [
@@ -46,20 +51,18 @@ def _basis(dim: int) -> Array:
 
 
 def names(dim: int) -> list[str]:
-    return (
-        ["stretch", "shear"]
-        if dim == 2
-        else ["stretch_x", "stretch_y", "shear_xy", "shear_xz", "shear_yz"]
-    )
+    if dim == 2:
+        return ["stretch", "shear"]
+    return ["stretch_x", "stretch_y", "shear_xy", "shear_xz", "shear_yz"]
 
 
-def tensor(entries: Sequence[Any], dim: int) -> Array:
+def tensor(entries: Sequence[Scalar], dim: int) -> Array:
     """exp(S) by scaling and squaring, in arithmetic that the complex step can pass through."""
-    small = np.tensordot(np.asarray(entries), _basis(dim), 1) / 64
+    small = np.tensordot(np.asarray(entries), _basis(dim), 1) / _SCALING
     result = np.eye(dim)
-    for k in range(12, 0, -1):
+    for k in range(_TAYLOR_TERMS, 0, -1):
         result = np.eye(dim) + small @ result / k
-    return np.linalg.matrix_power(result, 64)
+    return np.linalg.matrix_power(result, _SCALING)
 
 
 def to_entries(anisotropy: Anisotropy, dim: int) -> list[float]:
@@ -82,7 +85,8 @@ def from_entries(entries: Sequence[float], dim: int) -> Anisotropy:
         angle = np.degrees(np.arctan2(entries[1], entries[0])) / 2
         return Anisotropy(float(np.exp(np.linalg.norm(entries))), float(angle))
     logs, axes = np.linalg.eigh(np.tensordot(np.asarray(entries), _basis(dim), 1))
-    longest, middle = axes[:, 2] * np.copysign(1, axes[0, 2]), axes[:, 1]
+    longest = axes[:, 2] * np.copysign(1, axes[0, 2])
+    middle = axes[:, 1]
     yaw = np.arctan2(longest[1], longest[0])
     pitch = -np.arcsin(np.clip(longest[2], -1, 1))
     level = np.array([-np.sin(yaw), np.cos(yaw), 0])

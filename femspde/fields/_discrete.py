@@ -1,208 +1,241 @@
-"""Fields on levels rather than on meshes: group effects, AR(1), random walks and replicates."""
+"""Blocks on levels rather than on meshes: group effects, AR(1), random walks and replicates."""
 
-import copy
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
 from femspde._errors import InputError
-from femspde._types import Array, Params, Sparse
+from femspde._types import Array, Params, Scalar, Sparse
 from femspde.fields import _temporal
-from femspde.fields._field import Field, structural
-from femspde.fields._markov import IntrinsicField
-from femspde.fields._parameter import Parameter, checked
-from femspde.fields._prior import Prior
+from femspde.fields._block import Block, PrecisionFactor, structural
+from femspde.fields._derivative import complex_step
+from femspde.fields._factorised import FactorisedPrecision
+from femspde.fields._mesh_block import IntrinsicBlock
+from femspde.fields._parameter import Parameter
 from femspde.fields._times import TimeAxis
 from femspde.linalg import KroneckerSum, Layout, Pattern
-from femspde.mesh import geometry_of
+
+_START_RHO = 0.5
 
 
-class Walk(IntrinsicField):
-    """A random walk of order 1 or 2 on knots of any spacing."""
+class Walk(IntrinsicBlock):
+    """A random walk of order 1 or 2, with one weight at each of some knots of any spacing."""
 
-    def __init__(self, axis: TimeAxis, order: int, sigma: float | None) -> None:
-        super().__init__(axis.mesh, {"sigma": Parameter(sigma, unit="response")})
-        self.knots, self._order = axis, order
+    built_in = True
 
-    def _structure(self) -> Sparse:
-        return _temporal.energy_matrices(self.knots, self._order)[2 * self._order]
+    def __init__(self, knots: TimeAxis, order: int, parameters: Mapping[str, Parameter]) -> None:
+        super().__init__(knots.mesh, parameters)
+        self.knots = knots
+        self._order = order
+
+    def matrices(self) -> Sequence[Sparse]:
+        return [_temporal.energy_matrices(self.knots, self._order)[2 * self._order]]
+
+    def coefficients(self, params: Params) -> Sequence[Scalar]:
+        return [self.scale(params["sigma"])]
 
     @structural
-    def _null_rows(self) -> Sparse:
-        weights = (
-            geometry_of(self._mesh).node_measures / geometry_of(self._mesh).node_measures.sum()
-        )
+    def null_rows(self) -> Sparse:
+        level = self.node_shares
         if self._order == 1 or self.knots.period is not None:
-            return sparse.csr_array(weights[None])
-        centred = self.knots.knots - weights @ self.knots.knots
-        return sparse.csr_array(
-            np.array([weights, weights * centred / np.sqrt(weights @ centred**2)])
-        )
+            return sparse.csr_array(level[None])
+        centred = self.knots.knots - level @ self.knots.knots
+        slope = level * centred / np.sqrt(level @ centred**2)
+        return sparse.csr_array(np.array([level, slope]))
 
-    def _node_index(self) -> pd.Index:
+    def node_index(self) -> pd.Index:
         return pd.Index(self.knots.labels, name="knot")
 
 
-class Unit(Field):
+class Unit(Block):
     """One normal variable: what a group effect or a plain AR(1) repeats."""
 
-    def __init__(self, sigma: float | None) -> None:
-        self._parameters = checked({"sigma": Parameter(sigma, unit="response")})
-        self._axis, self._shared = None, {}
+    shape = ()
 
-    @property
-    def _shape(self) -> tuple[int, ...]:
-        return ()
+    def __init__(self, sigma: float | None) -> None:
+        super().__init__({"sigma": Parameter(sigma, unit="response")}, None, None)
 
     @structural
-    def _layout(self) -> Layout:
+    def layout(self) -> Layout:
         return Layout(Pattern(sparse.eye_array(1)))
 
-    def _values(self, params: Params) -> Array:
+    def values(self, params: Params) -> Array:
         return np.array([[params["sigma"] ** -2]])
 
+    def own_factor(self, params: Params) -> PrecisionFactor:
+        return FactorisedPrecision(self, params)
 
-class Repeated(Field):
-    """A field at each of some levels: independent, or an AR(1) over them if `rho` is given.
+    def node_index(self) -> pd.Index:
+        return pd.RangeIndex(1)
+
+    def sum_rows(self) -> Sparse:
+        return sparse.eye_array(1, format="csr")
+
+
+class Repeated(Block):
+    """A `base` block at each of some `levels`, so that Q = T ⊗ Q₀ and the weights are (levels,
+    the base's weights). T is the identity or, if `linked`, the precision of an AR(1):
+
+        T = (I + ρ² inner − ρ beside) / (1 − ρ²)
 
     `counted` marks the levels that the data had; later ones stay out of a sum-to-zero constraint.
     """
 
-    def __init__(self, base: Field, levels: pd.Index, rho: Parameter | None = None) -> None:
-        if base._null_rows is not None and rho is not None:
+    def __init__(self, base: Block, levels: pd.Index, rho: Parameter | None = None) -> None:
+        if rho is not None and base.null_rows is not None:
             raise InputError("field cannot be intrinsic in an AR1.")
-        self.base, self.levels, self._linked = base, levels, rho is not None
+        if rho is not None and "rho" in base.parameters:
+            raise InputError("field has a parameter 'rho', as the AR1 has. Give it another name.")
+        own = {} if rho is None else {"rho": rho}
+        super().__init__(base.parameters | own, base.mesh, base.axis)
+        self.base = base
+        self.levels = levels
+        self.linked = rho is not None
         self.counted = np.ones(len(levels), bool)
-        self._parameters = {**base._parameters, **({} if rho is None else checked({"rho": rho}))}
-        self._axis, self._shared = base._axis, {}
-        self._variants: dict[Field, Repeated] = {}
-        if not isinstance(base, Unit):
-            self._mesh = base._mesh
+        self.variants: dict[Block, Repeated] = {}
 
-    def over(self, base: Field, levels: pd.Index) -> "Repeated":
-        changed = copy.copy(self)
-        changed.base, changed.levels, changed._axis = base, levels, base._axis
+    def over(self, base: Block, levels: pd.Index) -> "Repeated":
+        """The same repetition of another base, over these levels."""
+        changed = self.restructured()
+        changed.base = base
+        changed.axis = base.axis
+        changed.levels = levels
         changed.counted = levels.isin(self.levels[self.counted])
-        changed._shared, changed._variants = {}, {}
+        changed.variants = {}
         return changed
 
+    def is_link(self, name: str) -> bool:
+        """Whether this parameter is T's, not the base's."""
+        return self.linked and name == "rho"
+
     @property
-    def _shape(self) -> tuple[int, ...]:
-        return (len(self.levels), *self.base._shape)
+    def shape(self) -> tuple[int, ...]:
+        return (len(self.levels), *self.base.shape)
 
     @structural
-    def _links(self) -> list[Sparse]:
+    def links(self) -> list[Sparse]:
+        """The matrices of T."""
         size = len(self.levels)
-        if not self._linked:
+        if not self.linked:
             return [sparse.eye_array(size)]
         inner = np.ones(size)
         np.subtract.at(inner, [0, -1], 1)
         beside = sparse.eye_array(size, k=1) + sparse.eye_array(size, k=-1)
         return [sparse.eye_array(size), sparse.diags_array(inner), beside]
 
-    def _link_weights(self, params: Params) -> Array:
-        if not self._linked:
+    def link_weights(self, params: Params) -> Array:
+        if not self.linked:
             return np.ones(1)
-        return np.array([1, params["rho"] ** 2, -params["rho"]]) / (1 - params["rho"] ** 2)
+        rho = params["rho"]
+        return np.array([1, rho**2, -rho]) / (1 - rho**2)
 
     @structural
-    def _layout(self) -> Layout:
-        inner = self.base._layout
-        matrices = [sparse.kron(link, time) for link in self._links for time in inner.time_matrices]
-        temporal = inner.temporal or (
-            self._linked and inner.time.size == 1 and inner.space.size > 1
-        )
-        dim = 1 if isinstance(self.base, Unit) else self._mesh.dim
-        return Layout(inner.space, matrices, temporal=temporal, dim=dim)
+    def layout(self) -> Layout:
+        inner = self.base.layout
+        matrices = [sparse.kron(link, time) for link in self.links for time in inner.time_matrices]
+        fields_in_sequence = self.linked and inner.time.size == 1 and inner.space.size > 1
+        dim = 1 if self.mesh is None else self.mesh.dim
+        return Layout(inner.space, matrices, temporal=inner.temporal or fields_in_sequence, dim=dim)
 
-    def _values(self, params: Params) -> Array:
-        values = self.base._values(params)
-        return np.concatenate([weight * values for weight in self._link_weights(params)])
+    def values(self, params: Params) -> Array:
+        return np.kron(self.link_weights(params)[:, None], self.base.values(params))
 
-    def _prior(self, params: Params) -> Prior:
-        return _RepeatedPrior(self, params)
+    def derivative(self, params: Params, name: str) -> KroneckerSum:
+        if self.is_link(name):
+            weights = complex_step(self.link_weights, params, name)
+            values = self.base.values(params)
+        else:
+            weights = self.link_weights(params)
+            values = self.base.derivative(params, name).values
+        return KroneckerSum(self.layout, np.kron(weights[:, None], values))
 
-    def _each(self, rows: Sparse | None) -> Sparse | None:
-        return (
-            None if rows is None else sparse.kron(sparse.eye_array(len(self.levels)), rows, "csr")
-        )
+    def own_factor(self, params: Params) -> PrecisionFactor:
+        return _RepeatedFactor(self, params)
 
-    @structural
-    def _node_map(self) -> Sparse | None:
-        return self._each(self.base._node_map)
-
-    @structural
-    def _null_rows(self) -> Sparse | None:
-        return self._each(self.base._null_rows)
-
-    def _sums(self) -> Sparse:
-        if isinstance(self.base, Unit):
-            return sparse.csr_array(self.counted[None] / self.counted.sum())
-        return self._each(self.base._sums())
-
-    def _node_index(self) -> pd.Index:
-        if isinstance(self.base, Unit):
-            return self.levels
-        inner = self.base._node_index().to_frame(index=False)
-        return pd.MultiIndex.from_frame(self.levels.to_frame(index=False).merge(inner, how="cross"))
-
-    def _resolve(self, params: Params, moving: Sequence[str]) -> Field:
-        base = self.base._resolve(params, moving)
+    def resolve(self, params: Params, moving: Sequence[str]) -> Block:
+        base = self.base.resolve(params, moving)
         if base is self.base:
             return self
-        if base not in self._variants:
-            self._variants[base] = self.over(base, self.levels)
-        return self._variants[base]
+        if base not in self.variants:
+            self.variants[base] = self.over(base, self.levels)
+        return self.variants[base]
 
-    def _start(self, scales: Mapping[str, float]) -> dict[str, float]:
-        return {"rho": 0.5} | self.base._start(scales)
+    def at_each_level(self, rows: Sparse | None) -> Sparse | None:
+        if rows is None:
+            return None
+        return sparse.kron(sparse.eye_array(len(self.levels)), rows, "csr")
 
-    def _ceilings(self, params: Params, nodes: Array) -> dict[str, float]:
-        return self.base._ceilings(params, nodes)
+    @structural
+    def node_map(self) -> Sparse | None:
+        return self.at_each_level(self.base.node_map)
 
-    def _derived(self, params: Params) -> dict[str, float]:
-        return self.base._derived(params)
+    @structural
+    def null_rows(self) -> Sparse | None:
+        return self.at_each_level(self.base.null_rows)
 
-    def _diagnose(self, params: Params, nodes: Array) -> list[str]:
-        return self.base._diagnose(params, nodes)
+    def sum_rows(self) -> Sparse:
+        if self.mesh is None:
+            return sparse.csr_array(self.counted[None] / self.counted.sum())
+        return self.at_each_level(self.base.sum_rows())
+
+    def node_index(self) -> pd.Index:
+        if self.mesh is None:
+            return self.levels
+        inner = self.base.node_index().to_frame(index=False)
+        return pd.MultiIndex.from_frame(self.levels.to_frame(index=False).merge(inner, how="cross"))
+
+    def start(self, scales: Mapping[str, float]) -> dict[str, float]:
+        values = self.base.start(scales)
+        if self.linked:
+            given = self.parameters["rho"].value
+            values["rho"] = _START_RHO if given is None else given
+        return values
+
+    def ceilings(self, params: Params, nodes: Array) -> dict[str, float]:
+        return self.base.ceilings(params, nodes)
+
+    def derived(self, params: Params) -> dict[str, float]:
+        return self.base.derived(params)
+
+    def advice(self, params: Params, nodes: Array) -> list[str]:
+        return self.base.advice(params, nodes)
 
 
-class _RepeatedPrior(Prior):
-    """Q = T ⊗ Q₀, through the prior of Q₀ alone."""
+class _RepeatedFactor(PrecisionFactor[Repeated]):
+    """Q = T ⊗ Q₀, through the factor of Q₀ alone. log det T = −(levels − 1) log(1 − ρ²)."""
 
-    field: Repeated
-
-    def __init__(self, field: Repeated, params: Params) -> None:
-        super().__init__(field, params)
-        self._base, self._count = field.base._prior(params), len(field.levels)
+    def __init__(self, block: Repeated, params: Params) -> None:
+        super().__init__(block, params)
+        self._base = block.base.factor(params)
+        self._count = len(block.levels)
         self.size = self._count * self._base.size
         self.logdet = float(self._count * self._base.logdet + self._link_logdet(params))
-        self.pins = field._each(self._base.pins)
+        self.pins = block.at_each_level(self._base.pins)
         self.slack = np.tile(self._base.slack, self._count)
 
-    def _link_logdet(self, params: Params) -> Any:
-        rho = params["rho"] if self.field._linked else 0.0
+    def _link_logdet(self, params: Params) -> Array:
+        rho = params["rho"] if self.block.linked else 0.0
         return -self._base.size * (self._count - 1) * np.log(1 - rho**2)
 
-    def tangent(self, params: Params) -> Any:
-        return self._count * self._base.tangent(params) + self._link_logdet(params)
+    def logdet_derivative(self, name: str) -> float:
+        if self.block.is_link(name):
+            return float(complex_step(self._link_logdet, self.params, name))
+        return self._count * self._base.logdet_derivative(name)
 
     @property
     def definite(self) -> KroneckerSum:
         if self.pins is None:
             return self.precision
-        return KroneckerSum(self.field._layout, self._base.definite.values)
+        return KroneckerSum(self.block.layout, self._base.definite.values)
 
     def solve(self, rhs: Array) -> Array:
         by_level = rhs.reshape(self._count, self._base.size, -1)
         solved = self._base.solve(by_level.transpose(1, 0, 2).reshape(self._base.size, -1))
         solved = solved.reshape(self._base.size, self._count, -1).transpose(1, 0, 2)
-        if self.field._linked:
-            weights = self.field._link_weights(self.params)[:, None]
-            solved = _temporal.ModeFactor(self.field._links, weights).solve(
-                solved, _temporal.by_mode
-            )
+        if self.block.linked:
+            weights = self.block.link_weights(self.params)[:, None]
+            in_time = _temporal.ModeFactor(self.block.links, weights)
+            solved = in_time.solve(solved, _temporal.by_mode)
         return solved.reshape(rhs.shape)

@@ -1,8 +1,8 @@
-"""The protocol that every field follows, and what users can do with any of them."""
+"""What users can do with any field, and how they write one."""
 
 import copy
-from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 import pandas as pd
@@ -10,292 +10,287 @@ from scipy import sparse
 
 from femspde import _checks
 from femspde._errors import InputError
-from femspde._types import Array, Params, Seed, Sparse
-from femspde.fields import _diagnosis
-from femspde.fields._parameter import Parameter, checked, derivative
-from femspde.fields._prior import FactorisedPrior, Prior
+from femspde._types import Array, Params, Points, Scalar, Seed, Sparse, Times
+from femspde.fields._block import Block
+from femspde.fields._mesh_block import MatrixBlock, MeshBlock
+from femspde.fields._parameter import Parameter, with_value
+from femspde.fields._subclasses import still_holds
 from femspde.fields._times import TimeAxis
-from femspde.linalg import KroneckerSum, Layout, Pattern, analyse, batches
-from femspde.mesh import Mesh, geometry_of, require_mesh
-
-if TYPE_CHECKING:
-    from femspde.linalg._sparse.system import System
-
-T = TypeVar("T")
-
-
-class structural(Generic[T]):
-    """A cached property that no parameter affects, so copies with other values share it."""
-
-    def __init__(self, compute: Callable[[Any], T]) -> None:
-        self._compute, self.__doc__ = compute, compute.__doc__
-
-    def __get__(self, field: Any, owner: Any = None) -> T:
-        if field is None:
-            return self  # type: ignore[return-value]
-        key = self._compute.__qualname__
-        if key not in field._shared:
-            field._shared[key] = self._compute(field)
-        return field._shared[key]
-
-
-def combine(weights: Array, stack: Array) -> Array:
-    """weights @ stack, without making a complex copy of the large real stack."""
-    if not np.iscomplexobj(weights):
-        return weights @ stack
-    result = np.empty((len(weights), stack.shape[1]), complex)
-    result.real, result.imag = weights.real @ stack, weights.imag @ stack
-    return result
-
-
-def row_products(outer: Sparse, inner: Sparse) -> Sparse:
-    """Row i is the Kronecker product of the two matrices' rows i."""
-    owner = np.repeat(np.arange(outer.shape[0]), np.diff(outer.indptr))
-    copies = inner[owner]
-    lengths, width = np.diff(copies.indptr), outer.shape[1] * inner.shape[1]
-    index = np.int32 if max(width, copies.nnz) < 2**31 else np.int64
-    columns = copies.indices + np.repeat(outer.indices.astype(index) * inner.shape[1], lengths)
-    entries = (copies.data * np.repeat(outer.data, lengths), columns, copies.indptr[outer.indptr])
-    return sparse.csr_array(entries, shape=(outer.shape[0], width))
+from femspde.linalg import batches
+from femspde.mesh import Mesh, geometry_of
 
 
 class Field:
-    """A Gaussian field on a mesh, whose precision is Σₖ cₖ(θ) Mₖ with fixed sparse Mₖ.
+    """A Gaussian field on a mesh, whose precision is Q = Σₖ cₖ(θ) Mₖ with fixed sparse Mₖ.
 
-    To write one, pass the parameters to this constructor and define `matrices` and
-    `coefficients`. Sampling, kriging, fitting and exact gradients follow. Fields are immutable.
+    To write one, pass the parameters to this constructor and define `matrices` and `coefficients`.
+    Sampling, kriging, fitting and exact gradients follow. `log_determinant` may save a
+    factorisation, and `with_times` lets a space-time field forecast. Fields are immutable.
+
+    Args:
+        mesh: Any mesh.
+        parameters: {name: `Parameter`}. Each value can be read as an attribute.
+        times: The knots of a space-time field, as numbers or dates.
+        period: Makes time cyclic: the first knot comes again after this long.
+
+    Examples:
+        >>> import femspde as fs
+        >>> class White(fs.Field):
+        ...     def __init__(self, mesh):
+        ...         super().__init__(mesh, {"sigma": fs.Parameter(2.0, unit="response")})
+        ...
+        ...     def matrices(self):
+        ...         return [self.mesh.mass()]
+        ...
+        ...     def coefficients(self, params):
+        ...         return [params["sigma"] ** -2]
+        >>> White(fs.interval_mesh([0, 1, 2])).variance().round(6).tolist()
+        [8.0, 4.0, 8.0]
     """
-
-    _arguments: dict[str, Any]  # what rebuilds a built-in field, for saving
 
     def __init__(
         self,
         mesh: Mesh,
         parameters: Mapping[str, Parameter],
         *,
-        times: Any = None,
+        times: Times | None = None,
         period: float | None = None,
     ) -> None:
-        self._mesh = require_mesh(mesh)
-        self._parameters = checked(parameters)
-        self._axis = None if times is None else TimeAxis.of(times, period)
-        self._shared: dict[Any, Any] = {}
+        axis = None if times is None else TimeAxis.of(times, period)
+        self._hold(MatrixBlock(mesh, parameters, axis))
 
-    def matrices(self) -> Sequence[Any]:
-        """The Mₖ. In space-time each is a pair (time matrix, space matrix), for their Kronecker
-        product."""
+    def _hold(self, block: MeshBlock) -> None:
+        """Become the definition of this block."""
+        overridden = type(self).log_determinant is not Field.log_determinant
+        rests_on = ("matrices", "coefficients")
+        block.definition = self
+        block.has_own_logdet = overridden and still_holds(self, "log_determinant", rests_on)
+        self._block = block
+
+    def _holding(self, block: MeshBlock) -> Self:
+        """A copy of this field, with another block."""
+        changed: Field = copy.copy(self)
+        changed._hold(block)
+        return changed  # type: ignore[return-value]
+
+    def matrices(self) -> Sequence[Sparse | tuple[Sparse, Sparse]]:
+        """The Mₖ, which are asked for once.
+
+        Returns:
+            Sparse matrices (n_nodes, n_nodes). In space-time each is a tuple (time matrix, space
+            matrix), which stands for their Kronecker product.
+        """
         raise NotImplementedError(f"{type(self).__name__} does not define matrices().")
 
-    def coefficients(self, params: Params) -> Sequence[Any]:
-        """The cₖ. Use NumPy functions that accept complex numbers (no `abs`, no comparisons):
-        derivatives are taken by the complex step."""
+    def coefficients(self, params: Params) -> Sequence[Scalar]:
+        """The cₖ. Any Python will do: derivatives are taken by the complex step where differences
+        confirm it, and otherwise by differences.
+
+        Args:
+            params: {name: value}, for every parameter.
+
+        Returns:
+            One number for each matrix.
+        """
         raise NotImplementedError(f"{type(self).__name__} does not define coefficients().")
+
+    def log_determinant(self, params: Params) -> Scalar:
+        """log det Q. Define it where it has a closed form, so that a likelihood and its gradient
+        need no factor of Q. A subclass that overrides `matrices` or `coefficients` loses it.
+
+        Args:
+            params: {name: value}. A parameter that is left out keeps the field's own value.
+
+        Returns:
+            By default, the value from a factor. For an intrinsic field it is that within the
+            constraints, up to a constant.
+        """
+        block, values = resolved(self.with_params(**params))
+        return block.own_factor(values).logdet
+
+    def with_times(self, times: Times) -> "Field":
+        """The same space-time field on other knots. A posterior calls it to forecast, with the
+        field's own knots continued in their first and last steps.
+
+        Args:
+            times: The new knots, as numbers or dates.
+
+        Returns:
+            A field with the same mesh and the same parameters.
+        """
+        if self.times is None:
+            raise InputError(f"{type(self).__name__} is a field in space alone, and has no times.")
+        raise NotImplementedError(f"{type(self).__name__} does not define with_times().")
 
     @property
     def mesh(self) -> Mesh:
-        return self._mesh
+        """The mesh in space."""
+        return self._block.mesh
 
     @property
-    def times(self) -> Any:
+    def times(self) -> Array | pd.DatetimeIndex | None:
         """The knots in time, or None for a spatial field."""
-        return None if self._axis is None else self._axis.labels
+        return None if self._block.axis is None else self._block.axis.labels
 
     @property
     def params(self) -> dict[str, float | None]:
         """The parameters' values; None where one was left out."""
-        return {name: parameter.value for name, parameter in self._parameters.items()}
+        return {name: parameter.value for name, parameter in self._block.parameters.items()}
 
     def with_params(self, **values: float | None) -> Self:
-        """A copy with some parameters changed. It shares all matrices with this field."""
-        changed = copy.copy(self)
-        changed._parameters = dict(self._parameters)
+        """Change some parameters.
+
+        Args:
+            **values: The new values, by name.
+
+        Returns:
+            A copy, which shares all matrices with this field.
+        """
+        block = copy.copy(self._block)
+        block.parameters = dict(block.parameters)
         for name, value in values.items():
-            _checks.one_of("A parameter", name, self._parameters)
-            changed._parameters[name] = self._parameters[name]._with(name, value)
-        return changed
+            _checks.one_of("A parameter", name, block.parameters)
+            block.parameters[name] = with_value(block.parameters[name], name, value)
+        return self._holding(block)
 
     def precision(self) -> Sparse:
-        """The sparse precision Q of the weights. In space-time, space runs fastest."""
-        field, params = self._ready()
-        return field._precision(params).tocsc().copy()
+        """The precision Q of the weights.
 
-    def projector(self, points: Any) -> Sparse:
-        """The matrix from the weights to the field at points; in space-time, time comes last."""
-        field = self._resolve(self.params, ())
-        return field._weights_at(self._node_projector(points))
+        Returns:
+            A sparse matrix. In space-time, the space index runs fastest.
+        """
+        block, params = resolved(self)
+        return block.precision(params).tocsc().copy()
+
+    def projector(self, points: Points) -> Sparse:
+        """The matrix from the weights to the field at points.
+
+        Args:
+            points: One row for each point. In space-time, time is the last column.
+
+        Returns:
+            A sparse matrix (n_points, n_weights).
+        """
+        block = self._block.resolve(self.params, ())
+        return block.weights_at(node_projector(self._block, points))
 
     def variance(self) -> Array:
-        """Marginal variances, as (n_nodes,) or (n_times, n_nodes)."""
-        field, params = self._ready()
-        variances = field._prior(params).diagonal()
-        # The parts that the node map adds up are independent.
-        node_map = field._node_map
-        return (variances if node_map is None else node_map @ variances).reshape(self._shape)
+        """The marginal variances at the nodes.
+
+        Returns:
+            (n_nodes,), or (n_times, n_nodes).
+        """
+        block, params = resolved(self)
+        variances = block.own_factor(params).diagonal()
+        if block.node_map is not None:  # the parts that it adds up are independent
+            variances = block.node_map @ variances
+        return variances.reshape(block.shape)
 
     def sample(self, size: int = 1, *, rng: Seed = None) -> Array:
-        """Draws at the nodes, as (size, n_nodes) or (size, n_times, n_nodes)."""
-        field, params = self._ready()
-        draws = field._prior(params).sample(_checks.count("size", size), _checks.generator(rng))
-        if field._node_map is not None:
-            draws = (field._node_map @ draws.T).T
-        return draws.reshape(size, *self._shape)
+        """Draw the field at the nodes.
 
-    def covariance(self, a: Any, b: Any) -> Array:
-        """The (len(a), len(b)) covariances between points; in space-time, time comes last."""
-        field, params = self._ready()
+        Args:
+            size: The number of draws.
+            rng: A seed or a Generator.
+
+        Returns:
+            (size, n_nodes), or (size, n_times, n_nodes).
+        """
+        block, params = resolved(self)
+        factor = block.own_factor(params)
+        draws = factor.sample(_checks.count("size", size), _checks.generator(rng))
+        if block.node_map is not None:
+            draws = (block.node_map @ draws.T).T
+        return draws.reshape(size, *block.shape)
+
+    def covariance(self, a: Points, b: Points) -> Array:
+        """The covariances between two sets of points.
+
+        Args:
+            a: One row for each point. In space-time, time is the last column.
+            b: Likewise.
+
+        Returns:
+            (len(a), len(b)).
+        """
+        block, params = resolved(self)
         left, right = self.projector(a), self.projector(b)
-        if swapped := left.shape[0] < right.shape[0]:
+        if swapped := left.shape[0] < right.shape[0]:  # solve for the fewer
             left, right = right, left
-        prior = field._prior(params)
+        factor = block.own_factor(params)
         result = np.empty((left.shape[0], right.shape[0]))
         for batch in batches(*right.shape):
-            result[:, batch] = left @ prior.solve(right[batch].toarray().T)
+            result[:, batch] = left @ factor.solve(right[batch].toarray().T)
         return result.T if swapped else result
-
-    def __getattr__(self, name: str) -> Any:
-        if name in vars(self).get("_parameters", ()):
-            return self._parameters[name].value
-        raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        if name in vars(self).get("_parameters", ()):
-            raise AttributeError(f"Fields are immutable: use with_params({name}=...).")
-        super().__setattr__(name, value)
 
     def __repr__(self) -> str:
         values = (f"{k}={'?' if v is None else format(v, '.4g')}" for k, v in self.params.items())
-        shape = " × ".join(map(str, self._shape))
+        shape = " × ".join(map(str, self._block.shape))
         return f"<{type(self).__name__}({', '.join(values)}) on {shape} nodes>"
 
-    # What follows is how `inference` sees a field. Built-in families override parts of it.
+    def _has_parameter(self, name: str) -> bool:
+        return "_block" in vars(self) and name in self._block.parameters
 
-    @property
-    def _shape(self) -> tuple[int, ...]:
-        nodes = self._mesh.n_nodes
-        return (nodes,) if self._axis is None else (len(self._axis.knots), nodes)
+    if not TYPE_CHECKING:  # a type checker that saw these would accept any misspelt attribute
 
-    @structural
-    def _terms(self) -> tuple[Layout, Array, Array]:
-        """The layout, each space matrix on its pattern, and which time matrix each goes with."""
-        given = list(self.matrices())
-        pairs = given if self._axis is not None else [(None, matrix) for matrix in given]
-        expected = [(size, size) for size in self._shape]
-        for pair in pairs:
-            found = (
-                [np.shape(m) for m in pair if m is not None] if isinstance(pair, tuple) else None
-            )
-            if found != expected:
-                raise InputError(
-                    f"matrices() must give matrices of shape {' ⊗ '.join(map(str, expected))}."
-                )
-        times = {id(time): time for time, _ in pairs}
-        space = Pattern.union(matrix for _, matrix in pairs)
-        temporal = self._axis is not None
-        layout = Layout(
-            space, list(times.values()) if temporal else None, temporal=temporal, dim=self._mesh.dim
+        def __getattr__(self, name):
+            if self._has_parameter(name):
+                return self._block.parameters[name].value
+            raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+
+        def __setattr__(self, name, value):
+            if self._has_parameter(name):
+                raise AttributeError(f"Fields are immutable: use with_params({name}=...).")
+            super().__setattr__(name, value)
+
+
+def block_of(field: Field) -> MeshBlock:
+    if "_block" not in vars(field):
+        raise InputError(f"{type(field).__name__}.__init__ must call super().__init__(mesh, …).")
+    return field._block  # noqa: SLF001  (the package's one way into a Field)
+
+
+def require_field(name: str, field: object) -> Field:
+    if not isinstance(field, Field):
+        kind = type(field).__name__
+        raise InputError(f"{name} must be a field such as Matern(mesh), not a {kind}.")
+    return field
+
+
+def resolved(field: Field) -> tuple[Block, Params]:
+    """The block in the form that suits the field's own values, which must all be there."""
+    block = block_of(field)
+    params = field.params
+    if missing := [name for name, value in params.items() if value is None]:
+        raise InputError(
+            f"{type(field).__name__} has no value for {' and '.join(missing)}. Give one, or "
+            "fit the field in a Model."
         )
-        belongs = np.array([[id(time) == key for time, _ in pairs] for key in times])
-        return layout, np.array([space.lay(matrix) for _, matrix in pairs]), belongs
+    return block.resolve(params, ()), params
 
-    @property
-    def _layout(self) -> Layout:
-        return self._terms[0]
 
-    def _values(self, params: Params) -> Array:
-        """The values of a `KroneckerSum` on the layout. Must accept complex parameters."""
-        _, stack, belongs = self._terms
-        coefficients = np.asarray(self.coefficients(params))
-        if coefficients.shape != (len(stack),):
-            raise InputError(
-                f"coefficients() must give one number for each of {len(stack)} matrices."
-            )
-        return combine(belongs * coefficients, stack)
-
-    def _precision(self, params: Params) -> KroneckerSum:
-        return KroneckerSum(self._layout, self._values(params))
-
-    def _derivative(self, params: Params, name: str) -> KroneckerSum:
-        return KroneckerSum(self._layout, derivative(self._values, params, name))
-
-    def _prior(self, params: Params) -> Prior:
-        return FactorisedPrior(self, params)
-
-    @structural
-    def _system(self) -> "System":
-        return analyse([self._layout], sparse.csr_array((0, self._layout.size)))
-
-    @property
-    def _node_map(self) -> Sparse | None:
-        """The matrix from the weights to the values at the nodes, unless they are the same."""
-        return None
-
-    @property
-    def _null_rows(self) -> Sparse | None:
-        """For an intrinsic field, one weighted mean for each direction that Q leaves free."""
-        return None
-
-    def _sums(self) -> Sparse:
-        """One row for each sum that `sum_to_zero` constrains: over space, at each time."""
-        weights = (
-            geometry_of(self._mesh).node_measures / geometry_of(self._mesh).node_measures.sum()
+def node_projector(block: MeshBlock, points: Points) -> Sparse:
+    """The matrix from the values at the nodes to those at points; time comes last."""
+    if block.axis is None:
+        return block.mesh.projector(points)
+    table = points if isinstance(points, pd.DataFrame) else pd.DataFrame(np.atleast_2d(points))
+    widths = geometry_of(block.mesh).point_widths
+    if table.shape[1] - 1 not in widths:
+        raise InputError(
+            f"points must have {widths[0]} column(s) for space and a last one for time, not "
+            f"{table.shape[1]} in all."
         )
-        blocks = sparse.eye_array(int(np.prod(self._shape[:-1])))
-        return self._weights_at(sparse.kron(blocks, weights[None], "csr"))
+    in_time = block.axis.projector(block.axis.days(table.iloc[:, -1]), table.index)
+    return row_products(in_time, block.mesh.projector(table.iloc[:, :-1]))
 
-    def _node_index(self) -> pd.Index:
-        nodes = pd.RangeIndex(self._shape[-1], name="node")
-        if self._axis is None:
-            return nodes
-        return pd.MultiIndex.from_product([self._axis.labels, nodes], names=["time", "node"])
 
-    def _resolve(self, params: Params, moving: Sequence[str]) -> "Field":
-        """The form of this field whose layout suits these values, of which some will be varied."""
-        return self
-
-    def _on_axis(self, axis: TimeAxis) -> "Field":
-        """This field on longer time knots; itself if it cannot be continued."""
-        return self
-
-    def _start(self, scales: Mapping[str, float]) -> dict[str, float]:
-        """Start values for the parameters, from the data's length, time and response scales."""
-        return {
-            name: scales.get(str(p.unit), float(p._from_free(0.0)))
-            for name, p in self._parameters.items()
-        }
-
-    def _ceilings(self, params: Params, nodes: Array) -> dict[str, float]:
-        """Values above which rounding would swamp the likelihood, given data near these nodes."""
-        return {}
-
-    def _derived(self, params: Params) -> dict[str, float]:
-        """Quantities that are easier to read than the parameters they follow from."""
-        return {}
-
-    def _diagnose(self, params: Params, nodes: Array) -> list[str]:
-        """Advice if the mesh does not suit these values, given data near these nodes."""
-        ranges = [params[name] for name, p in self._parameters.items() if p.unit == "length"]
-        return _diagnosis.mesh_advice(self._mesh, ranges[0], nodes) if ranges else []
-
-    def _ready(self) -> tuple["Field", Params]:
-        params = self.params
-        if missing := [name for name, value in params.items() if value is None]:
-            raise InputError(
-                f"{type(self).__name__} has no value for {' and '.join(missing)}. Give one, or "
-                "fit the field in a Model."
-            )
-        return self._resolve(params, ()), params
-
-    def _weights_at(self, node_rows: Sparse) -> Sparse:
-        return node_rows if self._node_map is None else sparse.csr_array(node_rows @ self._node_map)
-
-    def _node_projector(self, points: Any) -> Sparse:
-        if self._axis is None:
-            return self._mesh.projector(points)
-        table = points if isinstance(points, pd.DataFrame) else pd.DataFrame(np.atleast_2d(points))
-        if table.shape[1] - 1 not in geometry_of(self._mesh).point_widths:
-            raise InputError(
-                f"points must have {geometry_of(self._mesh).point_widths[0]} column(s) for space and a last "
-                f"one for time, not {table.shape[1]} in all."
-            )
-        in_time = self._axis.projector(self._axis.days(table.iloc[:, -1]), table.index)
-        return row_products(in_time, self._mesh.projector(table.iloc[:, :-1]))
+def row_products(outer: Sparse, inner: Sparse) -> Sparse:
+    """Row i is the Kronecker product of the two matrices' rows i."""
+    owner = np.repeat(np.arange(outer.shape[0]), np.diff(outer.indptr))
+    copies = inner[owner]  # one for each entry of `outer`
+    lengths = np.diff(copies.indptr)
+    width = outer.shape[1] * inner.shape[1]
+    index = np.int32 if max(width, copies.nnz) < 2**31 else np.int64
+    columns = copies.indices + np.repeat(outer.indices.astype(index) * inner.shape[1], lengths)
+    values = copies.data * np.repeat(outer.data, lengths)
+    return sparse.csr_array((values, columns, copies.indptr[outer.indptr]), (outer.shape[0], width))

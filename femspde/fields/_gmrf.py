@@ -1,9 +1,9 @@
 """A Gaussian with anyone's own sparse precision."""
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from femspde import _checks
@@ -11,10 +11,12 @@ from femspde._errors import InputError, NumericalError
 from femspde._types import Array, Seed, Sparse
 from femspde.linalg import Constrained, Factor, NotPositiveDefiniteError, SparseFactor, factorise
 
+_ASYMMETRY = 1e-10  # of the largest entry
+_CONSTRAINT_TOLERANCE = 1e-8
 
-def _matrix(name: str, matrix: Any, columns: int | None = None) -> Sparse:
-    if not sparse.issparse(matrix):
-        matrix = np.atleast_2d(_checks.floats(name, matrix))
+
+def _matrix(name: str, given: Sparse | ArrayLike, columns: int | None = None) -> Sparse:
+    matrix: Sparse = given if sparse.issparse(given) else np.atleast_2d(_checks.floats(name, given))
     if matrix.ndim != 2 or matrix.shape[1] != (columns or matrix.shape[0]) or not matrix.shape[1]:
         wanted = "square" if columns is None else f"a matrix with {columns} columns"
         raise InputError(f"{name} must be {wanted}, not of shape {matrix.shape}.")
@@ -24,15 +26,30 @@ def _matrix(name: str, matrix: Any, columns: int | None = None) -> Sparse:
 
 
 class GMRF:
-    """N(mean, precision⁻¹), for a sparse, symmetric, positive definite precision. Immutable."""
+    """N(mean, precision⁻¹). Immutable.
 
-    def __init__(self, precision: Any, mean: Any = None) -> None:
+    Args:
+        precision: A sparse, symmetric, positive definite matrix (n, n).
+        mean: (n,), or one number; by default zero.
+
+    Examples:
+        >>> import femspde as fs
+        >>> gmrf = fs.GMRF([[2.0, -1.0], [-1.0, 2.0]])
+        >>> given = gmrf.condition([[1.0, 0.0]], [3.0], noise_sd=0)
+        >>> given.mean.round(6).tolist(), given.variance().round(6).tolist()
+        ([3.0, 1.5], [0.0, 0.5])
+    """
+
+    def __init__(self, precision: Sparse | ArrayLike, mean: ArrayLike | None = None) -> None:
         self._precision = _matrix("precision", precision)
-        if abs(self._precision - self._precision.T).max() > 1e-10 * abs(self._precision).max():
+        asymmetry = abs(self._precision - self._precision.T).max()
+        if asymmetry > _ASYMMETRY * abs(self._precision).max():
             raise InputError("precision is not symmetric. Give both triangles.")
-        size = self._precision.shape[0]
-        self._free_mean = _checks.vector("mean", 0.0 if mean is None else mean, size)
-        self._rows, self._targets = sparse.csr_array((0, size)), np.zeros(0)
+        self._size = self._precision.shape[0]
+        self._free_mean = _checks.vector("mean", 0.0 if mean is None else mean, self._size)
+        # The exact constraints: rows x = targets.
+        self._rows = sparse.csr_array((0, self._size))
+        self._targets = np.zeros(0)
 
     @cached_property
     def _free(self) -> SparseFactor:
@@ -50,6 +67,7 @@ class GMRF:
 
     @cached_property
     def mean(self) -> Array:
+        """The mean (n,), within any exact constraints."""
         mean = self._free_mean.copy()
         if len(self._targets):
             assert isinstance(self._factor, Constrained)
@@ -58,41 +76,73 @@ class GMRF:
         return mean
 
     def precision(self) -> Sparse:
-        """The sparse precision, before any exact constraints."""
+        """The precision, before any exact constraints.
+
+        Returns:
+            A sparse matrix (n, n).
+        """
         return self._precision.copy()
 
     def variance(self) -> Array:
-        """The marginal variances."""
+        """The marginal variances.
+
+        Returns:
+            (n,).
+        """
         return self._factor.diagonal()
 
     def sample(self, size: int = 1, *, rng: Seed = None) -> Array:
-        """Draws, as (size, n)."""
+        """Draw from the distribution.
+
+        Args:
+            size: The number of draws.
+            rng: A seed or a Generator.
+
+        Returns:
+            (size, n).
+        """
         return self.mean + self._factor.sample(_checks.count("size", size), _checks.generator(rng))
 
-    def log_density(self, x: Any) -> Any:
-        """The log density at one vector, or at each row of a matrix.
+    def log_density(self, x: ArrayLike) -> float | Array:
+        """The log density. With exact constraints it is that within their subspace.
 
-        With exact constraints it is the density within their subspace, and −∞ outside it.
+        Args:
+            x: One vector (n,), or several as rows.
+
+        Returns:
+            A number, or one for each row; −∞ where the constraints do not hold.
         """
-        values, size = _checks.floats("x", x), len(self._free_mean)
-        if values.ndim not in (1, 2) or values.shape[-1] != size:
+        values = _checks.floats("x", x)
+        if values.ndim not in (1, 2) or values.shape[-1] != self._size:
             raise InputError(
-                f"x must have {size} values, or rows of as many, not shape {values.shape}."
+                f"x must have {self._size} values, or rows of as many, not shape {values.shape}."
             )
-        offsets = (_checks.all_finite("x", np.atleast_2d(values)) - self.mean).T
+        vectors = _checks.all_finite("x", np.atleast_2d(values))
+        offsets = (vectors - self.mean).T
         logdet = self._factor.logdet - np.linalg.slogdet((self._rows @ self._rows.T).toarray())[1]
         energy = np.einsum("ij,ij->j", offsets, self._precision @ offsets)
-        result = (logdet - energy - (size - len(self._targets)) * np.log(2 * np.pi)) / 2
-        allowed = (
-            1e-8 * abs(self._rows).sum(axis=1)[:, None] * np.abs(np.atleast_2d(values)).max(axis=1)
-        )
-        result[(np.abs(self._rows @ offsets) > allowed).any(axis=0)] = -np.inf
+        dimension = self._size - len(self._targets)
+        result = (logdet - energy - dimension * np.log(2 * np.pi)) / 2
+        magnitudes = np.outer(abs(self._rows).sum(axis=1), np.abs(vectors).max(axis=1))
+        broken = np.abs(self._rows @ offsets) > _CONSTRAINT_TOLERANCE * magnitudes
+        result[broken.any(axis=0)] = -np.inf
         return float(result[0]) if values.ndim == 1 else result
 
-    def condition(self, projector: Any, values: Any, noise_sd: Any) -> "GMRF":
-        """This field given values = projector x + noise. A row whose `noise_sd` is 0 is exact."""
-        rows = _matrix("projector", projector, len(self._free_mean))
-        values = _checks.vector("values", values, rows.shape[0])
+    def condition(
+        self, projector: Sparse | ArrayLike, values: ArrayLike, noise_sd: ArrayLike
+    ) -> "GMRF":
+        """Condition on values = projector x + noise.
+
+        Args:
+            projector: (n_rows, n).
+            values: (n_rows,).
+            noise_sd: One number, or one for each row. A row with 0 is an exact constraint.
+
+        Returns:
+            The conditional distribution.
+        """
+        rows = _matrix("projector", projector, self._size)
+        observed = _checks.vector("values", values, rows.shape[0])
         sd = _checks.vector("noise_sd", noise_sd, rows.shape[0])
         if np.any(sd < 0):
             raise InputError(f"noise_sd is negative in {_checks.describe_rows(sd < 0)}.")
@@ -100,27 +150,34 @@ class GMRF:
         if empty.any():
             raise InputError(f"An exact constraint is all zero in {_checks.describe_rows(empty)}.")
         noisy, exact = np.flatnonzero(sd > 0), np.flatnonzero(sd == 0)
-        weighted = rows[noisy].T @ sparse.diags_array(sd[noisy] ** -2.0) if len(noisy) else None
-        result = GMRF(
-            self._precision + (0 if weighted is None else weighted @ rows[noisy]), self._free_mean
-        )
-        if weighted is not None:
-            result._free_mean += result._free.solve(
-                weighted @ (values - rows @ self._free_mean)[noisy]
-            )
+        result: GMRF
+        if len(noisy):
+            weighted = rows[noisy].T @ sparse.diags_array(sd[noisy] ** -2.0)
+            residuals = (observed - rows @ self._free_mean)[noisy]
+            result = GMRF(self._precision + weighted @ rows[noisy], self._free_mean)
+            result._free_mean += result._free.solve(weighted @ residuals)
         else:
+            result = GMRF(self._precision, self._free_mean)
             result._free = self._free
         result._rows = sparse.vstack([self._rows, rows[exact]], format="csr")
-        result._targets = np.concatenate([self._targets, values[exact]])
+        result._targets = np.concatenate([self._targets, observed[exact]])
         result.mean  # noqa: B018  (so that repeated constraints are reported here)
         return result
 
-    def constrain(self, matrix: Any, values: Any = 0.0) -> "GMRF":
-        """This field given that matrix x = values exactly. Each row costs one solve."""
-        return self.condition(_matrix("matrix", matrix, len(self._free_mean)), values, 0.0)
+    def constrain(self, matrix: Sparse | ArrayLike, values: ArrayLike = 0.0) -> "GMRF":
+        """Condition on matrix x = values exactly. Each row costs one solve.
+
+        Args:
+            matrix: (n_rows, n).
+            values: One number, or one for each row.
+
+        Returns:
+            The conditional distribution.
+        """
+        return self.condition(_matrix("matrix", matrix, self._size), values, 0.0)
 
     def __repr__(self) -> str:
         return (
-            f"<GMRF: {len(self._free_mean):,} variables, {self._precision.nnz:,} non-zeros, "
+            f"<GMRF: {self._size:,} variables, {self._precision.nnz:,} non-zeros, "
             f"{len(self._targets)} constraints>"
         )

@@ -1,26 +1,32 @@
-"""The Whittle–Matérn field."""
+"""The Whittle–Matérn field (Lindgren, Rue and Lindström 2011, "An explicit link between Gaussian
+fields and Gaussian Markov random fields")."""
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from femspde import _checks
 from femspde._errors import InputError
-from femspde._types import Array, Params, Sparse
+from femspde._types import Array, Params, Scalar, Sparse
 from femspde.fields import _rational
-from femspde.fields._field import structural
-from femspde.fields._operator import Operator
+from femspde.fields._anisotropy import Anisotropy
+from femspde.fields._block import PrecisionFactor, structural
+from femspde.fields._derivative import complex_step
+from femspde.fields._operator import Barrier, Covariates, Mask, Operator, Tensor
 from femspde.fields._parameter import Parameter
-from femspde.fields._prior import Prior
-from femspde.fields._whittle import Powers, WhittleField
+from femspde.fields._whittle import Powers, WhittleBlock, WhittleField
 from femspde.linalg import Chebyshev, Layout, spectral_bound
 from femspde.mesh import Mesh, geometry_of, require_mesh
 
+_INTEGER = 1e-12  # an α this close to a whole number is one
 _NEAR_INTEGER = 1e-5  # at an integer α, all parts but one would have infinite precision
 _SMOOTHEST = 10.0
+_HIGHEST_RATIONAL_ORDER = 6
+_ROOT_SERIES_TOLERANCE = 1e-8  # to which the square root is resolved
+_ROOT_TOLERANCE = 1e-4  # at which its series is then cut
 
 
 class Matern(WhittleField):
@@ -42,7 +48,21 @@ class Matern(WhittleField):
         barrier_range: The range inside the barrier, as a share of the range outside.
         dirichlet: True, or a mask of nodes, to hold the field at zero on the boundary.
         rational_order: By default 3 up to nu = 1 and 2 above it, or 4 in one dimension.
+
+    Examples:
+        >>> import numpy as np
+        >>> import femspde as fs
+        >>> mesh = fs.grid_mesh(np.linspace(0, 1, 41), np.linspace(0, 1, 41))
+        >>> field = fs.Matern(mesh, range=0.3, sigma=1.0)
+        >>> field.covariance([[0.5, 0.5]], [[0.5, 0.5], [0.8, 0.5]]).round(1).tolist()
+        [[1.0, 0.1]]
+        >>> field.sample(3, rng=0).shape == (3, mesh.n_nodes)
+        True
     """
+
+    range: float | None
+    sigma: float | None
+    nu: float
 
     def __init__(
         self,
@@ -51,13 +71,13 @@ class Matern(WhittleField):
         range: float | None = None,
         sigma: float | None = None,
         nu: float | None = None,
-        anisotropy: Any = None,
-        range_covariates: Any = None,
-        sigma_covariates: Any = None,
-        tensor: Any = None,
-        barrier: Any = None,
+        anisotropy: Anisotropy | bool | None = None,
+        range_covariates: Covariates | None = None,
+        sigma_covariates: Covariates | None = None,
+        tensor: Tensor | None = None,
+        barrier: "Barrier | None" = None,
         barrier_range: float = 0.1,
-        dirichlet: Any = False,
+        dirichlet: Mask = False,
         rational_order: int | None = None,
     ) -> None:
         dim = require_mesh(mesh).dim
@@ -75,89 +95,123 @@ class Matern(WhittleField):
             barrier_range=barrier_range,
             dirichlet=dirichlet,
         )
-        super().__init__(mesh, parameters, operator, sigma_covariates)
-        default = 4 if dim == 1 else 3 if self.nu <= 1 else 2
-        order = default if rational_order is None else rational_order
-        self._order = self._arguments["rational_order"] = _checks.count("rational_order", order)
-        if self._order > 6:
-            raise InputError(f"rational_order must be at most 6, not {order}.")
-        self._forms: dict[tuple[int, bool], Matern] = {}
-        self._whole, self._fractional = self._form(self.params, ())
+        self._hold(MaternBlock(operator, parameters, sigma_covariates, rational_order))
 
-    def _highest_power(self, params: Params) -> float:
-        return np.ceil(params["nu"] + self._mesh.dim / 2 - 1e-9)
 
-    def _form(self, params: Params, moving: Sequence[str]) -> tuple[int, bool]:
-        alpha = params["nu"] + self._mesh.dim / 2
-        if abs(alpha - round(alpha)) < 1e-12:
-            return round(alpha), "nu" in moving
-        return int(alpha), True
+class _Form(NamedTuple):
+    """What ν decides of the layout."""
 
-    def _resolve(self, params: Params, moving: Sequence[str]) -> "Matern":
-        form = self._form(params, moving)
+    whole: int  # ⌊α⌋
+    fractional: bool
+
+
+class _Parts(NamedTuple):
+    """Part i has the precision sᵢ (K + tᵢD)(D⁻¹K)ⁿ, and the last, with no shift, s D(D⁻¹K)ⁿ."""
+
+    kappa: Scalar
+    shifts: Array  # t, one fewer than the parts
+    scales: Array  # s
+
+
+class MaternBlock(WhittleBlock):
+    """The weights are (parts, free nodes): one part for a whole α, and otherwise `order` + 1 that
+    add up to the field (Bolin, Simas and Xiong 2024, "Covariance-based rational approximations of
+    fractional SPDEs for computationally efficient Bayesian inference")."""
+
+    def __init__(
+        self,
+        operator: Operator,
+        parameters: dict[str, Parameter],
+        sigma_covariates: Covariates | None,
+        order: int | None,
+    ) -> None:
+        super().__init__(operator, parameters, sigma_covariates)
+        nu = self.parameters["nu"].value
+        assert nu is not None
+        if order is None:
+            order = 4 if self.mesh.dim == 1 else 3 if nu <= 1 else 2
+        self.order = self.arguments["rational_order"] = _checks.count("rational_order", order)
+        if self.order > _HIGHEST_RATIONAL_ORDER:
+            raise InputError(
+                f"rational_order must be at most {_HIGHEST_RATIONAL_ORDER}, not {order}."
+            )
+        self.form = self._form_for(nu, moving=False)
+        self._forms: dict[_Form, MaternBlock] = {}
+
+    def _form_for(self, nu: float, *, moving: bool) -> _Form:
+        alpha = nu + self.mesh.dim / 2
+        if abs(alpha - round(alpha)) < _INTEGER:
+            return _Form(round(alpha), fractional=moving)
+        return _Form(int(alpha), fractional=True)
+
+    def resolve(self, params: Params, moving: Sequence[str]) -> "MaternBlock":
+        form = self._form_for(params["nu"], moving="nu" in moving)
         if form not in self._forms:
-            variant = self._forms[form] = self.with_params()
-            variant._shared = {}
-            variant._whole, variant._fractional = form
+            variant = self.restructured()
+            variant.form = form
+            self._forms[form] = variant
         return self._forms[form]
 
-    @structural
-    def _layout(self) -> Layout:
-        space = self._operator.pattern(self._whole + self._fractional)
-        parts = np.eye(self._order + 1 if self._fractional else 1)
-        return Layout(
-            space,
-            [sparse.diags_array(part) for part in parts],
-            neighbours=self._operator.pattern(1),
-        )
+    def highest_power(self, params: Params) -> float:
+        form = self._form_for(params["nu"], moving=False)
+        return form.whole + form.fractional
 
     @structural
-    def _node_map(self) -> Sparse | None:
-        return self._operator.node_map(self._layout.time.size)
+    def layout(self) -> Layout:
+        space = self.operator.pattern(self.form.whole + self.form.fractional)
+        count = self.order + 1 if self.form.fractional else 1
+        each_part = [sparse.diags_array(part) for part in np.eye(count)]
+        return Layout(space, each_part, neighbours=self.operator.pattern(1))
+
+    @structural
+    def node_map(self) -> Sparse | None:
+        return self.operator.node_map(parts=self.layout.time.size)
 
     @structural
     def _highest_mode(self) -> float:
         """A bound on the eigenvalues of C⁻¹G."""
-        scale = sparse.diags_array(geometry_of(self._mesh).node_measures ** -0.5)
-        return spectral_bound(scale @ geometry_of(self._mesh).stiffness @ scale)
+        geometry = geometry_of(self.mesh)
+        scale = sparse.diags_array(geometry.node_measures**-0.5)
+        return spectral_bound(scale @ geometry.stiffness @ scale)
 
-    def _parts(self, params: Params) -> tuple[Any, Array, Array]:
-        """κ, shifts tᵢ and scales sᵢ: part i has precision sᵢ (K + tᵢD)(D⁻¹K)ⁿ, and the last, with
-        no shift, has s D(D⁻¹K)ⁿ."""
-        nu, half = params["nu"], self._mesh.dim / 2
-        if self._fractional:
-            fraction = nu + half - self._whole
+    def parts(self, params: Params) -> _Parts:
+        nu = params["nu"]
+        half = self.mesh.dim / 2
+        if self.form.fractional:
+            fraction = nu + half - self.form.whole
             nudge = np.clip(fraction.real, _NEAR_INTEGER, 1 - _NEAR_INTEGER) - fraction.real
-            nu, fraction = nu + nudge, fraction + nudge
+            nu = nu + nudge
+            fraction = fraction + nudge
         kappa = np.sqrt(8 * nu) / params["range"]
-        scale = self._operator.variance(kappa, nu + half) / params["sigma"] ** 2
-        if not self._fractional:
-            return kappa, np.zeros(0), np.array([scale])
+        scale = self.operator.variance(kappa, nu + half) / params["sigma"] ** 2
+        if not self.form.fractional:
+            return _Parts(kappa, np.zeros(0), np.array([scale]))
         top = 1 + self._highest_mode / kappa**2
-        shifts, weights = _rational.coefficients(fraction, nu, top, self._order)
-        return kappa, shifts, scale / weights
+        shifts, weights = _rational.coefficients(fraction, nu, top, self.order)
+        return _Parts(kappa, shifts, scale / weights)
 
-    def _unit_values(self, params: Params) -> Array:
-        kappa, shifts, scales = self._parts(params)
-        weights = np.zeros((len(scales), self._whole + self._fractional + 1), scales.dtype)
-        weights[:, self._whole] = scales * np.append(shifts, 1)
+    def unit_values(self, params: Params) -> Array:
+        kappa, shifts, scales = self.parts(params)
+        whole, fractional = self.form
+        # (K + tD)(D⁻¹K)ⁿ = Kₙ₊₁ + tKₙ
+        weights = np.zeros((len(scales), whole + fractional + 1), scales.dtype)
+        weights[:, whole] = scales * np.append(shifts, 1)
         weights[:-1, -1] = scales[:-1]
-        return self._operator.polynomials(kappa, params, weights)
+        return self.operator.polynomials(kappa, params, weights)
 
-    def _unit_prior(self, params: Params) -> Prior:
-        return _MaternPrior(self._unit, params)
+    def unit_factor(self, params: Params) -> PrecisionFactor:
+        return _MaternFactor(self, params)
 
 
-class _MaternPrior(Prior):
+class _MaternFactor(PrecisionFactor[MaternBlock]):
     """Everything but the variances comes from K and its shifts; Q itself is not factorised."""
 
-    field: Matern
-
-    def __init__(self, field: Any, params: Params) -> None:
-        super().__init__(field, params)
-        operator, self._power = field._operator, field._whole
-        kappa, self._shifts, self._scales = field._parts(params)
+    def __init__(self, block: MaternBlock, params: Params) -> None:
+        super().__init__(block, params)
+        operator = block.operator
+        kappa, self._shifts, self._scales = block.parts(params)
         mass, values = operator.pencil(kappa, params)
+        self._power = block.form.whole
         self._plain = Powers(operator, mass, values)
         self._shifted = [
             Powers(operator, mass, operator.shifted(mass, values, t)) for t in self._shifts
@@ -166,38 +220,39 @@ class _MaternPrior(Prior):
 
     @cached_property
     def logdet(self) -> float:  # type: ignore[override]
-        return (
-            self.field._operator.size * float(np.log(self._scales).sum())
-            + len(self._scales) * self._plain.logdet(self._power)
-            + sum(part.logdet(1) - part.logdet(0) for part in self._shifted)
-        )
+        of_scales = self.block.operator.size * float(np.log(self._scales).sum())
+        of_powers = len(self._scales) * self._plain.logdet(self._power)
+        of_shifts = sum(part.logdet(1) - part.logdet(0) for part in self._shifted)
+        return of_scales + of_powers + of_shifts
+
+    def _logdet_linearised(self, params: Params) -> Scalar:
+        operator = self.block.operator
+        kappa, shifts, scales = self.block.parts(params)
+        mass, values = operator.pencil(kappa, params)
+        total = operator.size * np.log(scales).sum()
+        total += len(scales) * self._plain.logdet_linearised(self._power, mass, values)
+        for part, shift in zip(self._shifted, shifts, strict=True):
+            shifted = operator.shifted(mass, values, shift)
+            total += part.logdet_linearised(1, mass, shifted) - np.log(mass).sum()
+        return total
+
+    def logdet_derivative(self, name: str) -> float:
+        return float(complex_step(self._logdet_linearised, self.params, name))
 
     def forcing(self, size: int, rng: np.random.Generator) -> Array:
         """With S = D^(−½) K D^(−½), the root of Q is D^½ S^(α/2): no factor is needed."""
         if self._shifted:
             return super().forcing(size, rng)
         mass = self._plain.mass
-        chebyshev = Chebyshev(self.field._operator.symmetric(mass, self._plain.values), 1.0)
+        chebyshev = Chebyshev(self.block.operator.symmetric(mass, self._plain.values), 1.0)
         draws = rng.standard_normal((len(mass), size))
+        times_s = chebyshev.coefficients(chebyshev.nodes(1))
         for _ in range(self._power // 2):
-            draws = chebyshev.apply([chebyshev.coefficients(chebyshev.nodes(1))], [draws])
+            draws = chebyshev.apply([times_s], [draws])
         if self._power % 2:
-            draws = chebyshev.apply(
-                [chebyshev.truncated(chebyshev.resolve(np.sqrt, 1e-8), 1e-4)], [draws]
-            )
+            roots = chebyshev.resolve(np.sqrt, _ROOT_SERIES_TOLERANCE)
+            draws = chebyshev.apply([chebyshev.truncated(roots, _ROOT_TOLERANCE)], [draws])
         return draws * np.sqrt(self._scales[0] * mass)[:, None]
-
-    def tangent(self, params: Params) -> Any:
-        operator = self.field._operator
-        kappa, shifts, scales = self.field._parts(params)
-        mass, values = operator.pencil(kappa, params)
-        total = operator.size * np.log(scales).sum()
-        total += len(scales) * self._plain.tangent(self._power, mass, values)
-        for part, shift in zip(self._shifted, shifts, strict=True):
-            total += (
-                part.tangent(1, mass, operator.shifted(mass, values, shift)) - np.log(mass).sum()
-            )
-        return total
 
     def solve(self, rhs: Array) -> Array:
         *pieces, last = np.split(rhs, len(self._scales))
@@ -209,11 +264,12 @@ class _MaternPrior(Prior):
         return np.concatenate([x / scale for x, scale in zip(solved, self._scales, strict=True)])
 
     def sample(self, size: int, rng: np.random.Generator) -> Array:
-        plain, draws = self._plain, []
+        plain = self._plain
 
         def white() -> Array:
             return rng.standard_normal((size, len(plain.mass))).T
 
+        draws = []
         for part, shift in zip(self._shifted, self._shifts, strict=True):
             if self._power % 2:
                 # (K + tD)D⁻¹K = K(D⁻¹ + tK⁻¹)K has no sparse root: draw with this covariance,

@@ -1,20 +1,28 @@
 """How far a field on its mesh is from the continuous model, and why."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import fft, sparse
 
 from femspde import _checks, spectral
 from femspde._errors import InputError
-from femspde._types import Array
+from femspde._types import Array, Params, Points
 from femspde.fields import _diagnosis
 from femspde.fields._demf import DEMF
+from femspde.fields._demf_block import DemfBlock
+from femspde.fields._field import block_of, resolved
 from femspde.fields._matern import Matern
+from femspde.fields._whittle import WhittleBlock
 from femspde.mesh import Mesh, _simplices, geometry_of
+from femspde.spectral._constants import flat_variance
 
-_PROBES = 8
+_SPREAD_PROBES = 6  # beside the coarsest and the outermost node
+_PROBE_DISTANCES = (0.1, 0.25, 0.5, 1)  # ranges
+_FARTHEST = 2  # ranges, within which covariances are compared
+_FINER_PART = 1.25  # cells up to this many times the median are where the data usually are
+_LATTICE_SIDES = {1: 1024, 2: 256, 3: 64}  # by dimension
+_LATTICE_RANGES = 5  # the least width of that lattice
 _ADVICE = {
     "resolution": "the resolution: use a smaller max_edge",
     "margin": "the margin: make it at least the range",
@@ -24,9 +32,15 @@ _ADVICE = {
 
 @dataclass(frozen=True)
 class MeshCheck:
-    """`error` is the largest error of the covariance that was measured, as a share of sigma².
-    `resolution`, `margin` and `time_steps` estimate what each adds to it by itself, and `faults`
-    names those to blame if the error is above the tolerance."""
+    """What `check_mesh` found. Errors are shares of sigma².
+
+    Attributes:
+        error: The largest error of the covariance that was measured.
+        resolution: An estimate of what the edges' length adds to it by itself.
+        margin: The same for the boundary.
+        time_steps: The same for the steps between the knots.
+        faults: Those of the three to blame, if the error is above the tolerance.
+    """
 
     error: float
     resolution: float
@@ -35,139 +49,134 @@ class MeshCheck:
     faults: tuple[str, ...]
 
     def __str__(self) -> str:
-        blame = [
-            f"At fault is {_ADVICE[fault]} (about {getattr(self, fault):.1%})."
-            for fault in self.faults
-        ]
-        return " ".join(
-            [f"The covariance is within {self.error:.1%} of sigma² of the exact one.", *blame]
+        verdict = f"The covariance is within {self.error:.1%} of sigma² of the exact one."
+        blame = [f"At fault is {_ADVICE[f]} (about {getattr(self, f):.1%})." for f in self.faults]
+        return " ".join([verdict, *blame])
+
+
+def check_mesh(
+    field: Matern | DEMF, points: Points | None = None, *, tolerance: float = 0.05
+) -> MeshCheck:
+    """Compare a field's covariance on its mesh with the exact one.
+
+    Args:
+        field: A stationary, isotropic `Matern` or `DEMF` field, on flat space or a sphere.
+        points: Where to check; by default in the finer part of the mesh.
+        tolerance: The error, as a share of sigma², above which causes are blamed.
+
+    Returns:
+        A `MeshCheck`, which prints as advice.
+    """
+    block = _stationary_block(field)
+    _, params = resolved(field)
+    mesh = field.mesh
+    range_ = params[block.range_name]
+    nodes = _study_nodes(mesh, points)
+    sources, targets = _probes(mesh, nodes, range_)
+    if isinstance(block, DemfBlock):
+        nu = block.nu
+        range_time = params["range_time"]
+        lost = 1 - block.retained_variance(range_time)
+        flat = spectral.demf(block.order, range_space=range_, range_time=range_time, dim=mesh.dim)
+        lags, found = _space_time_covariances(block, params, sources, targets)
+    else:
+        nu = params["nu"]
+        lost = 0.0
+        flat = spectral.matern(range=range_, nu=nu, dim=mesh.dim)
+        lags = np.zeros(1)
+        found = field.covariance(sources, targets)[None]
+
+    distances = np.linalg.norm(sources[:, None] - targets, axis=2)
+    if mesh.radius is not None:
+        distances = 2 * mesh.radius * np.arcsin(np.minimum(distances / (2 * mesh.radius), 1))
+    exact = flat if mesh.radius is None else flat.on_sphere(mesh.radius)
+    near = distances < _FARTHEST * range_
+    expected = exact.covariance(distances[near], lags[:, None])
+    error = float(np.abs(found[:, near] / params["sigma"] ** 2 - expected).max())
+
+    # A boundary acts as a mirror, and adds the covariance with a point's own image.
+    to_image = min(2 * _diagnosis.clearances(mesh, nodes).min(), 100 * range_)
+    causes = {
+        "resolution": _lattice_error(_diagnosis.typical_edge(mesh, nodes), range_, nu, mesh.dim),
+        "margin": float(spectral.matern(range=range_, nu=nu).covariance(to_image)),
+        "time_steps": lost,
+    }
+    faults = []
+    if error > _checks.positive("tolerance", tolerance):
+        least = min(tolerance / 2, max(causes.values()))
+        faults = [name for name, size in causes.items() if size >= least]
+    return MeshCheck(error, faults=tuple(sorted(faults, key=lambda name: -causes[name])), **causes)
+
+
+def _stationary_block(field: Matern | DEMF) -> WhittleBlock:
+    if not isinstance(field, Matern | DEMF):
+        raise InputError(f"field must be a Matern or DEMF field, not a {type(field).__name__}.")
+    block = block_of(field)
+    assert isinstance(block, WhittleBlock)
+    operator = block.operator
+    plain = operator.uniform and operator.tensor is None and not operator.dirichlet
+    if not plain or block.sigma_covariates:
+        raise InputError(
+            "field must be stationary and isotropic: no other has an exact covariance here."
         )
+    mesh = field.mesh
+    flat = mesh.vertices.shape[1] == mesh.dim and geometry_of(mesh).period is None
+    if not flat and mesh.radius is None:
+        raise InputError("The exact covariance is known only on flat space and on the sphere.")
+    return block
 
 
-def _lattice_error(edge: float, reach: float, nu: float, dim: int) -> float:
-    """The error at a node and between two on an endless lattice, which has no boundary."""
-    count = {1: 1024, 2: 256, 3: 64}[dim]
-    step = max(edge / reach, 5 / count)  # a finer lattice's error is scaled from this one's
-    angles = np.ix_(*[2 * np.pi * fft.fftfreq(count)] * dim)
-    operator = 1 + sum(2 - 2 * np.cos(angle) for angle in angles) / (8 * nu * step**2)
-    covariance = (
-        fft.ifftn(operator ** -(nu + dim / 2)).real.ravel()[:2]
-        * spectral.matern(nu=nu, dim=dim)._gain
-        / step**dim
-    )
-    error = max(abs(covariance[0] - 1), abs(covariance.mean() - 1))
-    return float(error * (edge / reach / step) ** min(2, 2 * nu))
-
-
-def _study_nodes(mesh: Mesh, points: Any) -> Array:
+def _study_nodes(mesh: Mesh, points: Points | None) -> Array:
     if points is not None:
         return np.unique(mesh.projector(points).indices)
     longest = _simplices.edge_lengths(geometry_of(mesh).spans).max(axis=1)
-    return np.unique(mesh.cells[longest <= 1.25 * np.median(longest)])
+    return np.unique(mesh.cells[longest <= _FINER_PART * np.median(longest)])
 
 
-def _probes(mesh: Mesh, nodes: Array, reach: float) -> tuple[Array, Array]:
-    """A few nodes, the outermost and the coarsest among them; and places about them."""
-    from scipy.spatial import KDTree
-
-    chosen = [
-        *nodes[np.linspace(0, len(nodes) - 1, _PROBES - 2).astype(int)],
-        nodes[geometry_of(mesh).node_measures[nodes].argmax()],
-    ]
-    if len(geometry_of(mesh).boundary):
-        chosen.append(
-            nodes[
-                KDTree(mesh.vertices[np.unique(geometry_of(mesh).boundary)])
-                .query(mesh.vertices[nodes])[0]
-                .argmin()
-            ]
-        )
-    sources, others = [], []
+def _probes(mesh: Mesh, nodes: Array, range_: float) -> tuple[Array, Array]:
+    """A few nodes and cells, the outermost and the coarsest among them; and places about them."""
+    geometry = geometry_of(mesh)
+    chosen = list(nodes[np.linspace(0, len(nodes) - 1, _SPREAD_PROBES).astype(int)])
+    chosen.append(nodes[geometry.node_measures[nodes].argmax()])
+    if len(geometry.boundary):
+        chosen.append(nodes[_diagnosis.clearances(mesh, nodes).argmin()])
+    sources = []
+    others = []
     for node in chosen:
         cell = mesh.cells[np.flatnonzero((mesh.cells == node).any(axis=1))[0]]
         sources += [mesh.vertices[node], mesh.vertices[cell].mean(axis=0)]
         distances = np.linalg.norm(mesh.vertices[nodes] - mesh.vertices[node], axis=1)
-        others += [
-            mesh.vertices[nodes[np.abs(distances - share * reach).argmin()]]
-            for share in (0.1, 0.25, 0.5, 1)
-        ]
+        nearest = [np.abs(distances - share * range_).argmin() for share in _PROBE_DISTANCES]
+        others += list(mesh.vertices[nodes[nearest]])
     return np.array(sources), np.array(sources + others)
 
 
-def check_mesh(field: Any, points: Any = None, *, tolerance: float = 0.05) -> MeshCheck:
-    """Compare a stationary, isotropic `Matern` or `DEMF` field's covariance with the exact one.
+def _space_time_covariances(
+    block: DemfBlock, params: Params, sources: Array, targets: Array
+) -> tuple[Array, Array]:
+    """A few lags from the middle knot, and the covariances as (lags, sources, targets)."""
+    knots = block.axis.knots
+    middle = (len(knots) - 1) // 2
+    half_a_range_on = np.abs(knots - knots[middle] - params["range_time"] / 2).argmin()
+    later = np.unique([middle, middle + 1, half_a_range_on])
 
-    It is checked round `points`, by default in the finer part of the mesh.
-    """
-    if not isinstance(field, Matern | DEMF):
-        raise InputError(f"field must be a Matern or DEMF field, not a {type(field).__name__}.")
-    mesh, operator, params = field.mesh, field._operator, field._ready()[1]
-    if (
-        not operator.uniform
-        or operator.tensor is not None
-        or operator.dirichlet
-        or field._sigma_covariates
-    ):
-        raise InputError(
-            "field must be stationary and isotropic: no other has an exact covariance here."
-        )
-    if geometry_of(mesh).period is not None or (
-        mesh.radius is None and mesh.vertices.shape[1] != mesh.dim
-    ):
-        raise InputError("The exact covariance is known only on flat space and on the sphere.")
-    reach = params[field._range_name]
-    nodes = _study_nodes(mesh, points)
-    lost = 0.0
-    sources, targets = _probes(mesh, nodes, reach)
-    distances = np.linalg.norm(sources[:, None] - targets, axis=2)
-    lags = np.zeros(1)
-    if isinstance(field, DEMF):
-        nu = field.smoothness[1]
-        knots = field._axis.knots
-        lost = 1 - field._retained(params["range_time"])
-        exact: Any = spectral.demf(
-            field.order, range_space=reach, range_time=params["range_time"], dim=mesh.dim
-        )
-        middle = (len(knots) - 1) // 2
-        later = np.unique(
-            [middle, middle + 1, np.abs(knots - knots[middle] - params["range_time"] / 2).argmin()]
-        )
-        rows = field._axis.mesh.projector
-        resolved, lags = field._prior(params), knots[later] - knots[middle]
-        right = sparse.kron(rows(knots[[middle]]), mesh.projector(sources), "csr")
-        found = sparse.kron(rows(knots[later]), mesh.projector(targets), "csr") @ resolved.solve(
-            right.toarray().T
-        )
-        found = found.reshape(len(later), len(targets), -1).swapaxes(1, 2)
-    else:
-        nu = params["nu"]
-        exact = spectral.matern(range=reach, nu=nu, dim=mesh.dim)
-        found = field.covariance(sources, targets)[None]
-    if mesh.radius is not None:
-        exact = exact.on_sphere(mesh.radius)
-        distances = 2 * mesh.radius * np.arcsin(np.minimum(distances / (2 * mesh.radius), 1))
-    near = distances < 2 * reach
-    error = float(
-        np.abs(
-            found[:, near] / params["sigma"] ** 2 - exact.covariance(distances[near], lags[:, None])
-        ).max()
-    )
+    def rows(times: Array, points: Array) -> sparse.csr_array:
+        return sparse.kron(block.axis.mesh.projector(times), block.mesh.projector(points), "csr")
 
-    # A boundary acts as a mirror, and adds the covariance with a point's own image.
-    mirrored = 2 * _diagnosis.clearance(mesh, nodes)
-    causes = {
-        "resolution": _lattice_error(_diagnosis.typical_edge(mesh, nodes), reach, nu, mesh.dim),
-        "margin": float(spectral.matern(range=reach, nu=nu).covariance(min(mirrored, 100 * reach))),
-        "time_steps": lost,
-    }
-    floor = (
-        min(tolerance / 2, max(causes.values()))
-        if error > _checks.positive("tolerance", tolerance)
-        else np.inf
-    )
-    faults = tuple(
-        sorted(
-            (name for name, size in causes.items() if size >= floor), key=lambda name: -causes[name]
-        )
-    )
-    return MeshCheck(error, faults=faults, **causes)
+    solved = block.own_factor(params).solve(rows(knots[[middle]], sources).toarray().T)
+    found = (rows(knots[later], targets) @ solved).reshape(len(later), len(targets), -1)
+    return knots[later] - knots[middle], found.swapaxes(1, 2)
+
+
+def _lattice_error(edge: float, range_: float, nu: float, dim: int) -> float:
+    """The error at a node and between two on an endless lattice, which has no boundary."""
+    count = _LATTICE_SIDES[dim]
+    step = max(edge / range_, _LATTICE_RANGES / count)  # in ranges
+    alpha = nu + dim / 2
+    kappa_step = np.sqrt(8 * nu) * step
+    angles = np.ix_(*[2 * np.pi * fft.fftfreq(count)] * dim)
+    operator = 1 + sum(2 - 2 * np.cos(angle) for angle in angles) / kappa_step**2
+    at_and_beside = fft.ifftn(operator**-alpha).real.ravel()[:2]
+    covariance = at_and_beside / (flat_variance(alpha, dim) * kappa_step**dim)
+    error = max(abs(covariance[0] - 1), abs(covariance.mean() - 1))
+    return float(error * (edge / range_ / step) ** min(2, 2 * nu))  # scaled to a finer lattice

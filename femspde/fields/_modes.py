@@ -8,8 +8,12 @@ from scipy import sparse
 from femspde import _checks
 from femspde._errors import InputError
 from femspde._types import Array, Seed
-from femspde.fields._field import Field
+from femspde.fields._field import Field, require_field, resolved
 from femspde.mesh import geometry_of
+
+_SPARE_MODES = 10  # Lanczos can miss a copy of a repeated eigenvalue at the cut
+_REPEATED = 1e-8  # the relative gap within which eigenvalues are one
+_TIE_BREAK = 1e-4  # among a mode's largest entries, which symmetry may make equal
 
 
 @dataclass(frozen=True)
@@ -27,43 +31,70 @@ class Modes:
     explained: Array
 
     def sample(self, size: int = 1, *, rng: Seed = None) -> Array:
-        """Draws of the truncated expansion, shaped as the field's own."""
-        normals = _checks.generator(rng).standard_normal(
-            (_checks.count("size", size), len(self.variances))
-        )
+        """Draw the truncated expansion.
+
+        Args:
+            size: The number of draws.
+            rng: A seed or a Generator.
+
+        Returns:
+            (size, n_nodes), or (size, n_times, n_nodes).
+        """
+        shape = (_checks.count("size", size), len(self.variances))
+        normals = _checks.generator(rng).standard_normal(shape)
         return np.tensordot(normals * np.sqrt(self.variances), self.vectors, 1)
 
 
 def karhunen_loeve(field: Field, count: int) -> Modes:
-    """The `count` modes that explain most of a field's variance."""
+    """Find the modes that explain most of a field's variance.
+
+    They are the eigenvectors of C^½ Σ C^½, for the lumped mass C, found by Lanczos's method.
+
+    Args:
+        field: Any field, with a value for each parameter.
+        count: The number of modes.
+
+    Returns:
+        The leading `Modes`.
+    """
     from scipy.sparse.linalg import LinearOperator, eigsh
 
-    if not isinstance(field, Field):
-        raise InputError(f"field must be a field such as Matern, not a {type(field).__name__}.")
-    resolved, params = field._ready()
-    weights = geometry_of(field.mesh).node_measures
-    if field._axis is not None:
-        weights = np.kron(geometry_of(field._axis.mesh).node_measures, weights)
-    if _checks.count("count", count) > len(weights):
-        raise InputError(f"count is {count}, but the field has only {len(weights)} modes.")
-    prior = resolved._prior(params)
-    rows = resolved._weights_at(sparse.diags_array(np.sqrt(weights)))
+    block, params = resolved(require_field("field", field))
+    measures = geometry_of(field.mesh).node_measures
+    if block.axis is not None:
+        measures = np.kron(geometry_of(block.axis.mesh).node_measures, measures)
+    size = len(measures)
+    if _checks.count("count", count) > size:
+        raise InputError(f"count is {count}, but the field has only {size} modes.")
+    factor = block.own_factor(params)
+    rows = block.weights_at(sparse.diags_array(np.sqrt(measures)))
 
     def covariance(vectors: Array) -> Array:
-        return rows @ prior.solve(rows.T @ vectors)
+        return rows @ factor.solve(rows.T @ vectors)
 
-    # A few spare modes, since Lanczos can miss a copy of a repeated eigenvalue at the cut.
-    wanted = count + 10
-    if 3 * wanted > len(weights):
-        values, vectors = np.linalg.eigh(covariance(np.eye(len(weights))))
+    wanted = count + _SPARE_MODES
+    if 3 * wanted > size:
+        values, vectors = np.linalg.eigh(covariance(np.eye(size)))
     else:
-        operator = LinearOperator((len(weights),) * 2, covariance, dtype=float)
-        values, vectors = eigsh(
-            operator, wanted, v0=np.sin(np.arange(len(weights)) + 1.0), which="LA"
-        )
-    order = np.argsort(-values)[:count]
+        operator = LinearOperator((size, size), covariance, dtype=float)
+        values, vectors = eigsh(operator, wanted, v0=np.sin(np.arange(size) + 1.0), which="LA")
+    order = np.argsort(-values)
     values = np.maximum(values[order], 0)
-    vectors = vectors[:, order].T / np.sqrt(weights)
-    vectors *= np.sign(vectors[np.arange(count), np.abs(vectors).argmax(axis=1)])[:, None]
-    total = weights @ field.variance().ravel()
-    return Modes(values, vectors.reshape(count, *field._shape), values / total)
+    modes = _settled(values, vectors[:, order])[:, :count].T / np.sqrt(measures)
+    tilt = 1 + _TIE_BREAK * np.linspace(1, 0, size)
+    largest = np.abs(modes * tilt).argmax(axis=1)
+    modes *= np.sign(modes[np.arange(count), largest])[:, None]
+    total = measures @ field.variance().ravel()
+    return Modes(values[:count], modes.reshape(count, *block.shape), values[:count] / total)
+
+
+def _settled(values: Array, vectors: Array) -> Array:
+    """The eigenvectors, with those of a repeated eigenvalue turned to a basis that does not depend
+    on rounding: that of some fixed vectors' projections."""
+    starts = np.flatnonzero(-np.diff(values) > _REPEATED * values[1:]) + 1
+    rng = np.random.Generator(np.random.PCG64(0))
+    for group in np.split(vectors, starts, axis=1):
+        if group.shape[1] > 1:
+            probes = rng.standard_normal(group.shape[::-1]).T
+            group[:] = group @ np.linalg.qr(group.T @ probes)[0]
+    return vectors

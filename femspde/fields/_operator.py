@@ -4,47 +4,59 @@ It is held as a pencil: a diagonal mass D = κᵈC and K = D + κᵈ⁻²G. The 
 at 1 whatever the unit of length, and a range that varies in space is just a change of metric.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from math import comb
-from typing import Any
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from femspde import _checks, _lonlat
 from femspde._errors import InputError
-from femspde._types import Array, Params, Sparse
+from femspde._types import Array, Params, Scalar, Sparse
 from femspde.fields import _anisotropy
-from femspde.fields._field import combine
+from femspde.fields._mesh_block import combine
 from femspde.fields._parameter import Parameter, real
 from femspde.linalg import Cholesky, Pattern, SparseFactor
 from femspde.mesh import Mesh, _crs, _regions, _simplices, geometry_of
 from femspde.spectral._constants import flat_variance, sphere_variance
 
+if TYPE_CHECKING:
+    from shapely import Geometry
 
-def node_covariates(name: str, covariates: Any, mesh: Mesh) -> dict[str, Array]:
+OfPoints: TypeAlias = ArrayLike | Callable[[Array], ArrayLike]  # values, or a function for them
+Covariates: TypeAlias = Mapping[str, OfPoints] | pd.DataFrame | ArrayLike
+Tensor: TypeAlias = OfPoints
+Barrier: TypeAlias = "Geometry | ArrayLike | pd.DataFrame | pd.Series"
+Mask: TypeAlias = bool | ArrayLike
+
+HIGHEST_POWER = 12  # of the operator; rounding swamps any higher one
+
+
+def node_covariates(name: str, covariates: Covariates | None, mesh: Mesh) -> dict[str, Array]:
     """Named vectors over the nodes, from a mapping, a DataFrame or the columns of an array."""
     if covariates is None:
         return {}
     if not isinstance(covariates, Mapping | pd.DataFrame):
         array = _checks.floats(name, covariates)
         covariates = {str(k): column for k, column in enumerate(np.atleast_2d(array.T), start=1)}
-    return {
-        str(key): _checks.vector(
-            f"{name}[{key!r}]", v(mesh.points) if callable(v) else v, mesh.n_nodes
-        )
-        for key, v in covariates.items()
-    }
+    vectors = {}
+    for key, given in covariates.items():
+        values = given(mesh.points) if callable(given) else given
+        vectors[str(key)] = _checks.vector(f"{name}[{key!r}]", values, mesh.n_nodes)
+    return vectors
 
 
 def slopes(prefix: str, covariates: Mapping[str, Array]) -> dict[str, Parameter]:
     return {f"{prefix}_{key}": real(scale=1 / (np.ptp(v) or 1)) for key, v in covariates.items()}
 
 
-def log_linear(prefix: str, covariates: Mapping[str, Array], params: Params) -> Any:
-    return sum(params[f"{prefix}_{key}"] * values for key, values in covariates.items())
+def log_linear(prefix: str, covariates: Mapping[str, Array], params: Params) -> Array:
+    """Σ slope · covariate at each node; a plain zero if there are none."""
+    return np.asarray(sum(params[f"{prefix}_{key}"] * v for key, v in covariates.items()))
 
 
 def cell_centres(mesh: Mesh) -> Array:
@@ -59,16 +71,24 @@ def local_axes(mesh: Mesh, vectors: Array) -> Array:
 
 
 class Operator:
+    """The pencil (D, K) on the `size` nodes that no Dirichlet condition holds, which `free` marks.
+
+    `parameters` are those that the options add, and `arguments` rebuild the options for saving.
+    In a barrier, the stiffness and the noise are scaled by the square of its share of the range
+    (Bakka, Vanhatalo, Illian, Simpson and Rue 2019, "Non-stationary Gaussian models with physical
+    barriers").
+    """
+
     def __init__(
         self,
         mesh: Mesh,
         *,
-        anisotropy: Any = None,
-        range_covariates: Any = None,
-        tensor: Any = None,
-        barrier: Any = None,
+        anisotropy: _anisotropy.Anisotropy | bool | None = None,
+        range_covariates: Covariates | None = None,
+        tensor: Tensor | None = None,
+        barrier: "Barrier | None" = None,
         barrier_range: float = 0.1,
-        dirichlet: Any = False,
+        dirichlet: Mask = False,
     ) -> None:
         self.mesh = mesh
         self.covariates = node_covariates("range_covariates", range_covariates, mesh)
@@ -81,9 +101,9 @@ class Operator:
         share = _checks.positive("barrier_range", barrier_range)
         if share > 1:
             raise InputError("barrier_range is a share of the range, and cannot exceed 1.")
-        self._openness = (
-            np.ones(len(mesh.cells)) if self.land is None else np.where(self.land, share**2, 1)
-        )
+        self._openness = np.ones(len(mesh.cells))
+        if self.land is not None:
+            self._openness[self.land] = share**2
         self.free = self._free_nodes(dirichlet)
         self.size = int(self.free.sum())
         self.dirichlet = self.size < mesh.n_nodes
@@ -100,7 +120,7 @@ class Operator:
         self._patterns: dict[int, Pattern] = {}
         self._stacks: dict[int, Array] = {}
 
-    def _add_anisotropy(self, anisotropy: Any) -> list[str]:
+    def _add_anisotropy(self, anisotropy: _anisotropy.Anisotropy | bool | None) -> list[str]:
         if anisotropy is None or anisotropy is False:
             return []
         anisotropy = _anisotropy.Anisotropy() if anisotropy is True else anisotropy
@@ -116,19 +136,19 @@ class Operator:
         self.parameters |= {name: real(entry) for name, entry in zip(names, entries, strict=True)}
         return names
 
-    def _cell_tensors(self, tensor: Any) -> Array:
-        mesh, width = self.mesh, geometry_of(self.mesh).point_widths[0]
+    def _cell_tensors(self, tensor: Tensor) -> Array:
+        mesh = self.mesh
+        width = geometry_of(mesh).point_widths[0]
         if callable(tensor):
             centres = cell_centres(mesh)
             tensor = tensor(centres if mesh.radius is None else _lonlat.to_lonlat(centres))
         array = _checks.floats("tensor", tensor)
         if array.shape == (mesh.n_nodes, width, width) and mesh.n_nodes != len(mesh.cells):
             array = array[mesh.cells].mean(axis=1)
-        if array.shape not in ((width, width), (len(mesh.cells), width, width)):
+        by_cell = (len(mesh.cells), width, width)
+        if array.shape not in ((width, width), by_cell):
             raise InputError(f"tensor must be {width} × {width}, once or for each node or cell.")
-        array = _checks.all_finite(
-            "tensor", np.broadcast_to(array, (len(mesh.cells), width, width)).copy()
-        )
+        array = _checks.all_finite("tensor", np.broadcast_to(array, by_cell).copy())
         skew = ~np.isclose(array, array.swapaxes(1, 2)).all(axis=(1, 2))
         bad = skew | (np.linalg.eigvalsh(array)[:, 0] <= 0)
         if bad.any():
@@ -137,7 +157,7 @@ class Operator:
             )
         return array
 
-    def _land_cells(self, barrier: Any) -> Array:
+    def _land_cells(self, barrier: Barrier) -> Array:
         mesh = self.mesh
         if isinstance(barrier, np.ndarray) and barrier.dtype == bool:
             if barrier.shape != (len(mesh.cells),):
@@ -155,7 +175,7 @@ class Operator:
             barrier = _crs.transformed(barrier, _crs.LONLAT)
         return _regions.covers(_regions.as_polygons("barrier", barrier), cell_centres(mesh))
 
-    def _free_nodes(self, dirichlet: Any) -> Array:
+    def _free_nodes(self, dirichlet: Mask) -> Array:
         fixed = np.zeros(self.mesh.n_nodes, bool)
         if dirichlet is True:
             fixed[geometry_of(self.mesh).boundary] = True
@@ -176,12 +196,8 @@ class Operator:
                 matrix = sparse.eye_array(self.size)
             elif power == 1:
                 cells = self.mesh.cells
-                entries = (
-                    np.ones(cells.size, bool),
-                    cells.ravel(),
-                    np.arange(0, cells.size + 1, cells.shape[1]),
-                )
-                corners = sparse.csr_array(entries)
+                starts = np.arange(0, cells.size + 1, cells.shape[1])
+                corners = sparse.csr_array((np.ones(cells.size, bool), cells.ravel(), starts))
                 corners = corners[:, self.free] if self.dirichlet else corners
                 matrix = corners.T @ corners
             else:
@@ -191,6 +207,7 @@ class Operator:
         return self._patterns[power]
 
     def restrict(self, matrix: Sparse) -> Sparse:
+        """A matrix over all nodes, on the free ones."""
         return sparse.csr_array(matrix)[self.free][:, self.free] if self.dirichlet else matrix
 
     def scatter(self, local: Array) -> Sparse:
@@ -203,29 +220,26 @@ class Operator:
         )
         kept = self.free[rows] & self.free[columns]
         positions = self.pattern(1).positions(number[rows[kept]], number[columns[kept]])
-        return sparse.csr_array(
-            (local[kept], (positions, cell[kept])), (self.pattern(1).nnz, len(local))
-        )
+        shape = (self.pattern(1).nnz, len(local))
+        return sparse.csr_array((local[kept], (positions, cell[kept])), shape)
 
     @cached_property
     def _elements(self) -> list[Sparse]:
         """Stiffness by cell weight: one matrix, or one for each entry H[i, j], i ≤ j."""
-        mesh = self.mesh
-        axes = local_axes(mesh, cell_centres(mesh))
-        slope = np.einsum("cka,cia->cki", _simplices.basis_gradients(geometry_of(mesh).spans), axes)
-        weighted = slope * (self._density * self._openness)[:, None, None]
-        if self.anisotropy_names:
-            pairs = zip(*np.triu_indices(mesh.dim), strict=True)
-            outer = [(weighted[:, :, None, i] * slope[:, None, :, j], i == j) for i, j in pairs]
-            return [self.scatter(m if same else m + m.swapaxes(1, 2)) for m, same in outer]
+        gradients = _simplices.basis_gradients(geometry_of(self.mesh).spans)
+        weights = (self._density * self._openness)[:, None, None]
+        if not self.anisotropy_names and self.tensor is None:
+            return [self.scatter(gradients @ gradients.swapaxes(1, 2) * weights)]
+        axes = local_axes(self.mesh, cell_centres(self.mesh))
+        along_axes = np.einsum("cka,cia->cki", gradients, axes)
+        weighted = along_axes * weights
         if self.tensor is not None:
-            return [self.scatter(weighted @ self.tensor @ slope.swapaxes(1, 2))]
-        slope = _simplices.basis_gradients(geometry_of(mesh).spans)
-        return [
-            self.scatter(
-                slope @ slope.swapaxes(1, 2) * (self._density * self._openness)[:, None, None]
-            )
-        ]
+            return [self.scatter(weighted @ self.tensor @ along_axes.swapaxes(1, 2))]
+        elements = []
+        for i, j in zip(*np.triu_indices(self.mesh.dim), strict=True):
+            outer = weighted[:, :, None, i] * along_axes[:, None, :, j]
+            elements.append(self.scatter(outer if i == j else outer + outer.swapaxes(1, 2)))
+        return elements
 
     @cached_property
     def _stiffness(self) -> Array:
@@ -236,7 +250,8 @@ class Operator:
     @cached_property
     def _density(self) -> Array:
         """Each cell's measure in the tensor's metric, so that the variance stays sigma²."""
-        mesh, tensor = self.mesh, self.tensor
+        mesh = self.mesh
+        tensor = self.tensor
         if tensor is None:
             return geometry_of(mesh).measures
         if tensor.shape[1] > mesh.dim:  # only its part along the cell counts
@@ -258,9 +273,10 @@ class Operator:
         nodes = np.arange(self.size)
         return self.pattern(1).positions(nodes, nodes)
 
-    def pencil(self, kappa: Any, params: Params) -> tuple[Array, Array]:
+    def pencil(self, kappa: Scalar, params: Params) -> tuple[Array, Array]:
         """The diagonal of D, and K on `pattern(1)`."""
-        dim, parts = self.mesh.dim, self._stiffness
+        dim = self.mesh.dim
+        parts = self._stiffness
         local = kappa * np.exp(-log_linear("range", self.covariates, params))
         if self.covariates and dim != 2:
             by_cell = np.exp((dim - 2) * np.log(local / kappa)[self.mesh.cells].mean(axis=1))
@@ -275,43 +291,41 @@ class Operator:
         values[self._diagonal] += density * self._masses[0]
         return density * self._masses[1], values
 
-    def polynomials(self, kappa: Any, params: Params, weights: Array) -> Array:
+    def polynomials(self, kappa: Scalar, params: Params, weights: Array) -> Array:
         """Row r is Σₚ weights[r, p] D(D⁻¹K)ᵖ, on the pattern of the highest power."""
         top = weights.shape[1] - 1
         if not self.uniform:
             needed = np.flatnonzero(weights.any(axis=0))
             return weights[:, needed] @ self._powers(*self.pencil(kappa, params), top, needed)
         if top not in self._stacks:
-            self._stacks[top] = self._powers(
-                self._masses[0], self._stiffness[0], top, np.arange(top + 1)
-            )
+            every = np.arange(top + 1)
+            self._stacks[top] = self._powers(self._masses[0], self._stiffness[0], top, every)
         # D(D⁻¹K)ᵖ = Σⱼ (p choose j) κ^(d − 2j) C(C⁻¹G)ʲ
         binomials = np.array([[comb(p, j) for j in range(top + 1)] for p in range(top + 1)])
         scales = kappa ** (self.mesh.dim - 2.0 * np.arange(top + 1))
         return combine(weights @ binomials * scales, self._stacks[top])
 
     def _powers(self, mass: Array, values: Array, top: int, needed: Array) -> Array:
-        from femspde.linalg._entries import product_values
-
+        """D(D⁻¹K)ᵖ for each of the `needed` powers, on the pattern of the `top` one."""
         ring = self.pattern(1)
         widest = self.pattern(top)
         kind = np.result_type(mass, values)
-        left = (ring.indptr, ring.rows, (values / mass[ring.columns]).astype(kind))
+        step = (values / mass[ring.columns]).astype(kind)  # KD⁻¹
         stack = np.zeros((len(needed), widest.nnz), kind)
         current = mass.astype(kind)
         for power in range(top + 1):
             pattern = self.pattern(power)
             if power:
-                right = (self.pattern(power - 1).indptr, self.pattern(power - 1).rows, current)
-                current = product_values((pattern.indptr, pattern.rows), left, right)
+                current = pattern.product((ring, step), (self.pattern(power - 1), current))
             if power in needed:
-                at = (
-                    slice(None) if power == top else widest.positions(pattern.rows, pattern.columns)
-                )
-                stack[list(needed).index(power), at] = current
+                row = stack[list(needed).index(power)]
+                if power == top:
+                    row[:] = current
+                else:
+                    row[widest.positions(pattern.rows, pattern.columns)] = current
         return stack
 
-    def variance(self, kappa: Any, alpha: Any) -> Any:
+    def variance(self, kappa: Scalar, alpha: Scalar) -> Scalar:
         """The variance of the continuous field whose precision D(D⁻¹K)^α discretises."""
         if self.mesh.radius is None:
             return flat_variance(alpha, self.mesh.dim)
@@ -319,15 +333,13 @@ class Operator:
 
     @cached_property
     def _analysis(self) -> tuple[Cholesky, Array, Array]:
+        """K's analysis, which of its entries are in the lower triangle, and where each is there."""
         ring = self.pattern(1)
         lower = ring.lower()
-        return (
-            Cholesky(lower),
-            ring.rows >= ring.columns,
-            lower.lower_positions(ring.rows, ring.columns),
-        )
+        in_lower = ring.rows >= ring.columns
+        return Cholesky(lower), in_lower, lower.lower_positions(ring.rows, ring.columns)
 
-    def shifted(self, mass: Array, values: Array, shift: Any) -> Array:
+    def shifted(self, mass: Array, values: Array, shift: Scalar) -> Array:
         """K + shift · D."""
         result = values.astype(np.result_type(values, mass, shift))
         result[self._diagonal] += shift * mass
@@ -360,6 +372,5 @@ class Operator:
     def anisotropy(self, params: Params) -> _anisotropy.Anisotropy | None:
         if not self.anisotropy_names:
             return None
-        return _anisotropy.from_entries(
-            [params[name] for name in self.anisotropy_names], self.mesh.dim
-        )
+        entries = [params[name] for name in self.anisotropy_names]
+        return _anisotropy.from_entries(entries, self.mesh.dim)

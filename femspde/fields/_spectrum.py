@@ -1,9 +1,9 @@
 """Simulation of any spectrum on any mesh, with no factorisation."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from femspde import _checks
@@ -11,24 +11,40 @@ from femspde._errors import InputError
 from femspde._types import Array, Seed
 from femspde.linalg import Chebyshev, batches
 from femspde.mesh import Mesh, geometry_of, require_mesh
+from femspde.spectral import SPDE
+
+_SERIES_MARGIN = 1e-5  # the full series is this much more accurate than the one that is used
+_BEST_ACCURACY = 1e-14
 
 
 def sample_spectrum(
     mesh: Mesh,
-    spectrum: Callable[[Array], Any],
+    spectrum: Callable[[Array], ArrayLike] | SPDE,
     size: int = 1,
     *,
     rng: Seed = None,
     tolerance: float = 1e-3,
 ) -> Array:
-    """Draws (size, n_nodes) of the field in which the Laplacian's mode λ has variance spectrum(λ).
+    """Draw the field in which the Laplacian's mode λ has the variance spectrum(λ).
 
-    The covariance is spectrum(C⁻¹G) C⁻¹; for example, `lambda x: (kappa**2 + x) ** -alpha` gives a
-    Matérn field. `spectrum` may also be an isotropic model of `femspde.spectral`. Its square root
-    is replaced by a Chebyshev polynomial, of the least degree at which the error of every mode's
-    sd is at most `tolerance` times that sd, or times a thousandth of the largest sd.
+    The covariance is spectrum(C⁻¹G) C⁻¹. Its square root is replaced by a Chebyshev polynomial
+    (Pereira and Desassis 2019, "Efficient simulation of Gaussian Markov random fields by Chebyshev
+    polynomial approximation").
+
+    Args:
+        mesh: Any mesh.
+        spectrum: A function of an array of eigenvalues, or an isotropic model of
+            `femspde.spectral`. `lambda x: (kappa**2 + x) ** -alpha` gives a Matérn field.
+        size: The number of draws.
+        rng: A seed or a Generator.
+        tolerance: The error of each mode's sd, as a share of that sd or of a thousandth of the
+            largest. It sets the polynomial's degree.
+
+    Returns:
+        (size, n_nodes).
     """
-    size, generator = _checks.count("size", size), _checks.generator(rng)
+    size = _checks.count("size", size)
+    generator = _checks.generator(rng)
     tolerance = _checks.probability("tolerance", tolerance)
     function = getattr(spectrum, "_by_eigenvalue", spectrum)
     if not callable(function):
@@ -36,9 +52,8 @@ def sample_spectrum(
 
     def amplitude(eigenvalues: Array) -> Array:
         with np.errstate(all="ignore"):
-            values = np.broadcast_to(
-                _checks.floats("spectrum", function(eigenvalues)), eigenvalues.shape
-            )
+            values = _checks.floats("spectrum", function(eigenvalues))
+        values = np.broadcast_to(values, eigenvalues.shape)
         bad = ~(np.isfinite(values) & (values >= 0))
         if bad.any():
             raise InputError(
@@ -47,12 +62,13 @@ def sample_spectrum(
             )
         return np.sqrt(values)
 
-    scale = sparse.diags_array(geometry_of(require_mesh(mesh)).node_measures ** -0.5)
-    chebyshev = Chebyshev(scale @ geometry_of(mesh).stiffness @ scale, 0.0)
-    series = chebyshev.truncated(
-        chebyshev.resolve(amplitude, max(tolerance * 1e-5, 1e-14)), tolerance
-    )
+    geometry = geometry_of(require_mesh(mesh))
+    scale = sparse.diags_array(geometry.node_measures**-0.5)
+    chebyshev = Chebyshev(scale @ geometry.stiffness @ scale, 0.0)
+    amplitudes = chebyshev.resolve(amplitude, max(tolerance * _SERIES_MARGIN, _BEST_ACCURACY))
+    series = chebyshev.truncated(amplitudes, tolerance)
     draws = generator.standard_normal((size, mesh.n_nodes))
     for batch in batches(size, 8 * mesh.n_nodes):
-        draws[batch] = (scale @ chebyshev.apply([series], [np.ascontiguousarray(draws[batch].T)])).T
+        white = np.ascontiguousarray(draws[batch].T)
+        draws[batch] = (scale @ chebyshev.apply([series], [white])).T
     return draws

@@ -1,12 +1,11 @@
 """Matérn processes in time: the precision Σₖ κ^(2α − k) Jₖ, and its factor for many κ at once."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from femspde._types import Array, Sparse
+from femspde._types import Array, Scalar, Sparse
 from femspde.fields._times import TimeAxis
 from femspde.linalg import NotPositiveDefiniteError
 from femspde.mesh import geometry_of
@@ -14,14 +13,20 @@ from femspde.mesh import geometry_of
 
 def differences(axis: TimeAxis) -> Sparse:
     """u₊ − u for each step."""
-    steps, knots = len(axis.steps), len(axis.knots)
+    steps = len(axis.steps)
+    knots = len(axis.knots)
     identity = sparse.eye_array(knots, format="csr")
     return identity[np.arange(1, steps + 1) % knots] - identity[np.arange(steps)]
 
 
 def energy_matrices(axis: TimeAxis, order: int) -> dict[int, Sparse]:
-    """The Jₖ of the stationary energy of (κ + d/dt)^order u = W. A cycle has no odd ones."""
-    steps, size = axis.steps, len(axis.knots)
+    """The Jₖ of the stationary energy of (κ + d/dt)^order u = W. A cycle has no odd ones.
+
+    order 1:  ∫(u′² + κ²u²) + κ(u₀² + u_T²)
+    order 2:  ∫(u″² + 2κ²u′² + κ⁴u²) + 2κ³(u₀² + u_T²) + 2κ²(u_T u_T′ − u₀u₀′) + 2κ(u₀′² + u_T′²)
+    """
+    steps = axis.steps
+    size = len(axis.knots)
     slope = sparse.diags_array(1 / steps) @ differences(axis)
     weights = geometry_of(axis.mesh).node_measures
     mass = sparse.diags_array(weights)
@@ -39,14 +44,11 @@ def energy_matrices(axis: TimeAxis, order: int) -> dict[int, Sparse]:
 
     def ends(corner: list[list[float]], power: int) -> Sparse:
         """The corner times h^power at the start, and mirrored at the end."""
-        pairs = ((steps[0], [0, 1]), (steps[-1], [size - 1, size - 2]))
-        first, last = (
-            sparse.csr_array(
-                (np.ravel(corner) * h**power, (np.repeat(at, 2), np.tile(at, 2))), (size, size)
-            )
-            for h, at in pairs
-        )
-        return first + last
+        total = sparse.csr_array((size, size))
+        for step, knots in ((steps[0], [0, 1]), (steps[-1], [size - 1, size - 2])):
+            positions = (np.repeat(knots, 2), np.tile(knots, 2))
+            total += sparse.csr_array((np.ravel(corner) * step**power, positions), (size, size))
+        return total
 
     # The boundary terms are taken in the middle of the first and last steps, where both the value
     # and the slope are second-order accurate.
@@ -68,12 +70,13 @@ def retained_variance(rate_times_step: Array, order: int) -> Array:
 class ModeFactor:
     """L diag(pivots) Lᵀ = Σₖ weights[k, m] Jₖ for every mode m at once, with unit lower L.
 
-    below[j] maps each row i to L[i, j] over the modes. Weights may be complex.
+    `pivots` is (times, modes), and below[j] maps each row i to L[i, j] over the modes.
+    Weights may be complex.
     """
 
     def __init__(self, matrices: Sequence[Sparse], weights: Array) -> None:
         size = matrices[0].shape[0]
-        columns: list[dict[int, Any]] = [{} for _ in range(size)]
+        columns: list[dict[int, Array]] = [{} for _ in range(size)]
         for matrix, weight in zip(matrices, weights, strict=True):
             lower = sparse.tril(matrix, format="coo")
             for i, j, value in zip(lower.row.tolist(), lower.col.tolist(), lower.data, strict=True):
@@ -90,7 +93,7 @@ class ModeFactor:
                     if i >= k:
                         columns[k][i] = columns[k].get(i, 0) - self.below[j][i] * entry
 
-    def logdet(self) -> Any:
+    def logdet(self) -> Scalar:
         return np.log(self.pivots).sum()
 
     def back_substitute(self, vectors: Array, power: float, apply: "Apply") -> Array:
@@ -109,7 +112,7 @@ class ModeFactor:
 
     def variances(self) -> Array:
         """The diagonal of the inverse, as (times, modes), by Takahashi's recursion."""
-        known: dict[tuple[int, int], Any] = {}
+        known: dict[tuple[int, int], Array | float] = {}
         for j in range(len(self.pivots) - 1, -1, -1):
             later = self.below[j]
             for i in later:

@@ -2,21 +2,21 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from femspde import _checks
 from femspde._errors import InputError
-from femspde._types import Array, Sparse
+from femspde._types import Array, Sparse, Times
 from femspde.mesh import Mesh, geometry_of, interval_mesh
 
-_EPOCH, _DAY = pd.Timestamp("1970-01-01"), pd.Timedelta(days=1)
+_EPOCH = pd.Timestamp("1970-01-01")
+_DAY = pd.Timedelta(days=1)
 _MOST_ADDED_KNOTS = 5000
 
 
-def as_days(name: str, values: Any) -> tuple[Array, bool]:
+def as_days(name: str, values: Times) -> tuple[Array, bool]:
     """Numbers as they are, and dates as days since 1970 (in UTC); also whether they were dates."""
     if np.ndim(values) != 1:
         raise InputError(f"{name} must be a sequence of numbers or dates.")
@@ -39,22 +39,26 @@ def as_days(name: str, values: Any) -> tuple[Array, bool]:
     return _checks.floats(name, (dates - _EPOCH) / _DAY), True
 
 
-def as_dates(days: Array) -> pd.DatetimeIndex:
-    return pd.DatetimeIndex(np.rint(days * 86_400_000).astype("int64").astype("datetime64[ms]"))
+def as_dates(days: Array, unit: str = "ms") -> pd.DatetimeIndex:
+    ticks = np.rint(days * (_DAY / pd.Timedelta(1, unit)))
+    return pd.DatetimeIndex(ticks.astype("int64").astype(f"datetime64[{unit}]"))
 
 
 @dataclass(frozen=True, eq=False)
 class TimeAxis:
-    """The knots of a field in time, between which it is linear."""
+    """The knots of a field in time, between which it is linear. If `dated`, they count days."""
 
     knots: Array
     dated: bool = False
     period: float | None = None
 
     @classmethod
-    def of(cls, times: Any, period: Any = None, *, least: int = 2) -> "TimeAxis":
+    def of(
+        cls, times: "Times | Mesh | TimeAxis", period: float | None = None, *, least: int = 2
+    ) -> "TimeAxis":
         if isinstance(times, Mesh):
-            times, period = times.vertices[:, 0], geometry_of(times).period
+            period = geometry_of(times).period
+            times = times.vertices[:, 0]
         if isinstance(times, TimeAxis):
             return times
         days, dated = as_days("times", times)
@@ -71,42 +75,43 @@ class TimeAxis:
         return cls(knots, dated, None if period is None else float(period))
 
     @cached_property
-    def _closed(self) -> Array:
-        return (
-            self.knots
-            if self.period is None
-            else np.append(self.knots, self.knots[0] + self.period)
-        )
+    def closed(self) -> Array:
+        """The knots, and on a cycle the first once more at the end."""
+        if self.period is None:
+            return self.knots
+        return np.append(self.knots, self.knots[0] + self.period)
 
     @cached_property
     def mesh(self) -> Mesh:
-        return interval_mesh(self._closed, cyclic=self.period is not None)
+        return interval_mesh(self.closed, cyclic=self.period is not None)
 
     @property
     def steps(self) -> Array:
-        return np.diff(self._closed)
+        return np.diff(self.closed)
 
     @property
-    def labels(self) -> Any:
+    def labels(self) -> Array | pd.DatetimeIndex:
         return as_dates(self.knots) if self.dated else self.knots
 
-    def days(self, values: Any, name: str = "time") -> Array:
+    @property
+    def span(self) -> str:
+        return f"the field's knots, which run from {self.labels[0]} to {self.labels[-1]}"
+
+    def days(self, values: Times, name: str = "time") -> Array:
         days, dated = as_days(name, values)
         if dated != self.dated and len(days):
             kinds = ["numbers", "dates"]
             raise InputError(
                 f"{name} holds {kinds[dated]}, but the field's knots are {kinds[self.dated]}."
             )
-        return _checks.all_finite(name, days, values.index if hasattr(values, "iloc") else None)
+        return _checks.all_finite(name, days, _checks.row_labels(values))
 
-    def projector(self, days: Array, labels: Any = None, name: str = "time") -> Sparse:
+    def projector(self, days: Array, labels: pd.Index | None = None, name: str = "time") -> Sparse:
         distinct, which = np.unique(days, return_inverse=True)
         outside = ~self.mesh.contains(distinct)[which]
         if outside.any():
-            raise InputError(
-                f"{name} has {_checks.describe_rows(outside, labels)} outside the field's knots, "
-                f"which run from {self.labels[0]} to {self.labels[-1]}."
-            )
+            rows = _checks.describe_rows(outside, labels)
+            raise InputError(f"{name} has {rows} outside {self.span}.")
         return self.mesh.projector(distinct)[which]
 
     def covering(self, days: Array) -> "TimeAxis":
@@ -118,8 +123,7 @@ class TimeAxis:
         after = max(0, np.ceil((days.max() - self.knots[-1]) / last - 1e-9))
         if before + after > max(_MOST_ADDED_KNOTS, len(self.knots)):
             raise InputError(
-                f"time lies {before + after:,.0f} steps beyond the field's knots, which run from "
-                f"{self.labels[0]} to {self.labels[-1]}. Is it in the same unit?"
+                f"time lies {before + after:,.0f} steps beyond {self.span}. Is it in the same unit?"
             )
         earlier = self.knots[0] - first * np.arange(before, 0, -1)
         later = self.knots[-1] + last * np.arange(1, after + 1)

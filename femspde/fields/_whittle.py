@@ -1,128 +1,162 @@
 """What the fields built on the Whittle operator have in common."""
 
+import copy
+from abc import abstractmethod
 from collections.abc import Mapping
 from functools import cached_property
-from typing import Any
+from typing import Self
 
 import numpy as np
 
 from femspde._errors import InputError
-from femspde._types import Array, Params
+from femspde._types import Array, Params, Scalar, Times
 from femspde.fields import _diagnosis
 from femspde.fields._anisotropy import Anisotropy
-from femspde.fields._field import Field, structural
-from femspde.fields._operator import Operator, log_linear, node_covariates, slopes
+from femspde.fields._block import PrecisionFactor, structural
+from femspde.fields._derivative import complex_step
+from femspde.fields._field import Field
+from femspde.fields._mesh_block import MeshBlock
+from femspde.fields._operator import Covariates, Operator, log_linear, node_covariates, slopes
 from femspde.fields._parameter import Parameter
-from femspde.fields._prior import Prior
 from femspde.fields._times import TimeAxis
 from femspde.linalg import SparseFactor
-from femspde.mesh import Mesh
 
 _WORST_CONDITION = 1e13
 
 
-class WhittleField(Field):
-    """A field that is a function of one `Operator`, times a sigma that may vary in space."""
+class WhittleBlock(MeshBlock):
+    """A function of one `Operator`, times a sigma that may vary in space."""
 
-    _range_name = "range"
+    range_name = "range"
 
     def __init__(
         self,
-        mesh: Mesh,
-        parameters: Mapping[str, Parameter],
         operator: Operator,
-        sigma_covariates: Any,
+        parameters: Mapping[str, Parameter],
+        sigma_covariates: Covariates | None,
         axis: TimeAxis | None = None,
     ) -> None:
-        self._operator = operator
-        self._sigma_covariates = node_covariates("sigma_covariates", sigma_covariates, mesh)
-        extra = operator.parameters | slopes("sigma", self._sigma_covariates)
+        self.operator = operator
+        self.sigma_covariates = node_covariates("sigma_covariates", sigma_covariates, operator.mesh)
+        extra = operator.parameters | slopes("sigma", self.sigma_covariates)
         if clash := set(extra) & set(parameters):
             raise InputError(f"A covariate's name gives a second parameter {clash.pop()!r}.")
-        super().__init__(mesh, {**parameters, **extra}, times=axis)
-        self._arguments = {
-            "mesh": mesh,
+        super().__init__(operator.mesh, {**parameters, **extra}, axis)
+        self.arguments = {
+            "mesh": self.mesh,
             **operator.arguments,
-            "sigma_covariates": self._sigma_covariates,
+            "sigma_covariates": self.sigma_covariates,
         }
+
+    @abstractmethod
+    def unit_values(self, params: Params) -> Array:
+        """`values`, but for the covariates of sigma."""
+
+    @abstractmethod
+    def unit_factor(self, params: Params) -> PrecisionFactor:
+        """`own_factor`, for a block with no covariates of sigma."""
+
+    @abstractmethod
+    def highest_power(self, params: Params) -> float:
+        """Of the operator, in the precision."""
+
+    def log_scale(self, params: Params) -> Array:
+        """log(sigma at each free node / sigma)."""
+        return log_linear("sigma", self.sigma_covariates, params)[self.operator.free]
+
+    def values(self, params: Params) -> Array:
+        values = self.unit_values(params)
+        if not self.sigma_covariates:
+            return values
+        inverse = np.exp(-self.log_scale(params))
+        space = self.layout.space
+        return values * (inverse[space.rows] * inverse[space.columns])
+
+    def own_factor(self, params: Params) -> PrecisionFactor:
+        if not self.sigma_covariates:
+            return self.unit_factor(params)
+        return _ScaledFactor(self, params, self._unit.unit_factor(params))
+
+    @structural
+    def _unit(self) -> "WhittleBlock":
+        """This block without the covariates of sigma."""
+        plain = copy.copy(self)
+        plain.sigma_covariates = {}
+        return plain
+
+    def on_axis(self, axis: TimeAxis) -> Self:
+        changed = self.restructured()
+        changed.axis = axis
+        changed.arguments = {**self.arguments, "times": axis}
+        return changed
+
+    def ceilings(self, params: Params, nodes: Array) -> dict[str, float]:
+        # The precision's condition number is about (range / edge)^(2 · power).
+        edge = _diagnosis.typical_edge(self.mesh, nodes)
+        return {self.range_name: edge * _WORST_CONDITION ** (0.5 / self.highest_power(params))}
+
+    def derived(self, params: Params) -> dict[str, float]:
+        found = self.operator.anisotropy(params)
+        if found is None:
+            return {}
+        names = ["ratio", "angle"]
+        if self.mesh.dim == 3:
+            names = ["ratio_middle", "ratio", "yaw", "pitch", "roll"]
+        return dict(zip(names, np.r_[found.ratio, found.angle].tolist(), strict=True))
+
+    def advice(self, params: Params, nodes: Array) -> list[str]:
+        log_factors = log_linear("range", self.operator.covariates, params)
+        factors = np.exp(np.broadcast_to(log_factors, self.mesh.n_nodes))
+        range_ = params[self.range_name] * float(np.median(factors[nodes]))
+        return _diagnosis.mesh_advice(self.mesh, range_, nodes, margin=not self.operator.dirichlet)
+
+
+class WhittleField(Field):
+    """A field whose block is a `WhittleBlock`. Its precision is no sum of fixed matrices."""
+
+    _block: WhittleBlock
+
+    def _hold(self, block: MeshBlock) -> None:
+        kind = type(self)
+        if kind.matrices is not Field.matrices or kind.coefficients is not Field.coefficients:
+            raise InputError(
+                f"{kind.__name__} overrides matrices() or coefficients(), which its parent does "
+                "not use. To define a precision that way, derive from Field itself."
+            )
+        super()._hold(block)
+
+    def _on_knots(self, times: Times) -> Self:
+        """`with_times`, for a field whose formulas hold on any knots."""
+        assert self._block.axis is not None
+        return self._holding(self._block.on_axis(TimeAxis.of(times, self._block.axis.period)))
 
     @property
     def anisotropy(self) -> Anisotropy | None:
         """The ratio and angle, if the field has geometric anisotropy."""
-        return self._operator.anisotropy(self.params)
-
-    def _unit_values(self, params: Params) -> Array:
-        """`_values`, but for the covariates of sigma."""
-        raise NotImplementedError
-
-    def _unit_prior(self, params: Params) -> Prior:
-        raise NotImplementedError
-
-    def _log_scale(self, params: Params) -> Array:
-        return log_linear("sigma", self._sigma_covariates, params)[self._operator.free]
-
-    def _values(self, params: Params) -> Array:
-        values = self._unit_values(params)
-        if not self._sigma_covariates:
-            return values
-        inverse, space = np.exp(-self._log_scale(params)), self._layout.space
-        return values * (inverse[space.rows] * inverse[space.columns])
-
-    def _prior(self, params: Params) -> Prior:
-        prior = self._unit_prior(params)
-        return _ScaledPrior(self, params, prior) if self._sigma_covariates else prior
-
-    @structural
-    def _unit(self) -> "WhittleField":
-        """This field without the covariates of sigma."""
-        if not self._sigma_covariates:
-            return self
-        plain = self.with_params()
-        plain._sigma_covariates = {}
-        return plain
-
-    def _highest_power(self, params: Params) -> float:
-        raise NotImplementedError
-
-    def _ceilings(self, params: Params, nodes: Array) -> dict[str, float]:
-        # The precision's condition number is about (range / edge)^(2 · power).
-        edge = _diagnosis.typical_edge(self._mesh, nodes)
-        return {self._range_name: edge * _WORST_CONDITION ** (0.5 / self._highest_power(params))}
-
-    def _derived(self, params: Params) -> dict[str, float]:
-        found = self._operator.anisotropy(params)
-        if found is None:
-            return {}
-        if self._mesh.dim == 2:
-            return {"ratio": found.ratio, "angle": found.angle}
-        names = ["ratio_middle", "ratio", "yaw", "pitch", "roll"]
-        return dict(zip(names, [*found.ratio, *found.angle], strict=True))
-
-    def _diagnose(self, params: Params, nodes: Array) -> list[str]:
-        operator = self._operator
-        local = np.exp(
-            log_linear("range", operator.covariates, params) + np.zeros(self._mesh.n_nodes)
-        )
-        reach = params[self._range_name] * float(np.median(local[nodes]))
-        return _diagnosis.mesh_advice(self._mesh, reach, nodes, margin=not operator.dirichlet)
+        return self._block.operator.anisotropy(self.params)
 
 
-class _ScaledPrior(Prior):
-    """Another prior's field, multiplied node by node."""
+class _ScaledFactor(PrecisionFactor[WhittleBlock]):
+    """Q = S⁻¹ Q₀ S⁻¹, through the factor of Q₀. The diagonal S scales the field at each node."""
 
-    field: WhittleField
+    def __init__(self, block: WhittleBlock, params: Params, unit: PrecisionFactor) -> None:
+        super().__init__(block, params)
+        self._unit = unit
+        self._copies = block.layout.time.size
+        self._scale = np.tile(np.exp(block.log_scale(params)), self._copies)
+        self.size = unit.size
+        self.logdet = unit.logdet + float(self._logdet_change(params))
 
-    def __init__(self, field: WhittleField, params: Params, unit: Prior) -> None:
-        super().__init__(field, params)
-        self._unit, self.size, self._blocks = unit, unit.size, field._layout.time.size
-        self._scale = np.tile(np.exp(field._log_scale(params)), self._blocks)
-        self.logdet = unit.logdet - 2 * float(np.log(self._scale).sum())
+    def _logdet_change(self, params: Params) -> Array:
+        return -2 * self._copies * self.block.log_scale(params).sum()
 
-    def tangent(self, params: Params) -> Any:
-        return self._unit.tangent(params) - 2 * self._blocks * self.field._log_scale(params).sum()
+    def logdet_derivative(self, name: str) -> float:
+        of_scale = complex_step(self._logdet_change, self.params, name)
+        return self._unit.logdet_derivative(name) + float(of_scale)
 
     def solve(self, rhs: Array) -> Array:
-        return (self._unit.solve((rhs.T * self._scale).T).T * self._scale).T
+        scaled = (rhs.T * self._scale).T
+        return (self._unit.solve(scaled).T * self._scale).T
 
     def sample(self, size: int, rng: np.random.Generator) -> Array:
         return self._unit.sample(size, rng) * self._scale
@@ -132,10 +166,15 @@ class _ScaledPrior(Prior):
 
 
 class Powers:
-    """The precisions Kₚ = D(D⁻¹K)ᵖ, handled through one factor of the much sparser K."""
+    """The precisions Kₚ = D(D⁻¹K)ᵖ, handled through one factor of the much sparser K.
+
+    `mass` is the diagonal of D, and `values` is K on the operator's `pattern(1)`.
+    """
 
     def __init__(self, operator: Operator, mass: Array, values: Array) -> None:
-        self.operator, self.mass, self.values = operator, mass, values
+        self.operator = operator
+        self.mass = mass
+        self.values = values
 
     @cached_property
     def factor(self) -> SparseFactor:
@@ -146,13 +185,15 @@ class Powers:
         return self.operator.inverse(self.factor)
 
     def logdet(self, power: int) -> float:
-        own = power * self.factor.logdet if power else 0.0
-        return own - (power - 1) * float(np.log(self.mass).sum())
+        """log det Kₚ = p log det K − (p − 1) log det D."""
+        of_k = power * self.factor.logdet if power else 0.0
+        return of_k - (power - 1) * float(np.log(self.mass).sum())
 
-    def tangent(self, power: int, mass: Array, values: Array) -> Any:
-        """`logdet` to first order, at a nearby complex pencil."""
-        own = power * (self._inverse @ np.imag(values)) * 1j if power else 0.0
-        return own - (power - 1) * np.log(mass).sum()
+    def logdet_linearised(self, power: int, mass: Array, values: Array) -> Scalar:
+        """For a pencil that is a complex step away, a number whose imaginary part is that of
+        `logdet` there: d log det K = tr(K⁻¹ dK)."""
+        of_k = power * (self._inverse @ np.imag(values)) * 1j if power else 0.0
+        return of_k - (power - 1) * np.log(mass).sum()
 
     def smooth(self, vectors: Array, times: int) -> Array:
         """(K⁻¹D)^times vectors."""
@@ -164,5 +205,6 @@ class Powers:
         return self.smooth((rhs.T / self.mass).T, power)
 
     def colour(self, power: int, white: Array) -> Array:
+        """Draws from N(0, Kₚ⁻¹): each smoothing raises the power by two."""
         start = self.factor.colour(white) if power % 2 else white / np.sqrt(self.mass)[:, None]
         return self.smooth(start, power // 2)

@@ -1,18 +1,40 @@
-"""Latent Gaussian models: families, priors, fitting, posteriors and scores."""
+"""Latent Gaussian models: families, priors, fitting, posteriors and scores.
 
-from femspde.inference._counts import Bernoulli, Binomial, NegativeBinomial, Poisson
-from femspde.inference._ensemble import ensemble
-from femspde.inference._family import Family, Gaussian, StudentT
-from femspde.inference._krige import krige
+The folders are layers, in the order of the mathematics:
+
+    table ─► LatentModel ─► Assembly ─θ─► Laplace ─► ParameterPosterior ─► LatentPosterior ─► rows
+             _latent        _laplace                 _fitting              _prediction
+"""
+
+from femspde.inference._assessment import average_scores, compare, score
+from femspde.inference._families import (
+    Bernoulli,
+    Binomial,
+    Family,
+    Gamma,
+    Gaussian,
+    NegativeBinomial,
+    Poisson,
+    StudentT,
+    Tweedie,
+)
+from femspde.inference._fitting import Convergence
+from femspde.inference._latent import AR1, IID, ObservationModel, RandomWalk, Term, require_columns
+from femspde.inference._loading import load
 from femspde.inference._model import JointModel, Model
-from femspde.inference._optimise import Convergence
-from femspde.inference._point_pattern import cox_process
-from femspde.inference._positive import Gamma, Tweedie
-from femspde.inference._posterior import Posterior
-from femspde.inference._priors import LogNormal, Normal, PCRange, PCSigma
-from femspde.inference._saving import load
-from femspde.inference._scores import average_scores, compare, score
-from femspde.inference._terms import AR1, IID, RandomWalk, Term
+from femspde.inference._posterior import Posterior, latent_posterior_of
+from femspde.inference._priors import Hyperprior, LogNormal, Normal, PCRange, PCSigma
+from femspde.inference._recipes import (
+    Mapper,
+    Raster,
+    cox_process,
+    data_bounds,
+    ensemble,
+    fit_automatically,
+    krige,
+    predict_raster,
+    regional_margin,
+)
 
 __all__ = [
     "AR1",
@@ -23,6 +45,7 @@ __all__ = [
     "Family",
     "Gamma",
     "Gaussian",
+    "Hyperprior",
     "JointModel",
     "LogNormal",
     "Model",

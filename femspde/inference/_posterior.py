@@ -1,139 +1,143 @@
 """A model given its data."""
 
-from collections.abc import Iterator
 from functools import cached_property
-from os import PathLike
-from typing import TYPE_CHECKING, Any
+from typing import Generic, TypeVar
 
 import pandas as pd
-from scipy import sparse
+from numpy.typing import ArrayLike
 
 from femspde import _checks
-from femspde._types import Array, Seed, Sparse
-from femspde.fields._field import Field
-from femspde.inference import _checking, _excursions, _validation
-from femspde.inference._formula import require_columns
-from femspde.inference._optimise import Convergence
-from femspde.inference._response import as_table
-from femspde.inference._scores import score_table
-from femspde.inference._state import State
-from femspde.inference._summary import summarise
-from femspde.inference._targets import Components, Targets
+from femspde._types import Array, FilePath, Seed, Table
+from femspde.fields import Field
+from femspde.inference import _assessment, _prediction
+from femspde.inference._fitting import Convergence
+from femspde.inference._latent import ColumnNames, as_table, require_columns
+from femspde.inference._prediction import LatentPosterior, NewRows, PredictionRows
+from femspde.inference._saving import write_fit
+from femspde.inference._summary import Summary, summarise
+from femspde.inference._tasks import Executor
 
-if TYPE_CHECKING:
-    from femspde.inference._model import Model
+M = TypeVar("M", covariant=True)
 
 
-class Posterior:
-    """What `Model.fit` and `Model.condition` return.
+class Posterior(Generic[M]):
+    """What `Model.fit`, `Model.condition` and `load` return. Intervals are central."""
 
-    Intervals are central and hold 95% unless a `level` says otherwise. In a `JointModel`,
-    `response` names the one to predict.
-    """
-
-    def __init__(self, model: "Model", components: Components) -> None:
-        self._model, self._components, self._estimates = model, components, components.estimates
+    def __init__(self, model: M, components: LatentPosterior) -> None:
+        self._model = model
+        self._latent = components
+        self._parameters = components.parameters
 
     @property
-    def model(self) -> "Model":
+    def model(self) -> M:
+        """The `Model` that was fitted."""
         return self._model
 
     @property
     def params(self) -> dict[str, float]:
         """The parameters by name; their posterior means after `fit(integrate=True)`."""
-        return {name: self._estimates.values[name] for name in self._estimates.shown}
+        return {name: self._parameters.values[name] for name in self._parameters.shown}
 
     @property
     def convergence(self) -> Convergence | None:
         """How the fit ended; None after `condition`."""
-        return self._estimates.convergence
+        return self._parameters.convergence
 
     @property
     def log_likelihood(self) -> float:
         """At the estimates, or at the posterior mode, by the method of the fit."""
-        return self._components.central.log_likelihood
+        return self._latent.central.log_likelihood
 
     @property
     def fields(self) -> dict[str, Field]:
         """The model's fields on meshes, with the parameters found."""
-        structure = self._components.structure
-        return {
-            name: term._field.with_params(
-                **{
-                    k: v
-                    for k, v in structure.local(name, self._estimates.values).items()
-                    if k in term._field.params
-                }
-            )
-            for name, term in structure.terms.items()
-            if hasattr(term._field, "_mesh")
-        }
-
-    def parameter_table(self, *, level: float = 0.95) -> pd.DataFrame:
-        """By parameter: estimate, sd, lower, upper; with the ratio and angle of any anisotropy.
-
-        Without integration they come from the curvature on the log scale, which the first call
-        computes. The sd is 0 for a parameter that was held, and ∞ for one the data leave open.
-        """
-        return self._estimates.table(_checks.probability("level", level))
-
-    def marginal(self, name: str) -> pd.DataFrame:
-        """A parameter's posterior density after `fit(integrate=True)`: value, density."""
-        return self._estimates.marginal(name)
+        return self._latent.model.fields(self._parameters.values)
 
     @cached_property
     def _coefficients(self) -> pd.DataFrame:
-        responses = self._components.structure.responses
-
-        def rows_of(state: State) -> Iterator[tuple[Sparse, Array]]:
-            for prefix, response in responses.items():
-                part = state.engine.coefficient_parts[prefix]
-                yield (
-                    state.engine.placed(part, response.coefficients.basis),
-                    response.coefficients.centre,
-                )
-
-        names = [prefix + name for prefix, r in responses.items() for name in r.formula.names]
-        return pd.DataFrame(self._components.moments(rows_of).table(0.95), index=names)
+        return self._latent.coefficient_table(0.95)
 
     @property
     def coefficients(self) -> pd.DataFrame:
-        """The fixed effects by name: mean, sd, lower, upper."""
-        return self._components.with_error(self._coefficients.copy())
+        """The fixed effects by name: mean, sd, lower, upper (95%)."""
+        return self._coefficients.copy()
+
+    def parameter_table(self, *, level: float = 0.95) -> pd.DataFrame:
+        """The parameters with their uncertainty, and the ratio and angle of any anisotropy.
+
+        Without integration it comes from the curvature on the log scale, at the first call.
+
+        Args:
+            level: The probability of the intervals.
+
+        Returns:
+            By name: estimate, sd, lower, upper. The sd is 0 if held, and ∞ if undetermined.
+        """
+        return self._parameters.table(_checks.probability("level", level))
+
+    def marginal(self, name: str) -> pd.DataFrame:
+        """A parameter's posterior density, after `fit(integrate=True)`.
+
+        Args:
+            name: An estimated parameter.
+
+        Returns:
+            A table of value and density.
+        """
+        return self._parameters.marginal(name)
 
     def summary(self) -> str:
-        """The model, the fit, the parameters and the coefficients, to print or to display."""
-        return summarise(self)
+        """The model, the fit, the parameters and the coefficients.
+
+        Returns:
+            Text to print, which a notebook shows as tables.
+        """
+        return self._summary()
+
+    def _summary(self) -> Summary:
+        tables = {"Parameters": self.parameter_table(), "Coefficients": self.coefficients}
+        return summarise(self._latent, tables)
 
     def predict(
         self,
-        new: Any,
+        new: NewRows,
         *,
         kind: str = "latent",
         level: float = 0.95,
         outside: str = "error",
         response: str | None = None,
         region: str | None = None,
-        span: Any = None,
+        span: ColumnNames = None,
         total: bool | None = None,
         rng: Seed = 0,
     ) -> pd.DataFrame:
-        """Mean, sd, lower and upper for each row of `new`, on its index.
-
-        Times beyond the knots are forecast, and a new level of a group is a new draw.
+        """Predict rows. Times beyond the knots are forecast, and a new group is a new draw.
 
         Args:
+            new: A table with the model's columns, or an array of coordinates.
             kind: "latent" is the linear predictor, with the uncertainty of the coefficients;
                 "response" is its inverse link; "observation" adds the observation noise.
+            level: The probability of the intervals.
             outside: "nan" gives NaN, not an error, to rows off the mesh or with missing values.
+            response: In a `JointModel`, the one to predict.
             region: A column of polygons to average over (block kriging).
             span: Two columns, with the start and end of a time span to average over.
             total: Integrate over the region and span, in place of averaging.
             rng: Only the intervals of non-Gaussian observations are simulated.
+
+        Returns:
+            mean, sd, lower and upper for each row of `new`, on its index.
+
+        Examples:
+            >>> import femspde as fs
+            >>> model = fs.Model("z ~ x", {"x": [0, 1, 2], "z": [1, 3, 5]}, family=fs.Gaussian(1.0))
+            >>> model.condition().predict({"x": [1]}).round(2)
+               mean    sd  lower  upper
+            0   3.0  0.58   1.87   4.13
         """
         level = _checks.probability("level", level)
-        targets = Targets(
-            self._components,
+        rows = PredictionRows(
+            self._latent,
             new,
             response,
             kind=kind,
@@ -142,67 +146,74 @@ class Posterior:
             span=span,
             total=total,
         )
-        predictive = targets.predictive()
-        if kind == "observation":
-            return targets.frame(predictive.observation(level, _checks.generator(rng)))
-        return targets.frame(
-            predictive.latent.table(level) if kind == "latent" else predictive.response(level)
-        )
+        return rows.table(level, _checks.generator(rng))
 
     def sample(
         self,
-        new: Any,
+        new: NewRows,
         size: int = 1,
         *,
         rng: Seed = None,
         kind: str = "latent",
         response: str | None = None,
         region: str | None = None,
-        span: Any = None,
+        span: ColumnNames = None,
         total: bool | None = None,
     ) -> Array:
-        """Joint draws at the rows of `new`, as (size, len(new)). Options are those of `predict`."""
-        targets = Targets(
-            self._components, new, response, kind=kind, region=region, span=span, total=total
+        """Draw rows jointly. `new`, `kind`, `response`, `region`, `span` and `total` are as for
+        `predict`.
+
+        Args:
+            size: The number of draws.
+            rng: A seed or a Generator.
+
+        Returns:
+            (size, len(new)).
+        """
+        rows = PredictionRows(
+            self._latent, new, response, kind=kind, region=region, span=span, total=total
         )
-        return targets.sample(_checks.count("size", size), kind, _checks.generator(rng))
+        return rows.sample(_checks.count("size", size), kind, _checks.generator(rng))
 
     def field(self, name: str | None = None, *, level: float = 0.95) -> pd.DataFrame:
-        """One field at its nodes, times or levels: mean, sd, lower, upper."""
-        fields = self._components.structure.fields
-        name = (
-            next(iter(fields))
-            if name is None and len(fields) == 1
-            else _checks.one_of("name", name, fields)
-        )
-        index = fields[name]._node_index()
+        """One field by itself.
 
-        def rows_of(state: State) -> Iterator[tuple[Sparse, float]]:
-            rows = state.engine.fields[name]._weights_at(sparse.eye_array(len(index), format="csr"))
-            yield state.engine.placed(state.engine.parts[name], rows), 0.0
+        Args:
+            name: Its name, which a model with one field does not need.
+            level: The probability of the intervals.
 
-        table = self._components.moments(rows_of).table(_checks.probability("level", level))
-        return self._components.with_error(pd.DataFrame(table, index=index))
+        Returns:
+            mean, sd, lower and upper at each of its nodes, times or levels.
+        """
+        names = list(self._latent.model.blocks)
+        name = names[0] if name is None and len(names) == 1 else _checks.one_of("name", name, names)
+        return self._latent.block_table(str(name), _checks.probability("level", level))
 
     def exceedance(
-        self, new: Any, threshold: Any, *, kind: str = "latent", response: str | None = None
+        self,
+        new: NewRows,
+        threshold: ArrayLike,
+        *,
+        kind: str = "latent",
+        response: str | None = None,
     ) -> pd.Series:
-        """The probability that each row's latent value, or its response, exceeds the threshold."""
-        targets = Targets(
-            self._components,
-            new,
-            response,
-            kind=_checks.one_of("kind", kind, ("latent", "response")),
-        )
-        limits = _excursions.on_latent_scale(targets, threshold, kind)
-        return pd.Series(
-            targets.predictive().latent.survival(limits), targets.index, name="exceedance"
-        )
+        """The probability that each row exceeds a threshold. `new` and `response` are as for
+        `predict`.
+
+        Args:
+            threshold: One number, or one for each row.
+            kind: Whether it is on the "latent" scale or on that of the "response".
+
+        Returns:
+            A probability for each row of `new`, on its index.
+        """
+        rows, limits = _prediction.thresholds(self._latent, new, threshold, kind, response)
+        return pd.Series(rows.predictive().latent.survival(limits), rows.index, name="exceedance")
 
     def excursion(
         self,
-        new: Any,
-        threshold: Any,
+        new: NewRows,
+        threshold: ArrayLike,
         *,
         probability: float = 0.95,
         below: bool = False,
@@ -211,57 +222,64 @@ class Posterior:
         size: int = 2000,
         rng: Seed = 0,
     ) -> pd.DataFrame:
-        """The rows that all exceed the threshold at once, with the given probability.
+        """The rows that all exceed a threshold at once. `new`, `threshold`, `kind` and `response`
+        are as for `exceedance`.
 
-        Rows join the set in the order of their own `marginal` probability. `joint` is the
-        probability, from `size` draws, that a row and all before it exceed; `inside` marks the set.
+        Args:
+            probability: That the whole set exceeds it.
+            below: Look for rows that fall short of it instead.
+            size: The number of draws behind the joint probabilities.
+            rng: A seed or a Generator.
+
+        Returns:
+            For each row, its own `marginal` probability; the `joint` one with all likelier rows;
+            and whether it is `inside` the set.
         """
-        targets = Targets(
-            self._components,
-            new,
-            response,
-            kind=_checks.one_of("kind", kind, ("latent", "response")),
-        )
-        limits = _excursions.on_latent_scale(targets, threshold, kind)
-        table = _excursions.excursion(
-            targets, limits, below, _checks.count("size", size), _checks.generator(rng)
-        )
-        return table.assign(
-            inside=table["joint"] >= _checks.probability("probability", probability)
-        )
+        probability = _checks.probability("probability", probability)
+        rows, limits = _prediction.thresholds(self._latent, new, threshold, kind, response)
+        size = _checks.count("size", size)
+        table = _prediction.excursion(rows, limits, below, size, _checks.generator(rng))
+        return table.assign(inside=table["joint"] >= probability)
 
     def score(
-        self, new: Any, *, level: float = 0.95, response: str | None = None, rng: Seed = 0
+        self, new: Table, *, level: float = 0.95, response: str | None = None, rng: Seed = 0
     ) -> pd.DataFrame:
-        """Scores, as from `femspde.score`, for the rows of `new` that hold an observed response."""
-        _checking.require_observations(self._components)
-        level, table = _checks.probability("level", level), as_table("new", new)
-        observed = self._components.structure.responses[self._components.prefix(response)]
+        """Score new observations. `level`, `response` and `rng` are as for `predict`.
+
+        Args:
+            new: A table with the model's columns, the response's among them.
+
+        Returns:
+            The columns of `femspde.score`, for the rows whose response is not missing.
+        """
+        _assessment.require_observations(self._latent)
+        level = _checks.probability("level", level)
+        observed = self._latent.response(response)
+        table = as_table("new", new)
         require_columns("new", table, observed.formula.responses)
-        targets = Targets(
-            self._components,
-            table.dropna(subset=observed.formula.responses),
-            response,
-            kind="observation",
-        )
-        y = observed.observations(targets.data).y
-        facts = targets.predictive().observation(level, _checks.generator(rng), y)
-        return score_table(y, facts, level, targets.index)
+        table = table.dropna(subset=observed.formula.responses)
+        rows = PredictionRows(self._latent, table, response, kind="observation")
+        y, _ = observed.observations(rows.data)
+        facts = rows.predictive().observation(level, _checks.generator(rng), y)
+        return _assessment.score_table(y, facts, level, rows.index)
 
     def loo(self, *, full: bool = False, level: float = 0.95, rng: Seed = 0) -> pd.DataFrame:
-        """Each observation predicted from all the others, with no further factorisation.
+        """Predict each observation from all the others, with no further factorisation. For Gaussian
+        noise at given parameters it is exact. `level` and `rng` are as for `predict`.
 
-        The columns are mean, sd, log_score, crps and pit, or if `full` all those of `score`. For
-        Gaussian noise at given parameters it is exact.
+        Args:
+            full: Give all the columns of `femspde.score`.
+
+        Returns:
+            mean, sd, log_score, crps and pit for each observation.
         """
-        table = _checking.leave_one_out(
-            self._components, _checks.probability("level", level), _checks.generator(rng)
-        )
+        level = _checks.probability("level", level)
+        table = _assessment.leave_one_out(self._latent, level, _checks.generator(rng))
         return table if full else table[["mean", "sd", "log_score", "crps", "pit"]]
 
     def cross_validate(
         self,
-        scheme: Any = "random",
+        scheme: str | ArrayLike = "random",
         *,
         folds: int = 5,
         block_size: float | None = None,
@@ -269,39 +287,54 @@ class Posterior:
         refit: bool = True,
         level: float = 0.95,
         rng: Seed = 0,
-        executor: Any = None,
+        executor: Executor | None = None,
     ) -> pd.DataFrame:
-        """Scores of held-out rows, as from `score`, with each row's `fold`.
+        """Score rows that are held out, fold by fold.
 
         Args:
-            scheme: "random"; "blocks", which deals squares of `block_size` into the folds;
-                "future", which forecasts each of the last `folds` times from `horizon` times
-                before it; or one label for each row of the data.
+            scheme: "random"; "blocks", which deals squares into the folds; "future", which
+                forecasts each of the last times; or one label for each row of the data.
+            folds: Their number.
+            block_size: The squares' side; by default about six make a fold.
+            horizon: How many times ahead "future" forecasts.
             refit: Estimate the parameters again in each fold, as this fit did.
+            level: The probability of the intervals.
+            rng: A seed or a Generator.
             executor: A Dask client or a `concurrent.futures` executor to run the folds on.
+
+        Returns:
+            The columns of `femspde.score`, with each row's `fold`.
         """
         generator = _checks.generator(rng)
         level = _checks.probability("level", level)
-        splits = _validation.make_splits(
-            self._components.structure, scheme, folds, block_size, horizon, generator
+        made = _assessment.make_folds(
+            self._latent.model, scheme, folds, block_size, horizon, generator
         )
-        return _validation.cross_validate(
-            self._components, splits, refit, level, generator, executor
-        )
+        return _assessment.cross_validate(self._latent, made, refit, level, generator, executor)
 
     def criteria(self) -> pd.Series:
-        """AIC, DIC and WAIC, with the effective numbers of parameters of the last two."""
-        return _checking.criteria(self._components)
+        """The information criteria.
 
-    def save(self, path: str | PathLike[str]) -> None:
-        """Write the fit, with its data and meshes, for `femspde.load`."""
-        from femspde.inference._saving import save
+        Returns:
+            aic, dic and waic, with the effective numbers of parameters of the last two.
+        """
+        return _assessment.criteria(self._latent)
 
-        save(self, path)
+    def save(self, path: FilePath) -> None:
+        """Write the fit, with its data and meshes, for `femspde.load`.
+
+        Args:
+            path: The file, which is replaced whole or not at all.
+        """
+        write_fit(self._latent, path)
 
     def __repr__(self) -> str:
         values = ", ".join(f"{name}={value:.4g}" for name, value in self.params.items())
         return f"<Posterior: {values}>"
 
     def _repr_html_(self) -> str:
-        return summarise(self)._repr_html_()
+        return self._summary().html
+
+
+def latent_posterior_of(posterior: Posterior) -> LatentPosterior:
+    return posterior._latent  # noqa: SLF001  (the package's one way into a Posterior)

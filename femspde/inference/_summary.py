@@ -1,101 +1,88 @@
 """A posterior's summary, as text and for notebooks."""
 
 import html
-from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Mapping, Sequence
 
 import pandas as pd
 
-from femspde.inference._objective import VAGUE_SD
-
-if TYPE_CHECKING:
-    from femspde.inference._posterior import Posterior
+from femspde.inference._fitting import VAGUE_SD, ParameterPosterior
+from femspde.inference._latent import ObservationModel, Term
+from femspde.inference._prediction import LatentPosterior
 
 
 class Summary(str):
     """Text that prints as it reads, and that a notebook shows as tables."""
 
-    _html = ""
+    html = ""
 
     def __repr__(self) -> str:
         return str(self)
 
     def _repr_html_(self) -> str:
-        return self._html
+        return self.html
 
 
-def _facts(posterior: "Posterior") -> list[str]:
-    components = posterior._components
-    estimates, structure = components.estimates, components.structure
-    lines = []
-    for response in structure.responses.values():
-        counts = f"{len(response.y):,} observations"
-        counts += (
-            f", {response.unobserved:,} unobserved (missing response)"
-            if response.unobserved
-            else ""
-        )
-        counts += (
-            f", {response.dropped:,} dropped (other values missing)" if response.dropped else ""
-        )
-        lines += [f"{response.formula.text}   [{type(response.family).__name__}; {counts}]"]
-    for name, field in structure.fields.items():
-        term = structure.terms[name]
-        kind = type(term._field if type(term).__name__ == "Term" else term).__name__
-        held = [
-            f"{k} = {v:g}"
-            for k, v in structure.local(name, estimates.values).items()
-            if structure.names[name][k] not in estimates.shown
-        ]
-        lines += [
-            ", ".join(
-                [f"{name}: {kind} on {' × '.join(f'{n:,}' for n in field._shape)} nodes", *held]
-            )
-        ]
-    method = estimates.options.method.upper() + (
-        "" if components.central.engine.quadratic else ", Laplace"
-    )
-    if components.central.engine.solver_name != "iterative":
-        lines += [f"Log-likelihood ({method}): {posterior.log_likelihood:.3f}"]
-    if (report := estimates.convergence) is None:
-        return [*lines, "Parameters as given, not fitted"]
-    lines += [
-        f"Fit: {report.message} ({report.iterations} iterations, {report.evaluations} evaluations)"
+def summarise(posterior: LatentPosterior, tables: Mapping[str, pd.DataFrame]) -> Summary:
+    """The model and the fit, these tables under their titles, and any doubts and advice."""
+    parameters = posterior.parameters
+    responses = posterior.model.responses.values()
+    terms = {name: term for r in reversed(responses) for name, term in r.terms.items()}
+    facts = [_response_line(response) for response in responses]
+    facts += [_field_line(name, terms[name], parameters) for name in posterior.model.blocks]
+    facts += _fit_lines(posterior)
+    filled = {title: table for title, table in tables.items() if len(table)}
+    return _compose(facts, filled, [*parameters.doubts, *parameters.advice])
+
+
+def _response_line(response: ObservationModel) -> str:
+    counts = [f"{len(response.y):,} observations"]
+    if unobserved := response.provenance.unobserved:
+        counts.append(f"{unobserved:,} unobserved (missing response)")
+    if dropped := response.provenance.dropped:
+        counts.append(f"{dropped:,} dropped (other values missing)")
+    return f"{response.formula.text}   [{type(response.family).__name__}; {', '.join(counts)}]"
+
+
+def _field_line(name: str, term: Term, parameters: ParameterPosterior) -> str:
+    model = parameters.objective.model
+    kind = type(model.effects[name].field if type(term) is Term else term).__name__
+    shape = " × ".join(f"{size:,}" for size in model.blocks[name].shape)
+    held = [
+        f"{local} = {parameters.values[full]:g}"
+        for local, full in model.names[name].items()
+        if full not in parameters.shown
     ]
-    if estimates.design is not None:
-        lines += [f"Integrated over {len(estimates.mixture)} points; estimates are posterior means"]
-    if vague := estimates.objective.vague:
-        lines += [
-            f"Vague priors (sd {VAGUE_SD:g} on the unbounded scale) stand in for {', '.join(vague)}"
-        ]
+    return ", ".join([f"{name}: {kind} on {shape} nodes", *held])
+
+
+def _fit_lines(posterior: LatentPosterior) -> list[str]:
+    parameters = posterior.parameters
+    central = posterior.central
+    lines = []
+    if central.assembly.system.has_logdet:
+        method = central.method.upper() + ("" if central.assembly.quadratic else ", Laplace")
+        lines.append(f"Log-likelihood ({method}): {central.log_likelihood:.3f}")
+    if (report := parameters.convergence) is None:
+        return [*lines, "Parameters as given, not fitted"]
+    work = f"{report.iterations} iterations, {report.evaluations} evaluations"
+    lines.append(f"Fit: {report.message} ({work})")
+    if parameters.points is not None:
+        count = len(parameters.mixture)
+        lines.append(f"Integrated over {count} points; estimates are posterior means")
+    if vague := ", ".join(parameters.objective.vague):
+        lines.append(f"Vague priors (sd {VAGUE_SD:g} on the unbounded scale) stand in for {vague}")
     return lines
 
 
 def _compose(
-    facts: Sequence[str], tables: dict[str, pd.DataFrame], notes: Sequence[str]
+    facts: Sequence[str], tables: Mapping[str, pd.DataFrame], notes: Sequence[str]
 ) -> Summary:
-    style = {"float_format": "{:.5g}".format}
-    texts = [
-        f"{title}\n{table.to_string(**style)}" for title, table in tables.items() if len(table)
-    ]
-    summary = Summary("\n\n".join(["\n".join(facts), *texts, *notes]))
-    summary._html = "".join(
-        [
-            f"<p>{'<br>'.join(map(html.escape, facts))}</p>",
-            *(
-                f"<h4>{title}</h4>{table.to_html(escape=True, **style)}"
-                for title, table in tables.items()
-                if len(table)
-            ),
-            *(f"<p>{html.escape(note)}</p>" for note in notes),
-        ]
-    )
+    number = "{:.5g}".format
+    texts = ["\n".join(facts)]
+    pages = [f"<p>{'<br>'.join(map(html.escape, facts))}</p>"]
+    for title, table in tables.items():
+        texts.append(f"{title}\n{table.to_string(float_format=number)}")
+        pages.append(f"<h4>{title}</h4>{table.to_html(escape=True, float_format=number)}")
+    summary = Summary("\n\n".join([*texts, *notes]))
+    summary.html = "".join([*pages, *(f"<p>{html.escape(note)}</p>" for note in notes)])
     return summary
-
-
-def summarise(posterior: "Posterior") -> Summary:
-    components = posterior._components
-    tables = {"Parameters": posterior.parameter_table(), "Coefficients": posterior.coefficients}
-    doubts = posterior.convergence.doubts if posterior.convergence else ()
-    advice = components.structure.advice(components.estimates.values)
-    return _compose(_facts(posterior), tables, [*doubts, *advice])

@@ -13,8 +13,7 @@ from femspde._atomic import replacing
 from femspde._errors import InputError
 from femspde._optional import require
 from femspde._types import Array
-from femspde.inference._posterior import Posterior
-from femspde.inference._raster import Raster, predict_raster
+from femspde.inference import Posterior, Raster, latent_posterior_of, predict_raster
 
 GRID_SUFFIXES = (".tif", ".tiff", ".nc")
 _DESCRIPTIONS = {
@@ -87,9 +86,9 @@ def sampler(
 def with_samplers(
     posterior: Posterior, covariates: Mapping[str, Any] | None, response: str | None = None
 ) -> dict[str, Any]:
-    own = posterior._components.structure.responses[posterior._components.prefix(response)]
+    own = latent_posterior_of(posterior).response(response)
     return {
-        name: sampler(source, own.support.coords, own.crs)
+        name: sampler(source, own.support.coords, own.provenance.crs)
         if isinstance(source, os.PathLike)
         or (isinstance(source, str) and source.lower().endswith((".tif", ".tiff")))
         else source

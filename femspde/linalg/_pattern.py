@@ -63,6 +63,13 @@ class Pattern:
         """As `positions`, for a symmetric matrix of which this pattern is the lower triangle."""
         return self.positions(np.maximum(rows, columns), np.minimum(rows, columns))
 
+    def product(self, left: tuple["Pattern", Array], right: tuple["Pattern", Array]) -> Array:
+        """The values on this pattern of left @ right, which are each (pattern, values)."""
+        from femspde.linalg._entries import product_values
+
+        first, second = ((p.indptr, p.rows, values) for p, values in (left, right))
+        return product_values((self.indptr, self.rows), first, second)
+
     def lay(self, matrix: Sparse) -> Array:
         """The values of a matrix on this pattern."""
         entries = sparse.csc_array(matrix)

@@ -160,7 +160,7 @@ class Mesh:
 
 
 def geometry_of(mesh: Mesh) -> Geometry:
-    return mesh._geometry
+    return mesh._geometry  # noqa: SLF001  (the package's one way into a Mesh)
 
 
 def require_mesh(mesh: object) -> Mesh:

@@ -6,7 +6,7 @@ import numpy as np
 
 from femspde._optional import require
 from femspde._types import Array
-from femspde.inference._raster import Raster
+from femspde.inference import Raster
 
 
 def literal(text: Any) -> str:

@@ -9,8 +9,7 @@ from scipy.special import ndtri
 
 from femspde._errors import InputError
 from femspde._types import Seed
-from femspde.inference._formula import require_columns
-from femspde.inference._posterior import Posterior
+from femspde.inference import Posterior, latent_posterior_of, require_columns
 from femspde.plot import _canvas
 from femspde.spectral import empirical_variogram
 
@@ -31,12 +30,12 @@ def variogram(
     The line and the band are the mean and the central 90% of data simulated at the same stations,
     so they hold for any field. In space-time, it is that of the time with most stations.
     """
-    state = posterior._components.central
+    laplace = latent_posterior_of(posterior).central
     generator = np.random.default_rng(rng)
-    engine = state.engine
-    (prefix, response), *others = engine.responses.items()
-    meshes = [term._field.mesh for term in response.terms.values() if term._spatial]
-    if others or not meshes or not response.family._identity or response.support.region is not None:
+    predictor = laplace.predictor
+    (prefix, response), *others = predictor.responses.items()
+    at_points = response.meshes and response.support.region is None
+    if others or not at_points or not response.likelihood.on_response_scale:
         raise InputError(
             "A variogram needs one real-valued response at points, and a field in space."
         )
@@ -45,13 +44,14 @@ def variogram(
         times = response.data[response.support.time]
         rows = np.flatnonzero(times == times.mode().iloc[0])
     rows = np.sort(generator.permutation(rows)[:_MOST_POINTS])
-    design, fixed = state.design[rows], engine.coefficient_parts[prefix]
-    residuals = response.y[rows] - engine.offset[rows] - design[:, fixed] @ state.mode[fixed]
+    design = laplace.design[rows]
+    fixed = predictor.coefficient_parts[prefix]
+    residuals = response.y[rows] - predictor.offset[rows] - design[:, fixed] @ laplace.mode[fixed]
     signal = sum(
-        design[:, part] @ state.constrained_priors[name].sample(_DRAWS, generator).T
-        for name, part in engine.parts.items()
+        design[:, part] @ laplace.density.constrained_factors[name].sample(_DRAWS, generator).T
+        for name, part in predictor.parts.items()
     )
-    params = response.family_params(prefix, state.params) | {
+    params = response.family_params(prefix, laplace.params) | {
         role: v[rows] for role, v in response.columns.items()
     }
     simulated = response.family.sample(np.asarray(signal).T, params, generator)
@@ -62,7 +62,7 @@ def variogram(
     )
 
     points = response.data.iloc[rows][list(response.support.coords)]
-    radius = meshes[0].radius
+    radius = response.meshes[0].radius
     options: dict[str, Any] = {
         "bins": bins,
         "max_distance": max_distance,

@@ -9,8 +9,7 @@ from femspde import _checks
 from femspde._errors import InputError
 from femspde._optional import require
 from femspde._types import Array
-from femspde.inference._posterior import Posterior
-from femspde.inference._raster import Raster, data_bounds, predict_raster
+from femspde.inference import Posterior, Raster, data_bounds, latent_posterior_of, predict_raster
 from femspde.mesh import Mesh, geometry_of, require_mesh
 from femspde.plot import _canvas
 
@@ -231,7 +230,7 @@ def maps(
         "times": times,
     }
     raster = predict_raster(posterior, kind=kind, response=response, **grid)
-    own = posterior._components.structure.responses[posterior._components.prefix(response)]
+    own = latent_posterior_of(posterior).response(response)
     return raster_maps(
         raster,
         stations=own.data.reindex(columns=list(own.support.coords))

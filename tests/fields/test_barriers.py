@@ -35,7 +35,9 @@ def test_correlation_goes_round_a_barrier_that_the_mesh_follows(sphere):
         range_ = 30
     field = fs.Matern(mesh, range=range_, sigma=1, barrier=land)
     area = 6371.0088**2 * np.radians(5) * 2 * np.sin(np.radians(41)) if sphere else land.area
-    assert geometry_of(mesh).measures[field._operator.land].sum() == pytest.approx(area, rel=2e-3)
+    assert geometry_of(mesh).measures[field._block.operator.land].sum() == pytest.approx(
+        area, rel=2e-3
+    )
     covariance = field.covariance(*[[[-5, 0], [5, 0], [50, 0], [60, 0]]] * 2)
     correlation = covariance / np.sqrt(np.outer(*[np.diag(covariance)] * 2))
     assert correlation[2, 3] > 0.55

@@ -6,7 +6,7 @@ import pytest
 from scipy import linalg
 
 import femspde as fs
-from femspde.fields import _demf_prior
+from femspde.fields import _demf_factors
 from tests import dense
 
 LAGS = np.array([[0.5, 0], [1, 0], [0, 0.25], [0, 0.5], [0, 1], [0.5, 0.5]])
@@ -94,12 +94,12 @@ def test_precision_is_the_kronecker_sum_of_the_gammas(coarse):
 @pytest.mark.parametrize("period", [None, 3.6])
 @pytest.mark.parametrize("modes", [2500, 0], ids=["eigenvectors", "polynomials"])
 def test_the_prior_matches_its_precision_without_factorising_it(order, period, modes, monkeypatch):
-    monkeypatch.setattr(_demf_prior, "DENSE_MODES_UP_TO", modes)
+    monkeypatch.setattr(_demf_factors, "DENSE_MODES_UP_TO", modes)
     mesh = fs.grid_mesh([0, 0.3, 1], [0, 0.5, 0.8, 1], margin=0)
     field = fs.DEMF(
         mesh, UNEVEN, order=order, range_space=0.9, range_time=6, sigma=1.5, period=period
     )
-    expected, prior = np.linalg.inv(field.precision().toarray()), field._prior(field.params)
+    expected, prior = np.linalg.inv(field.precision().toarray()), field._block.factor(field.params)
     assert prior.logdet == pytest.approx(-np.linalg.slogdet(expected)[1], abs=1e-7)
     np.testing.assert_allclose(prior.solve(np.eye(72)), expected, atol=1e-8)
     dense.check_draws(field.sample(4000, rng=0), expected)

@@ -37,7 +37,7 @@ def test_integer_orders_match_dense_algebra(backend, dim, alpha):
     np.testing.assert_allclose(np.linalg.inv(field.precision().toarray()), expected, atol=1e-9)
     np.testing.assert_allclose(node_covariance(field), expected, atol=1e-9)
     np.testing.assert_allclose(field.variance(), np.diag(expected), atol=1e-9)
-    assert field._prior(field.params).logdet == pytest.approx(
+    assert field._block.factor(field.params).logdet == pytest.approx(
         -np.linalg.slogdet(expected)[1], abs=1e-8
     )
     dense.check_draws(field.sample(5000, rng=0), expected)
@@ -107,7 +107,7 @@ def test_fractional_fields_agree_with_their_own_precision(backend, dim, nu):
     np.testing.assert_allclose(node_covariance(field), expected, atol=1e-9)
     np.testing.assert_allclose(field.variance(), np.diag(expected), atol=1e-9)
     logdet = np.linalg.slogdet(field.precision().toarray())[1]
-    assert field._prior(field.params).logdet == pytest.approx(logdet, abs=1e-8)
+    assert field._block.factor(field.params).logdet == pytest.approx(logdet, abs=1e-8)
     dense.check_draws(field.sample(20_000, rng=0), expected)
 
 

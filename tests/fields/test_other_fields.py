@@ -12,6 +12,7 @@ from scipy.spatial.transform import Rotation
 
 import femspde as fs
 from femspde.fields import _anisotropy
+from femspde.fields._field import node_projector
 from tests import dense
 
 XY, TIMES = ["x", "y"], [0, 1, 2.5, 4, 5]
@@ -242,7 +243,7 @@ def simulated(field, rng, count, noise=0.2):
     )
     values = field.sample(rng=rng)[0].ravel()
     return table.assign(
-        z=field._node_projector(places(field, table)) @ values + rng.normal(0, noise, count)
+        z=node_projector(field._block, places(field, table)) @ values + rng.normal(0, noise, count)
     )
 
 

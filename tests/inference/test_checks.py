@@ -8,7 +8,7 @@ import pytest
 from scipy import integrate, special, stats
 
 import femspde as fs
-from femspde.inference._integrate import Design, _composite_points
+from femspde.inference._fitting.integration import IntegrationPoints, composite_points
 
 PRIORS = {
     "u.range": fs.PCRange(0.3, 0.5),
@@ -37,7 +37,7 @@ def build(coarse, stations):
 )
 def test_priors_put_the_stated_mass_below_their_limit(prior, dim, below):
     masses = [
-        integrate.quad(lambda x: np.exp(prior._log_density(x, dim)), *ends)[0]
+        integrate.quad(lambda x: np.exp(prior.log_density(x, dim)), *ends)[0]
         for ends in ((0, 0.3), (0.3, np.inf))
     ]
     assert masses == pytest.approx([below, 1 - below], abs=1e-6)
@@ -84,8 +84,8 @@ def test_integration_matches_a_brute_force_grid(build, stations):
 
 @pytest.mark.parametrize("dim", [4, 5, 6, 8, 11])
 def test_the_composite_design_integrates_a_normal_exactly(dim):
-    points = _composite_points(dim)
-    design = Design(np.zeros(dim), np.eye(dim), points, -np.sum(points**2, axis=1) / 2)
+    points = composite_points(dim)
+    design = IntegrationPoints(np.zeros(dim), np.eye(dim), points, -np.sum(points**2, axis=1) / 2)
     positions, weights = design.mixture()
     np.testing.assert_allclose(positions.T * weights @ positions, np.eye(dim), atol=1e-12)
     assert len(points) == {4: 16, 5: 16, 6: 32, 8: 64, 11: 128}[dim] + 2 * dim + 1

@@ -40,9 +40,9 @@ FAMILIES = {
 def own_params(family, table):
     columns = {
         k: table[c].to_numpy(float) if isinstance(c, str) else np.full(len(table), float(c))
-        for k, c in family._columns.items()
+        for k, c in family.columns.items()
     }
-    return {name: p.value for name, p in family._parameters.items()} | columns
+    return {name: p.value for name, p in family.parameters.items()} | columns
 
 
 def observe(table, family, eta, rng):
@@ -132,12 +132,10 @@ def test_fits_recover_parameters_and_predict_calibrated(name, rng):
         @ fs.Matern(mesh, range=0.18, sigma=0.9).sample(rng=rng)[0]
     )
     table = observe(table, family, table.w - 0.3 + field, rng)
-    unset = type(family)(
-        **{k: v for k, v in family._arguments.items() if k not in family._parameters}
-    )
+    unset = type(family)(**({} if name == "bernoulli" else family.columns))
     posterior = model_of(table[:3000], {"u": fs.Matern(mesh)}, unset).fit()
     truth = {"u.range": 0.18, "u.sigma": 0.9} | {
-        f"noise.{k}": p.value for k, p in family._parameters.items()
+        f"noise.{k}": p.value for k, p in family.parameters.items()
     }
     dense.check_recovery(posterior, truth)
     scores = posterior.score(table[3000:])

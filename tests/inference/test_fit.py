@@ -11,7 +11,7 @@ from scipy.spatial.transform import Rotation
 
 import femspde as fs
 from femspde._lonlat import to_directions, to_lonlat
-from femspde.inference._progress import progress_bar
+from femspde.inference._tasks import progress_bar
 from tests import dense
 
 TRUTH = {"field.range": 0.25, "field.sigma": 1.5, "noise.sigma": 0.4}

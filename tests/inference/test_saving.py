@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import femspde as fs
-from femspde.inference._archive import VERSION
+from femspde.inference._saving import VERSION
 from tests.fixtures import fits
 
 FIXTURES = Path(fits.__file__).parent

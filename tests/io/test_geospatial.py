@@ -11,7 +11,7 @@ import xarray
 from pyproj import CRS
 
 import femspde as fs
-from femspde.inference import _raster
+from femspde.inference._recipes import raster
 
 
 @pytest.fixture
@@ -59,7 +59,7 @@ def test_degrees_are_never_planar(dutch, coarse):
 def test_files_read_back_with_the_right_values_in_the_right_places(
     posterior, tmp_path, crs, monkeypatch
 ):
-    monkeypatch.setattr(_raster, "_CHUNK", 20_000)
+    monkeypatch.setattr(raster, "_CHUNK", 20_000)
     mask = geopandas.GeoSeries(
         [shapely.Polygon([(180_000, 330_000), (184_000, 330_000), (180_000, 332_000)])], crs=28992
     )

@@ -31,8 +31,10 @@ def test_every_operation_matches_dense_algebra(monkeypatch, order, count, cyclic
     ]
     fields += [fs.Matern(mesh, range=0.4, sigma=1)] * border
     points = np.column_stack([rng.random(40), rng.uniform(times[0], times[-1] + cyclic, 40)])
-    design = sparse.hstack([f.projector(points[:, : len(f._shape)]) for f in fields], format="csr")
-    weights, priors = rng.uniform(1, 2, 40), [f._precision(f.params) for f in fields]
+    design = sparse.hstack(
+        [f.projector(points[:, : len(f._block.shape)]) for f in fields], format="csr"
+    )
+    weights, priors = rng.uniform(1, 2, 40), [f._block.precision(f.params) for f in fields]
     system = analyse([prior.layout for prior in priors], design, "banded")
     factor = system.factorise(priors, system.gram(design, weights))
 

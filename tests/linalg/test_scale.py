@@ -173,7 +173,7 @@ class TestOnDask:
     def test_no_worker_holds_the_whole_factor_and_losing_one_loses_nothing(self, client):
         table, fields = panel(40), {"u": fs.DEMF(TINY, range(40), **SCALES)}
         posterior = model_of(table, fields, fs.TimeSplit(client)).condition()
-        parts = posterior._components.central.factor._parts
+        parts = posterior._latent.central.factor._parts
         assert len({workers[0] for workers in client.who_has(parts).values()}) == 2
         kill_a_worker(client, parts[0])
         np.testing.assert_allclose(

@@ -1,0 +1,194 @@
+"""Blocks that live on a mesh, and those whose precision is Σₖ cₖ(θ) Mₖ."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from femspde._errors import InputError, NumericalError
+from femspde._types import Array, Params, Scalar, Sparse
+from femspde.fields import _diagnosis
+from femspde.fields._block import Block, PrecisionFactor, structural
+from femspde.fields._derivative import derivative
+from femspde.fields._factorised import FactorisedPrecision
+from femspde.fields._parameter import Parameter
+from femspde.fields._subclasses import is_built_in
+from femspde.fields._times import TimeAxis
+from femspde.linalg import KroneckerSum, Layout, Pattern
+from femspde.mesh import Mesh, geometry_of, require_mesh
+
+_ASYMMETRY = 1e-8  # of the largest entry; more than rounding leaves
+
+
+def combine(weights: Array, stack: Array) -> Array:
+    """weights @ stack, without making a complex copy of the large real stack."""
+    if not np.iscomplexobj(weights):
+        return weights @ stack
+    result = np.empty((len(weights), stack.shape[1]), complex)
+    result.real = weights.real @ stack
+    result.imag = weights.imag @ stack
+    return result
+
+
+class MeshBlock(Block):
+    """A block with a value at each node of a mesh and, if it has an `axis`, at each time."""
+
+    mesh: Mesh
+
+    def __init__(
+        self, mesh: Mesh, parameters: Mapping[str, Parameter], axis: TimeAxis | None = None
+    ) -> None:
+        super().__init__(parameters, require_mesh(mesh), axis)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        nodes = self.mesh.n_nodes
+        return (nodes,) if self.axis is None else (len(self.axis.knots), nodes)
+
+    @property
+    def node_shares(self) -> Array:
+        """The weights of a mean over the mesh."""
+        measures = geometry_of(self.mesh).node_measures
+        return measures / measures.sum()
+
+    def node_index(self) -> pd.Index:
+        nodes = pd.RangeIndex(self.mesh.n_nodes, name="node")
+        if self.axis is None:
+            return nodes
+        return pd.MultiIndex.from_product([self.axis.labels, nodes], names=["time", "node"])
+
+    def sum_rows(self) -> Sparse:
+        """The mean over space, at each time."""
+        each_time = sparse.eye_array(math.prod(self.shape[:-1]))
+        return self.weights_at(sparse.kron(each_time, self.node_shares[None], "csr"))
+
+    def advice(self, params: Params, nodes: Array) -> list[str]:
+        ranges = [params[name] for name, p in self.parameters.items() if p.unit == "length"]
+        return _diagnosis.mesh_advice(self.mesh, ranges[0], nodes) if ranges else []
+
+
+class _Terms(NamedTuple):
+    """The Mₖ = Tⱼ ⊗ Sₖ, laid on one pattern."""
+
+    layout: Layout
+    in_space: Array  # (terms, entries): each Sₖ
+    pairing: Array  # (time matrices, terms): whether Sₖ goes with Tⱼ
+
+
+class MatrixBlock(MeshBlock):
+    """Q = Σₖ cₖ(θ) Mₖ, with the `matrices` and the `coefficients` of its definition."""
+
+    def matrices(self) -> Sequence[Sparse | tuple[Sparse, Sparse]]:
+        return self.definition.matrices()
+
+    def coefficients(self, params: Params) -> Sequence[Scalar]:
+        return self.definition.coefficients(params)
+
+    @property
+    def built_in(self) -> bool:
+        return is_built_in(self.definition)
+
+    def _pairs(self) -> list[tuple[Sparse, Sparse]]:
+        """Each Mₖ as (time matrix, space matrix)."""
+        given = [m if isinstance(m, tuple) else (m,) for m in self.matrices()]
+        expected = [(size, size) for size in self.shape]
+        if not given or any([np.shape(m) for m in factors] != expected for factors in given):
+            shapes = " ⊗ ".join(map(str, expected))
+            pairs = "" if self.axis is None else ", each as a tuple (time matrix, space matrix)"
+            raise InputError(f"matrices() must give matrices of shape {shapes}{pairs}.")
+        one_time = np.ones((1, 1))
+        return [(one_time if self.axis is None else f[0], f[-1]) for f in given]
+
+    @structural
+    def _terms(self) -> _Terms:
+        pairs = self._pairs()
+        times = {id(time): time for time, _ in pairs}
+        space = Pattern.union(matrix for _, matrix in pairs)
+        temporal = self.axis is not None
+        return _Terms(
+            Layout(space, list(times.values()), temporal=temporal, dim=self.mesh.dim),
+            np.array([space.lay(matrix) for _, matrix in pairs]),
+            np.array([[id(time) == key for time, _ in pairs] for key in times]),
+        )
+
+    @property
+    def layout(self) -> Layout:
+        return self._terms.layout
+
+    def _weighted(self, coefficients: Array) -> Array:
+        _, in_space, pairing = self._terms
+        if coefficients.shape != (len(in_space),):
+            raise InputError(
+                f"coefficients() must give one number for each of {len(in_space)} matrices."
+            )
+        return (pairing * coefficients) @ in_space
+
+    def values(self, params: Params) -> Array:
+        values = self._weighted(np.asarray(self.coefficients(params)))
+        if not self.built_in and not self.shared.get("symmetric"):
+            self._require_symmetric(KroneckerSum(self.layout, values))
+            self.shared["symmetric"] = True
+        return values
+
+    def _require_symmetric(self, precision: KroneckerSum) -> None:
+        """A factor reads one triangle only, so it would not notice. uᵀQv must equal vᵀQu."""
+        probes = np.random.default_rng(0).standard_normal((self.layout.size, 2))
+        images = precision @ probes
+        products = probes.T @ images
+        if abs(products[0, 1] - products[1, 0]) > _ASYMMETRY * np.linalg.norm(images):
+            raise InputError(
+                f"The precision of {type(self.definition).__name__} is not symmetric. Give both "
+                "triangles of each matrix."
+            )
+
+    def derivative(self, params: Params, name: str) -> KroneckerSum:
+        parameter = self.parameters[name]
+        slopes = derivative(self.coefficients, params, name, parameter, analytic=self.built_in)
+        return KroneckerSum(self.layout, self._weighted(slopes))
+
+    def own_factor(self, params: Params) -> PrecisionFactor:
+        return FactorisedPrecision(self, params)
+
+    def start(self, scales: Mapping[str, float]) -> dict[str, float]:
+        """As for any block. Where a user's field has no sigma, a parameter that only scales Q, such
+        as a precision τ, is set so that the field has the variance that the data suggest."""
+        values = super().start(scales)
+        if self.built_in or any(p.unit == "response" for p in self.parameters.values()):
+            return values
+        for name in self.parameters:
+            if power := self._scaling_power(values, name):
+                try:
+                    variance = np.median(self.own_factor(values).diagonal())
+                except NumericalError:
+                    break
+                values[name] *= float(variance / scales["response"] ** 2) ** (1 / power)
+                break
+        return values
+
+    def _scaling_power(self, params: Params, name: str) -> float:
+        """The k for which Q ∝ parameter^k, or 0 if there is none."""
+        parameter = self.parameters[name]
+        if (parameter.lower, parameter.upper) != (0, math.inf) or parameter.unit:
+            return 0.0
+        before = np.asarray(self.coefficients(params), float)
+        after = np.asarray(self.coefficients({**params, name: 2 * params[name]}), float)
+        ratios = after[before != 0] / before[before != 0]
+        alike = len(ratios) and ratios[0] > 0 and np.allclose(ratios, ratios[0])
+        return round(math.log2(ratios[0]), 6) if alike else 0.0
+
+
+class IntrinsicBlock(MatrixBlock):
+    """One fixed singular matrix, scaled so that sigma² is the mean variance over the mesh
+    (Sørbye and Rue 2014, "Scaling intrinsic Gaussian Markov random field priors")."""
+
+    @structural
+    def _mean_variance(self) -> float:
+        unscaled = FactorisedPrecision(self, {}, self._terms.in_space[:1])
+        return float(unscaled.diagonal() @ self.node_shares)
+
+    def scale(self, sigma: Scalar) -> Scalar:
+        """The matrix's coefficient."""
+        return self._mean_variance / sigma**2

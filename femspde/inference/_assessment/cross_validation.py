@@ -1,0 +1,78 @@
+"""Scores of held-out rows, fold by fold."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from femspde._errors import InputError
+from femspde._types import Array
+from femspde.inference._assessment.folds import Fold
+from femspde.inference._assessment.observed import require_observations, stacked
+from femspde.inference._assessment.scores import score_table
+from femspde.inference._fitting import FitOptions, infer
+from femspde.inference._laplace import Assemblies
+from femspde.inference._latent import LatentModel
+from femspde.inference._prediction import LatentPosterior, PredictionRows
+from femspde.inference._tasks import Executor, iterate_tasks, progress_bar
+
+
+class _Job(NamedTuple):
+    """What all folds share."""
+
+    model: LatentModel
+    start: dict[str, float]
+    options: FitOptions
+    correct_mean: bool
+    level: float
+
+
+def cross_validate(
+    posterior: LatentPosterior,
+    folds: list[Fold],
+    refit: bool,
+    level: float,
+    rng: np.random.Generator,
+    executor: Executor | None,
+) -> pd.DataFrame:
+    require_observations(posterior)
+    parameters = posterior.parameters
+    options = parameters.options if refit else FitOptions((), parameters.options.method)
+    job = _Job(posterior.model, parameters.objective.params, options, posterior.correct_mean, level)
+    tasks = list(zip(folds, rng.integers(2**63, size=len(folds)).tolist(), strict=True))
+    with progress_bar("Cross-validating", "folds", True, len(tasks)) as bar:
+        results = list(iterate_tasks(_score_fold, job, tasks, executor, bar))
+    tables = {}
+    for prefix, response in posterior.model.responses.items():
+        table = pd.concat([result[prefix] for result in results]).sort_index(kind="stable")
+        tables[prefix] = table.set_axis(response.data.index[table.index])
+    return stacked(tables)
+
+
+def _by_response(model: LatentModel, mask: Array) -> dict[str, Array]:
+    ends = np.cumsum([len(response.y) for response in model.responses.values()])
+    return dict(zip(model.responses, np.split(mask, ends[:-1]), strict=True))
+
+
+def _score_fold(job: _Job, task: tuple[Fold, int]) -> dict[str, pd.DataFrame]:
+    """Each response's scores, by the rows' positions."""
+    fold, seed = task
+    train = _by_response(job.model, fold.train)
+    if not all(rows.any() for rows in train.values()):
+        raise InputError(
+            f"Fold {fold.label!r} holds every row of a response, which leaves none to fit."
+        )
+    smaller = Assemblies(job.model.subset(train))
+    parameters, laplace = infer(smaller, job.start, job.options, progress=False)
+    parameters.warn_of_doubts()
+    posterior = LatentPosterior(parameters, laplace, job.correct_mean)
+    tables = {}
+    for prefix, held_out in _by_response(job.model, fold.test).items():
+        response = job.model.responses[prefix]
+        name = prefix.removesuffix(".") or None
+        rows = PredictionRows(posterior, response.data[held_out], name, kind="observation")
+        y = response.y[held_out]
+        facts = rows.predictive().observation(job.level, np.random.default_rng(seed), y)
+        positions = pd.Index(np.flatnonzero(held_out))
+        tables[prefix] = score_table(y, facts, job.level, positions).assign(fold=fold.label)
+    return tables

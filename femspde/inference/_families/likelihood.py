@@ -1,0 +1,200 @@
+"""A family as the engine uses it: with the short cuts that hold for it, and checked."""
+
+import math
+from collections.abc import Callable
+from typing import TypeVar
+
+import numpy as np
+from scipy.special import ndtri
+
+from femspde._errors import ConvergenceWarning, InputError, NumericalError, warn
+from femspde._types import Array, Params
+from femspde.fields import from_free, is_built_in, start_value, still_holds
+from femspde.inference._families.base import Columns, Family
+
+T = TypeVar("T")
+_DENSITY = ("log_density", "derivatives")  # what a short cut rests on
+_LINK_PROBES = np.array([-30.0, -0.7, 0.2, 3.0, 30.0])
+_NEAR_Y = 0.1  # of y's size and spread: a density that peaks so near to η = y has y's scale
+_SEARCHED = np.arange(-40.0, 41.0)  # on the unbounded scale
+_WORTH_MOVING = 1.0  # gain in log density for each row, for which a start value is given up
+_STEP = 1e-4  # of η's scale, for differences
+_MISMATCH = 1e-3  # relative
+_MISMATCHED_ROWS = 0.05  # the share that may straddle a kink
+_ROUNDING = 1e3 * np.finfo(float).eps
+
+
+class Likelihood:
+    """p(y | η) for one response. `y` and each of the `columns` are (n_rows,).
+
+    Attributes:
+        analytic: Whether the complex step can be trusted.
+        quadratic: Whether the log density is quadratic in η.
+        identity_link: Whether the response is η itself.
+        on_response_scale: Whether η has the unit of y, so that y's spread is the scale of η.
+        normal: Whether y is η plus normal noise, whose predictions have a closed form.
+    """
+
+    def __init__(self, family: Family, y: Array, columns: Columns) -> None:
+        self.family = family
+        self.analytic = is_built_in(family)
+        self.quadratic = bool(family.quadratic) and self._holds("quadratic")
+        self.identity_link = self._has_identity_link()
+        told = self._holds("identity_link") and family.identity_link
+        if told or self._holds("inverse_link"):
+            self.on_response_scale = told or self.identity_link
+        else:
+            self.on_response_scale = self._peaks_near(y, columns)
+        own_draws = not still_holds(family, "quadratic", ("mean", "sample"))
+        self.normal = self.quadratic and self.identity_link and not own_draws
+
+    def _holds(self, short_cut: str) -> bool:
+        return self.analytic or still_holds(self.family, short_cut, _DENSITY)
+
+    def _call(self, method: Callable[..., T], *arguments: object) -> T:
+        """Users' code may divide by zero in a branch that it drops, so only its results count."""
+        if self.analytic:
+            return method(*arguments)
+        with np.errstate(all="ignore"):
+            return method(*arguments)
+
+    def log_density(self, y: Array, eta: Array, params: Params) -> Array:
+        return self._call(self.family.log_density, y, eta, params)
+
+    def log_kernel(self, y: Array, eta: Array, params: Params) -> Array:
+        method = self.family.log_kernel if self._holds("log_kernel") else self.family.log_density
+        return self._call(method, y, eta, params)
+
+    def derivatives(self, y: Array, eta: Array, params: Params) -> list[Array]:
+        """The first three in η, each of η's shape."""
+        given = self._call(self.family.derivatives, y, eta, params)
+        if len(given) != 3:
+            raise InputError(
+                f"{self._name}.derivatives() must give the first three derivatives in η, and gives "
+                f"{len(given)} values."
+            )
+        if not self.analytic and not all(np.isfinite(values).all() for values in given):
+            raise NumericalError(f"{self._name}.derivatives() is not finite at {_shown(params)}.")
+        return [np.broadcast_to(values, np.shape(eta)) for values in given]
+
+    def unbounded(self, y: Array, columns: Columns) -> Array:
+        return self.family.unbounded(y, columns) if self._holds("unbounded") else np.zeros(len(y))
+
+    @property
+    def _name(self) -> str:
+        return type(self.family).__name__
+
+    # The scale of η
+
+    def _has_identity_link(self) -> bool:
+        if self.family.identity_link and still_holds(
+            self.family, "identity_link", ["inverse_link"]
+        ):
+            return True
+        try:
+            return np.array_equal(self._call(self.family.inverse_link, _LINK_PROBES), _LINK_PROBES)
+        except NotImplementedError:
+            return False
+
+    def _peaks_near(self, y: Array, columns: Columns) -> bool:
+        """Whether most rows are likeliest for an η near their y."""
+        given = self.family.parameters.items()
+        params = {name: start_value(p, {}) if p.value is None else p.value for name, p in given}
+        width = _NEAR_Y * (np.abs(y) + np.std(y))
+        below, above = (
+            self._call(self.family.derivatives, y, y + side * width, {**params, **columns})[0]
+            for side in (-1, 1)
+        )
+        return bool(np.mean(np.greater(below, 0) & np.less(above, 0)) > 0.5)
+
+    # Start values
+
+    def start_predictor(self, y: Array, columns: Columns) -> Array:
+        if type(self.family).start_predictor is Family.start_predictor:
+            return y if self.on_response_scale else np.zeros(len(y))
+        eta = np.broadcast_to(self._call(self.family.start_predictor, y, columns), y.shape)
+        if not np.isfinite(eta).all():
+            raise InputError(f"{self._name}.start_predictor() is not finite in every row.")
+        return eta
+
+    def start_params(self, y: Array, columns: Columns, noise: float) -> dict[str, float]:
+        """The values that the data suggest. A parameter with no unit keeps the one that it has,
+        unless that is far from suiting noise with this sd."""
+        suggested = Family.start_params(self.family, y, columns, noise)
+        suggested |= self.family.start_params(y, columns, noise)
+        values = {
+            name: suggested[name] if p.unit or p.value is None else p.value
+            for name, p in self.family.parameters.items()
+        }
+        if self.analytic or not self.on_response_scale or not noise:
+            return values
+        return self._suited_to_noise(values, y, columns, noise)
+
+    def _suited_to_noise(
+        self, values: dict[str, float], y: Array, columns: Columns, noise: float
+    ) -> dict[str, float]:
+        """Move one parameter at a time, for as long as that makes such noise much likelier."""
+        eta = y + noise * ndtri((np.arange(len(y)) + 0.5) / len(y))
+
+        def fit(params: dict[str, float]) -> float:
+            densities = self.log_density(y, eta, {**params, **columns})
+            return float(np.nan_to_num(np.mean(densities), nan=-math.inf))
+
+        free = {name: p for name, p in self.family.parameters.items() if not p.unit}
+        for _ in free:
+            candidates = [
+                {**values, name: float(value)}
+                for name, p in free.items()
+                for value in from_free(p, _SEARCHED)
+                if p.lower < value < p.upper
+            ]
+            best = max(candidates, key=fit)
+            if not fit(best) > fit(values) + _WORTH_MOVING:
+                break
+            values = best
+        return values
+
+    # Checks of a user's family
+
+    def faults(self, y: Array, eta: Array, params: Params) -> dict[str, Array]:
+        """The rows that the family cannot hold, though its `check` let them pass."""
+        if self.analytic:
+            return {}
+        densities = self.log_density(y, eta, params)
+        if np.shape(densities) != y.shape:
+            raise InputError(f"{self._name}.log_density() must give one number for each row.")
+        problem = f"{self._name}.log_density() is not finite at the start, for the response"
+        return {problem: ~np.isfinite(densities)}
+
+    def compare_derivatives(self, y: Array, eta: Array, params: Params, scale: float) -> None:
+        """Warn if a derivative is not the slope of the one before. `scale` is that of η."""
+        if self.analytic:
+            return
+
+        def with_derivatives(at: Array) -> Array:
+            return np.array([self.log_density(y, at, params), *self.derivatives(y, at, params)])
+
+        step = _STEP * scale
+        before, here, after = (with_derivatives(eta + k * step) for k in (-1, 0, 1))
+        if np.any(here[3] != 0):
+            self.quadratic = self.normal = False
+        for order, name in enumerate(("first", "second", "third"), start=1):
+            slopes = (after[order - 1] - before[order - 1]) / (2 * step)
+            allowed = _MISMATCH * (np.abs(slopes) + np.mean(np.abs(slopes)))
+            rounding = _ROUNDING * (np.abs(here[order - 1]) + np.abs(slopes * eta)) / step
+            errors = np.abs(here[order] - slopes)
+            if np.mean(errors > allowed + rounding) > _MISMATCHED_ROWS:
+                row = errors.argmax()
+                warn(
+                    f"The {name} derivative from {self._name}.derivatives() is not that of "
+                    f"log_density(): it is {here[order, row]:.6g} at y = {y[row]:.6g} and "
+                    f"η = {eta[row]:.6g}, where differences give {slopes[row]:.6g}. Estimates and "
+                    "sds may be wrong.",
+                    ConvergenceWarning,
+                )
+                return
+
+
+def _shown(params: Params) -> str:
+    numbers = [f"{name} = {value:.4g}" for name, value in params.items() if not np.ndim(value)]
+    return ", ".join([*numbers, "the η that the search reached"])

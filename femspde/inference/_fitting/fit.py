@@ -1,0 +1,178 @@
+"""Estimation of a model's parameters."""
+
+import logging
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from femspde import _checks
+from femspde._errors import InputError, NumericalError
+from femspde._types import Array
+from femspde.fields import Parameter, to_free
+from femspde.inference._fitting.doubts import AT_BOUND, find_doubts
+from femspde.inference._fitting.objective import Evaluation, Objective
+from femspde.inference._fitting.optimise import Bounds, Convergence, maximise
+from femspde.inference._laplace import Assemblies
+from femspde.inference._latent import LatentModel
+from femspde.inference._tasks import progress_bar
+
+_log = logging.getLogger("femspde")
+# How far the search may go from the values that the data suggest, on the unbounded scale.
+_LEEWAY = 8.0
+_REAL_LEEWAY = 1e4  # for a parameter with no bounds
+_FAR_START = 3.0  # from here, a start may lie where the likelihood has no slope to follow
+# The first lower bound of a noise's sd, as a share of the response's spread.
+_NOISE_FLOOR_PER_ROOT_ROW = 3e-5
+_HIGHEST_NOISE_FLOOR = 5e-3
+_RELEASE_PER_ROW = 0.05  # a steeper gradient than this lifts that bound
+
+
+@dataclass(frozen=True)
+class FitOptions:
+    """What a fit was asked to do. `names` are the parameters that it estimates."""
+
+    names: tuple[str, ...]
+    method: str = "reml"
+    integrate: bool = False
+    max_iterations: int = 200
+
+
+def free_names(model: LatentModel, fixed: Iterable[str], free: Iterable[str]) -> tuple[str, ...]:
+    def listed(argument: str, names: Iterable[str]) -> set[str]:
+        names = [names] if isinstance(names, str) else names
+        return {_checks.one_of(f"A name in {argument}", name, model.parameters) for name in names}
+
+    fixed_names = listed("fixed", fixed)
+    freed_names = listed("free", free)
+    if both := fixed_names & freed_names:
+        raise InputError(f"{both.pop()!r} is in both fixed and free.")
+    held = {name for name, parameter in model.parameters.items() if parameter.held} - freed_names
+    return tuple(name for name in model.parameters if name not in held | fixed_names)
+
+
+def estimate(
+    assemblies: Assemblies, start: dict[str, float], options: FitOptions, progress: bool
+) -> tuple[Objective, Evaluation | None, Convergence]:
+    """The objective, its maximum if any parameter is free, and how the search ended."""
+    model = assemblies.model
+    objective = Objective(assemblies, start, options.names, options.method)
+    if not options.names:
+        return objective, None, Convergence(True, 0, 1, 0.0, "nothing to estimate")
+    _require_enough_data(model, len(options.names))
+    typical = objective.position(model.suggested)
+    if options.integrate:  # a flat prior on the log scale has no proper posterior
+        centres = zip(options.names, typical.tolist(), strict=True)
+        objective.vague = {name: z for name, z in centres if name not in model.priors}
+    bounds = _bounds(objective, objective.position(start), typical)
+
+    with progress_bar("Fitting", "evaluations", progress) as bar:
+
+        def evaluate(position: Array) -> Evaluation:
+            bar.update()
+            point = objective(position)
+            bar.set_postfix_str(f"log-likelihood {point.laplace.log_likelihood:.3f}", refresh=False)
+            _log.debug("%.8f at %s", point.value, point.laplace.params)
+            return point
+
+        point, report = _search(objective, evaluate, typical, bounds, options.max_iterations)
+    doubts = find_doubts(objective, point, report, typical, bounds)
+    return objective, point, replace(report, doubts=doubts)
+
+
+def _require_enough_data(model: LatentModel, count: int) -> None:
+    responses = model.responses.values()
+    rows = sum(len(r.y) for r in responses)
+    flat = sum(int(r.coefficients.flat.sum()) for r in responses)
+    if rows <= flat + count:
+        raise InputError(
+            f"data has too few rows: {rows} observed, for {flat} coefficient(s) and {count} "
+            "parameter(s)."
+        )
+    for response in responses:
+        if np.ptp(response.y) == 0 and all(np.ptp(c) == 0 for c in response.columns.values()):
+            raise InputError(
+                f"The response of {response.formula.text!r} is constant ({response.y[0]:g} in "
+                "every row): there is nothing to fit."
+            )
+
+
+def _free_limit(parameter: Parameter, value: float, otherwise: float) -> float:
+    """A limit on the unbounded scale, unless it lies outside the parameter's own bounds."""
+    return to_free(parameter, value) if parameter.lower < value < parameter.upper else otherwise
+
+
+def _bounds(objective: Objective, start: Array, typical: Array) -> Bounds:
+    parameters = objective.parameters
+    is_real = [math.isinf(p.lower) and math.isinf(p.upper) for p in parameters.values()]
+    leeway = np.where(is_real, _REAL_LEEWAY, _LEEWAY)
+    ceilings = objective.model.ceilings(objective.params)
+    highest = [_free_limit(p, ceilings.get(n, np.inf), np.inf) for n, p in parameters.items()]
+    upper = np.minimum(np.maximum(start, typical + leeway), highest)
+    lower = np.minimum(np.minimum(start, typical - leeway), upper - 1)
+    return Bounds(lower, upper)
+
+
+def _search(
+    objective: Objective,
+    evaluate: Callable[[Array], Evaluation],
+    typical: Array,
+    bounds: Bounds,
+    max_iterations: int,
+) -> tuple[Evaluation, Convergence]:
+    """Maximise above the noise's floor, and go below it only if the likelihood presses on it."""
+    start = np.minimum(objective.position(objective.params), bounds.upper)
+    floors, release_slopes = _noise_floors(objective)
+    floors = np.maximum(bounds.lower, np.minimum(floors, start))
+    above_floors = Bounds(floors, bounds.upper)
+    point, report = maximise(
+        evaluate, _first_point(objective, evaluate, start, typical), above_floors, max_iterations
+    )
+    on_floor = point.position <= floors + AT_BOUND
+    if not np.any(on_floor & (-point.gradient > release_slopes)):
+        return point, report
+    point, more = maximise(evaluate, point, bounds, max_iterations)
+    iterations = report.iterations + more.iterations
+    evaluations = report.evaluations + more.evaluations - 1
+    return point, replace(more, iterations=iterations, evaluations=evaluations)
+
+
+def _first_point(
+    objective: Objective, evaluate: Callable[[Array], Evaluation], start: Array, typical: Array
+) -> Evaluation:
+    """The user's start, unless it fails, or the data's own scales are far off and do better."""
+    model = objective.model
+    of_fields = {full for names in model.names.values() for full in names.values()}
+    # A field's range and sigma are left to the user, who may be after one optimum of several.
+    open_to_data = [
+        model.suggested[name] != p.value and not (p.unit and name in of_fields)
+        for name, p in objective.parameters.items()
+    ]
+    far = np.array(open_to_data) & (np.abs(start - typical) > _FAR_START)
+    points = []
+    for position in [start, np.where(far, typical, start)] if far.any() else [start]:
+        try:
+            points.append(evaluate(position))
+        except NumericalError:
+            if not points and np.allclose(position, typical):
+                raise
+    return max(points, key=lambda point: point.value) if points else evaluate(typical)
+
+
+def _noise_floors(objective: Objective) -> tuple[Array, Array]:
+    """For each parameter a first lower bound, and the slope there that is a reason to go past it.
+
+    Data without noise would drive its sd to where rounding swamps the likelihood, for no gain.
+    """
+    floors = np.full(len(objective.names), -np.inf)
+    release_slopes = np.full(len(objective.names), np.inf)
+    for prefix, response in objective.model.responses.items():
+        name = f"{prefix}noise.sigma"
+        if name in objective.names and response.likelihood.on_response_scale:
+            rows = len(response.y)
+            share = min(_NOISE_FLOOR_PER_ROOT_ROW * np.sqrt(rows), _HIGHEST_NOISE_FLOOR)
+            k = objective.names.index(name)
+            floors[k] = _free_limit(objective.parameters[name], share * response.spread, -np.inf)
+            release_slopes[k] = _RELEASE_PER_ROW * rows
+    return floors, release_slopes

@@ -1,0 +1,165 @@
+"""The log posterior of the free parameters, on their unbounded scale."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from femspde._errors import NumericalError
+from femspde._types import Array, Params
+from femspde.fields import (
+    Parameter,
+    derivative,
+    from_free,
+    is_built_in,
+    jacobian,
+    log_jacobian_derivative,
+    to_free,
+)
+from femspde.inference._laplace import Assemblies, Gradient, Laplace
+from femspde.inference._priors import Normal, SciPyPrior
+
+VAGUE_SD = 2.5  # of the prior that stands in, on the unbounded scale, where one is needed
+_INSIDE = 0.05  # how far into a prior's support a value outside it is moved
+_PRIOR_STEP = 1e-4  # for the prior's curvature
+_HESSIAN_STEP = 0.01  # of a standard error
+
+
+class Objective:
+    """z ↦ log p(y | θ(z)) + log p(z). A position z is (n_names,), and moves the parameters in
+    `names`; the others stay at their `params`.
+
+    Attributes:
+        parameters: Those in `names`, with their bounds narrowed to their priors' supports.
+        vague: The centres of the normal priors on z that stand in for missing ones.
+        warm: The latent vector from which the search for the mode starts.
+    """
+
+    def __init__(
+        self, assemblies: Assemblies, params: Params, names: Sequence[str], method: str
+    ) -> None:
+        self.assemblies = assemblies
+        self.model = assemblies.model
+        self.params = dict(params)
+        self.names = list(names)
+        self.method = method
+        self.parameters = {name: self._narrowed(name) for name in names}
+        self.vague: dict[str, float] = {}
+        self.warm: Array | None = None
+
+    def _narrowed(self, name: str) -> Parameter:
+        parameter = self.model.parameters[name]
+        if name not in self.model.priors:
+            return parameter
+        lower, upper = map(float, self.model.priors[name].prior.support)
+        return replace(
+            parameter, lower=max(lower, parameter.lower), upper=min(upper, parameter.upper)
+        )
+
+    def position(self, params: Params) -> Array:
+        return np.array([to_free(p, _inside(p, params[n])) for n, p in self.parameters.items()])
+
+    def values(self, position: Array) -> dict[str, float]:
+        pairs = zip(self.parameters.items(), position, strict=True)
+        return self.params | {name: float(from_free(p, z)) for (name, p), z in pairs}
+
+    def jacobian(self, position: Array) -> Array:
+        """d value / dz, for each parameter."""
+        pairs = zip(self.parameters.values(), position, strict=True)
+        return np.array([jacobian(parameter, z) for parameter, z in pairs])
+
+    def log_prior(self, position: Array) -> float:
+        """log p(z), where a parameter with no prior counts as flat."""
+        return sum(map(self._log_prior, self.names, position))
+
+    def prior_gradient(self, position: Array) -> Array:
+        return np.fromiter(map(self._prior_derivative, self.names, position), float)
+
+    def _log_prior(self, name: str, z: float) -> float:
+        if name in self.vague:
+            return Normal(self.vague[name], VAGUE_SD).log_density(z, 1).real
+        if name not in self.model.priors:
+            return 0.0
+        prior, dim = self.model.priors[name]
+        value = float(from_free(self.parameters[name], z))
+        log_density = float(np.real(prior.log_density(value, dim)))
+        if not math.isfinite(log_density):
+            raise NumericalError(
+                f"The prior of {name} has the log density {log_density} at {value:.6g}. If it is "
+                "zero outside an interval, give that as its `support`."
+            )
+        return log_density + np.log(jacobian(self.parameters[name], z))
+
+    def _prior_derivative(self, name: str, z: float) -> float:
+        if name in self.vague:
+            return (self.vague[name] - z) / VAGUE_SD**2
+        if name not in self.model.priors:
+            return 0.0
+        prior, dim = self.model.priors[name]
+        parameter = self.parameters[name]
+        by_value = derivative(
+            lambda params: prior.log_density(params[name], dim),
+            {name: float(from_free(parameter, z))},
+            name,
+            parameter,
+            analytic=is_built_in(prior) and not isinstance(prior, SciPyPrior),
+        )
+        return float(by_value) * jacobian(parameter, z) + log_jacobian_derivative(parameter, z)
+
+    def __call__(self, position: Array) -> "Evaluation":
+        params = self.values(position)
+        assembly = self.assemblies.at(params, self.names)
+        return Evaluation(self, position, Laplace(assembly, params, self.method, self.warm))
+
+
+def _inside(parameter: Parameter, value: float) -> float:
+    """The value, moved within the bounds if it lies on one, or a prior has left it outside."""
+    lower, upper = parameter.lower, parameter.upper
+    if lower < value < upper:
+        return value
+    nearest = lower if value <= lower else upper
+    room = upper - lower if math.isfinite(upper - lower) else abs(nearest) or parameter.scale
+    return lower + _INSIDE * room if value <= lower else upper - _INSIDE * room
+
+
+class Evaluation:
+    """The objective at one `position`, with its gradient and curvature when they are asked for."""
+
+    def __init__(self, objective: Objective, position: Array, laplace: Laplace) -> None:
+        self._objective = objective
+        self.position = position
+        self.laplace = laplace
+        self.value = laplace.log_likelihood + objective.log_prior(position)
+        self._jacobian = objective.jacobian(position)
+
+    @cached_property
+    def _by_values(self) -> Gradient:
+        return Gradient(self.laplace, self._objective.names)
+
+    @property
+    def gradient(self) -> Array:
+        self._objective.warm = self.laplace.mode  # only points that are kept get here
+        of_prior = self._objective.prior_gradient(self.position)
+        return self._by_values.values * self._jacobian + of_prior
+
+    def curvature(self) -> Array:
+        """An estimate of minus the Hessian: the average information, and the priors' own."""
+        before = self._objective.prior_gradient(self.position - _PRIOR_STEP)
+        after = self._objective.prior_gradient(self.position + _PRIOR_STEP)
+        of_prior = np.diag((before - after) / (2 * _PRIOR_STEP))
+        return self._by_values.information() * np.outer(self._jacobian, self._jacobian) + of_prior
+
+
+def observed_curvature(objective: Objective, position: Array) -> Array:
+    """Minus the Hessian, by differences of the exact gradient over a small part of each sd."""
+    centre = objective(position)
+    gradient = centre.gradient
+    mode = centre.laplace.mode
+    steps = _HESSIAN_STEP / np.sqrt(np.maximum(np.abs(np.diag(centre.curvature())), 1))
+    del centre  # frees its factor
+    falls = np.array([gradient - objective(position + step).gradient for step in np.diag(steps)])
+    objective.warm = mode
+    curvature = falls / steps[:, None]
+    return (curvature + curvature.T) / 2

@@ -1,0 +1,198 @@
+"""Maximisation within bounds, by trust-region steps on an estimate of the curvature.
+
+Each step maximises gᵀs − ½ sᵀHs within a radius. H is the point's own estimate, with damped BFGS
+updates from the last few steps (Nocedal and Wright 2006, "Numerical optimization", chapters 4 and
+18). Gains are in units of log-likelihood, and lengths are on the unbounded scale.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol, TypeVar
+
+import numpy as np
+
+from femspde._errors import NumericalError
+from femspde._types import Array
+
+# The search ends when the gain still to be had is below one of these.
+_TOLERANCE = 1e-8
+_NEGLIGIBLE = 1e-4  # along a flat ridge, or where a step fails
+_ROUNDING = 0.2  # where rounding hides the gain of even a short step
+_ROUNDING_MARGIN = 10.0  # the gain that is given up, in units of the rounding that was seen
+
+_FIRST_RADIUS = 1.5
+_LONGEST_STEP = 3.0
+_RIDGE_STEP = 0.1  # a longer step that gains next to nothing runs along a ridge
+_SHORT_STEP = 0.02  # it cannot miss its mark through curvature, only through rounding
+_SHORTEST_STEP = 1e-5
+_NEW_CURVATURE_FROM = 0.05  # after a shorter step, the last estimate still serves
+_SECANT_UP_TO = 0.6  # a longer step says little about the curvature where it ends
+_LOCAL = 10.0  # squared length of a step, in standard errors, over which curvature is constant
+_POWELL = 0.2  # the least share of the curvature along a step that an update leaves
+_LEAST_CURVATURE = 1e-12
+
+
+@dataclass(frozen=True)
+class Convergence:
+    """How a fit ended.
+
+    Attributes:
+        converged: Whether it reached an optimum.
+        iterations: The steps that it took.
+        evaluations: The likelihoods that it computed.
+        gain: The further rise in log-likelihood that the last step foresaw.
+        message: Why it stopped.
+        doubts: What `fit` warned of.
+    """
+
+    converged: bool
+    iterations: int
+    evaluations: int
+    gain: float
+    message: str
+    doubts: tuple[str, ...] = ()
+
+
+class Point(Protocol):
+    """A function at one `position` (n,), with its `gradient` (n,) and `curvature` (n, n)."""
+
+    position: Array
+    value: float
+
+    @property
+    def gradient(self) -> Array: ...
+
+    def curvature(self) -> Array: ...
+
+
+P = TypeVar("P", bound=Point)
+
+
+class Bounds(NamedTuple):
+    """The box of the search, each side (n,)."""
+
+    lower: Array
+    upper: Array
+
+
+class _Secant(NamedTuple):
+    """A step that was taken, and how far the gradient fell along it."""
+
+    step: Array
+    fall: Array
+
+
+def maximise(
+    evaluate: Callable[[Array], P], point: P, bounds: Bounds, max_iterations: int
+) -> tuple[P, Convergence]:
+    gradient = point.gradient
+    information = point.curvature()
+    secants: list[_Secant] = []
+    radius = _FIRST_RADIUS
+    iterations = 0
+    evaluations = 1
+    obstacle = ""
+
+    def ending(converged: bool, message: str) -> tuple[P, Convergence]:
+        return point, Convergence(converged, iterations, evaluations, remaining_gain, message)
+
+    while True:
+        curvature = _with_secants(information, secants)
+        room = Bounds(bounds.lower - point.position, bounds.upper - point.position)
+        unit_step, remaining_gain = _best_step(gradient, curvature, 1.0, room)
+        on_ridge = np.linalg.norm(unit_step) > _RIDGE_STEP
+        if 0 <= remaining_gain < (_NEGLIGIBLE if on_ridge else _TOLERANCE):
+            return ending(True, "converged")
+        if iterations >= max_iterations:
+            return ending(False, f"stopped after max_iterations = {max_iterations}")
+
+        step, predicted_gain = _best_step(gradient, curvature, radius, room)
+        step_length = float(np.linalg.norm(step))
+        actual_gain = -np.inf
+        if predicted_gain > 0:
+            evaluations += 1
+            try:
+                trial = evaluate(point.position + step)
+                actual_gain = trial.value - point.value
+            except NumericalError as error:
+                obstacle = f" ({error})"
+
+        model_error = abs(actual_gain - predicted_gain)
+        lost_in_rounding = step_length < _SHORT_STEP and 0 < predicted_gain < model_error < np.inf
+        hidden = lost_in_rounding and remaining_gain < min(
+            _ROUNDING_MARGIN * model_error, _ROUNDING
+        )
+        if hidden or (actual_gain <= 0 and 0 <= remaining_gain < _NEGLIGIBLE):
+            return ending(True, "converged to rounding error")
+        if actual_gain <= 0:
+            if step_length < _SHORTEST_STEP:
+                return ending(False, "no step improves the fit" + obstacle)
+            radius = step_length / 4
+            continue
+
+        point = trial
+        iterations += 1
+        previous_gradient = gradient
+        gradient = point.gradient
+        if step_length > _NEW_CURVATURE_FROM:
+            information = point.curvature()
+        secants = [*secants, _Secant(step, previous_gradient - gradient)][-len(step) :]
+        if step_length >= _SECANT_UP_TO:
+            secants = []
+        if actual_gain < predicted_gain / 4:
+            radius = step_length / 2
+        elif actual_gain > predicted_gain / 2:
+            radius = min(max(radius, 2 * step_length), _LONGEST_STEP)
+
+
+def definite(matrix: Array) -> tuple[Array, Array]:
+    """The eigenvalues, made positive, and the eigenvectors."""
+    values, vectors = np.linalg.eigh((matrix + matrix.T) / 2)
+    return np.maximum(np.abs(values), _LEAST_CURVATURE), vectors
+
+
+def _with_secants(curvature: Array, secants: list[_Secant]) -> Array:
+    """H ← H + ffᵀ / sᵀf − HssᵀH / sᵀHs, for each step s and fall f."""
+    values, vectors = definite(curvature)
+    curvature = vectors * values @ vectors.T
+    # With many rows even a short step spans several standard errors. The curvature changes along
+    # it in the stiff directions, and that change would swamp the soft ones.
+    local = [secant for secant in secants if secant.step @ curvature @ secant.step < _LOCAL]
+    for step, fall in local:
+        foreseen_fall = curvature @ step
+        foreseen_bend = step @ foreseen_fall
+        # Powell's damping keeps the matrix definite where the function is not concave.
+        if step @ fall < _POWELL * foreseen_bend:
+            share = (1 - _POWELL) * foreseen_bend / (foreseen_bend - step @ fall)
+            fall = share * fall + (1 - share) * foreseen_fall
+        curvature = curvature + np.outer(fall, fall) / (step @ fall)
+        curvature -= np.outer(foreseen_fall, foreseen_fall) / foreseen_bend
+    return curvature
+
+
+def _best_step(
+    gradient: Array, curvature: Array, radius: float, room: Bounds
+) -> tuple[Array, float]:
+    """The best step of the quadratic model within the radius and the room, and its gain."""
+    step = np.zeros(len(gradient))
+    blocked = ((room.lower >= 0) & (gradient < 0)) | ((room.upper <= 0) & (gradient > 0))
+    free = ~blocked
+    while free.any():
+        pull = (gradient - curvature[:, ~free] @ step[~free])[free]
+        step[free] = _within_radius(pull, curvature[np.ix_(free, free)], radius)
+        crossing = (step < room.lower) | (step > room.upper)
+        if not crossing.any():
+            break
+        step = np.clip(step, *room)
+        free &= ~crossing
+    return step, float(gradient @ step - step @ curvature @ step / 2)
+
+
+def _within_radius(gradient: Array, curvature: Array, radius: float) -> Array:
+    """(H + λI)⁻¹g, for about the least λ ≥ 0 that keeps it within the radius (Newton on 1/‖s‖)."""
+    values, vectors = definite(curvature)
+    along = vectors.T @ gradient
+    damping = 0.0
+    while (length := np.linalg.norm(along / (values + damping))) > radius * 1.01:
+        damping += (length / radius - 1) * length**2 / np.sum(along**2 / (values + damping) ** 3)
+    return vectors @ (along / (values + damping))

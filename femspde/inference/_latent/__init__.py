@@ -1,0 +1,18 @@
+"""From tables, formulas and terms to a latent Gaussian model: η = offset + A x, x ~ N(0, Q⁻¹)."""
+
+from femspde.inference._latent.effects import AR1Effect, Effect
+from femspde.inference._latent.formula import as_table, python_factors, require_columns
+from femspde.inference._latent.model import LatentModel
+from femspde.inference._latent.observations import ObservationModel, Provenance
+from femspde.inference._latent.predictor import LinearPredictor
+from femspde.inference._latent.support import ColumnNames, Support, column_names
+from femspde.inference._latent.terms import (
+    AR1,
+    IID,
+    RandomWalk,
+    Term,
+    Terms,
+    as_terms,
+    effect_of,
+    spatial_meshes,
+)

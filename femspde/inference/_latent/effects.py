@@ -1,0 +1,250 @@
+"""How a field, or an effect of a column, meets the rows of a table: the inside of a `Term`."""
+
+from collections.abc import Mapping, Sequence
+from typing import TypeAlias
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from femspde import _checks, _limits
+from femspde._errors import InputError
+from femspde._types import Array, Column, Sparse
+from femspde.fields import (
+    Block,
+    Field,
+    Parameter,
+    Repeated,
+    TimeAxis,
+    Unit,
+    Walk,
+    as_dates,
+    as_days,
+    block_of,
+    row_products,
+)
+from femspde.inference._latent.support import Support
+
+Share: TypeAlias = str | Mapping[str, str] | None
+_MOST_STEPS = 1_000_000
+_WHOLE_STEP = 1e-4  # by which a time may miss a whole number of steps
+
+
+class Effect:
+    """A `field`, or with None one normal variable, that may be repeated at each level of the column
+    `replicate`. `build` makes the block for a model's data, and the other methods take that block.
+
+    The options are those of `Term`.
+    """
+
+    def __init__(
+        self,
+        field: Field | None,
+        *,
+        sigma: float | None = None,
+        by: Column | None = None,
+        coords: tuple[Column, ...] = (),
+        replicate: Column | None = None,
+        share: Share = None,
+        sum_to_zero: bool = False,
+    ) -> None:
+        for name, column in (("by", by), ("replicate", replicate)):
+            if column is not None and not np.isscalar(column):
+                raise InputError(f"{name} must name a column of the data, not hold values.")
+        self.field = field
+        self.base: Block = Unit(sigma) if field is None else block_of(field)
+        self.by = by
+        self.coords = coords
+        self.replicate = replicate
+        self.share = share
+        self.sum_to_zero = sum_to_zero
+        self.arguments: dict[str, object] = {}  # what rebuilds the term, for saving
+
+    @property
+    def spatial(self) -> bool:
+        """Whether it reads the model's coordinates."""
+        return self.field is not None and not self.coords
+
+    @property
+    def columns(self) -> list[Column]:
+        """Those that it reads, beside the model's coordinates and times."""
+        return [*self.coords, *(c for c in (self.by, self.replicate) if c is not None)]
+
+    def build(self, tables: Sequence[pd.DataFrame]) -> Block:
+        """The block, with whatever levels the data define."""
+        if self.replicate is None:
+            return self.base
+        column = pd.concat([table[self.replicate] for table in tables])
+        levels = pd.Index(column.astype(object).unique())
+        try:
+            levels = levels.infer_objects().sort_values()
+        except TypeError as error:
+            raise InputError(f"The column {self.replicate!r} mixes numbers and text.") from error
+        return Repeated(self.base, levels.rename(self.replicate))
+
+    def _codes(self, block: Repeated, data: pd.DataFrame) -> Array:
+        """Each row's level, or −1 for one that the block lacks."""
+        return block.levels.get_indexer(data[self.replicate].astype(object).infer_objects())
+
+    def _more_levels(self, block: Repeated, data: pd.DataFrame) -> pd.Index:
+        new = data.loc[self._codes(block, data) < 0, self.replicate].astype(object).unique()
+        return block.levels.append(pd.Index(new, name=self.replicate)) if len(new) else block.levels
+
+    def _own(self, support: Support) -> Support:
+        return Support(self.coords, support.time, span=support.span) if self.coords else support
+
+    def node_rows(self, block: Block, data: pd.DataFrame, support: Support) -> Sparse:
+        """Each row's weights on the block's values, as (n_rows, levels · times · nodes)."""
+        if block.mesh is None:
+            rows = sparse.csr_array(np.ones((len(data), 1)))
+        else:
+            rows, _ = self._own(support).in_space(block.mesh, data)
+        if block.axis is not None:
+            rows = row_products(support.in_time(block.axis, data), rows)
+        if isinstance(block, Repeated):
+            at_level = sparse.eye_array(len(block.levels), format="csr")[self._codes(block, data)]
+            rows = row_products(at_level, rows)
+        return rows
+
+    def multiplier(self, data: pd.DataFrame) -> Array | None:
+        if self.by is None:
+            return None
+        name = str(self.by)
+        return _checks.all_finite(name, _checks.floats(name, data[self.by]), data.index)
+
+    def covered(self, block: Block, data: pd.DataFrame, support: Support) -> Array:
+        """Whether each row is on the mesh."""
+        if block.mesh is None:
+            return np.ones(len(data), bool)
+        return self._own(support).covered(block.mesh, data)
+
+    def beyond(self, block: Block, data: pd.DataFrame, support: Support) -> Array:
+        """Whether each row is at a level or a time that the block does not reach."""
+        beyond = np.zeros(len(data), bool)
+        if isinstance(block, Repeated):
+            beyond |= self._codes(block, data) < 0
+        if block.axis is not None:
+            for times in support.limits(block.axis, data):
+                beyond |= ~block.axis.mesh.contains(times)
+        return beyond
+
+    def covering(self, block: Block, data: pd.DataFrame, support: Support) -> Block:
+        """The block, continued to the levels and times of these rows."""
+        base = block.base if isinstance(block, Repeated) else block
+        if base.axis is not None:
+            limits = support.limits(base.axis, data)
+            longer = base.axis.covering(limits.ravel())
+            if longer is not base.axis:
+                base = self._continued(longer, base.axis, limits, data.index)
+        if isinstance(block, Repeated):
+            return block.over(base, self._more_levels(block, data))
+        return base
+
+    def _continued(self, longer: TimeAxis, axis: TimeAxis, limits: Array, rows: pd.Index) -> Block:
+        """The field's block on the `longer` axis, for rows with these first and last times."""
+        assert self.field is not None
+        # Whole milliseconds could move an end knot past the last observation.
+        times = as_dates(longer.knots, "us") if longer.dated else longer.knots
+        try:
+            field = self.field.with_times(times)
+        except (NotImplementedError, InputError) as error:
+            outside = ~(axis.mesh.contains(limits[0]) & axis.mesh.contains(limits[1]))
+            raise InputError(
+                f"time has {_checks.describe_rows(outside, rows)} outside {axis.span}, and the "
+                f"field cannot forecast. {error}"
+            ) from error
+        block = block_of(field) if isinstance(field, Field) else None
+        if (
+            block is None
+            or block.shape != (len(times), self.field.mesh.n_nodes)
+            or block.parameters.keys() != self.base.parameters.keys()
+        ):
+            raise InputError(
+                f"{type(self.field).__name__}.with_times() must return a field on the times that "
+                "it is given, with the same mesh and the same parameters."
+            )
+        return block
+
+
+class AR1Effect(Effect):
+    """Its levels are equal steps of the column, with the correlation `rho` over one step."""
+
+    rho: Parameter
+    step: float | None  # by default the smallest in the data
+
+    def build(self, tables: Sequence[pd.DataFrame]) -> Block:
+        name = str(self.replicate)
+        column = pd.concat([table[self.replicate] for table in tables])
+        days, dated = as_days(name, column)
+        distinct = np.unique(_checks.all_finite(name, days, column.index))
+        if len(distinct) < 2:
+            raise InputError(f"An AR1 needs at least two distinct values of {self.replicate!r}.")
+        step = self.step or float(np.diff(distinct).min())
+        steps = np.arange(self._steps(column, distinct[0], step).max() + 1)
+        return Repeated(self.base, self._index(distinct[0] + step * steps, dated), self.rho)
+
+    def _steps(self, values: pd.Series, start: float, step: float) -> Array:
+        days, _ = as_days(str(self.replicate), values)
+        steps = (days - start) / step
+        if (uneven := ~(np.abs(steps - np.rint(steps)) < _WHOLE_STEP)).any():
+            raise InputError(
+                f"{self.replicate!r} is not a whole number of steps of {step:g} in "
+                f"{_checks.describe_rows(uneven, values.index)}. Number the periods, or give a "
+                "step."
+            )
+        if np.abs(steps).max(initial=0) > _MOST_STEPS:
+            raise InputError(f"{self.replicate!r} spans over {_MOST_STEPS:,} steps of {step:g}.")
+        return np.rint(steps).astype(int)
+
+    def _index(self, days: Array, dated: bool) -> pd.Index:
+        return (as_dates(days) if dated else pd.Index(days)).rename(self.replicate)
+
+    def _grid(self, block: Repeated) -> tuple[float, float, bool]:
+        """The first level, the step, and whether they count days."""
+        days, dated = as_days("levels", block.levels)
+        return days[0], np.ptp(days) / (len(days) - 1), dated
+
+    def _codes(self, block: Repeated, data: pd.DataFrame) -> Array:
+        start, step, _ = self._grid(block)
+        steps = self._steps(data[self.replicate], start, step)
+        return np.where((steps >= 0) & (steps < len(block.levels)), steps, -1)
+
+    def _more_levels(self, block: Repeated, data: pd.DataFrame) -> pd.Index:
+        start, step, dated = self._grid(block)
+        steps = self._steps(data[self.replicate], start, step)
+        earlier = self._index(start + step * np.arange(steps.min(), 0), dated)
+        later = self._index(start + step * np.arange(len(block.levels), steps.max() + 1), dated)
+        return earlier.append([block.levels, later])
+
+
+class WalkEffect(Effect):
+    """A random walk along the one column in `coords`."""
+
+    order: int
+    knots: TimeAxis | int  # or their number, to spread over the data
+    period: float | None
+
+    def build(self, tables: Sequence[pd.DataFrame]) -> Block:
+        knots = self.knots if isinstance(self.knots, TimeAxis) else self._spread(self.knots, tables)
+        return Walk(knots, self.order, self.base.parameters)
+
+    def _spread(self, count: int, tables: Sequence[pd.DataFrame]) -> TimeAxis:
+        (name,) = self.coords
+        column = pd.concat([table[name] for table in tables])
+        days, dated = as_days(str(name), column)
+        width = self.period or np.ptp(_checks.all_finite(str(name), days, column.index))
+        if not width:
+            raise InputError(f"A RandomWalk needs {name!r} to vary.")
+        _limits.enforce("mesh_nodes", count, "The random walk")
+        knots = days.min() + np.linspace(0, width, count, endpoint=self.period is None)
+        return TimeAxis(knots, dated, self.period)
+
+    def node_rows(self, block: Block, data: pd.DataFrame, support: Support) -> Sparse:
+        assert isinstance(block, Walk)
+        (name,) = self.coords
+        return block.knots.projector(block.knots.days(data[name], str(name)), data.index, str(name))
+
+    def covered(self, block: Block, data: pd.DataFrame, support: Support) -> Array:
+        assert isinstance(block, Walk)
+        (name,) = self.coords
+        return block.mesh.contains(block.knots.days(data[name], str(name)))

@@ -1,0 +1,281 @@
+"""What a model consists of: responses, blocks, and the names of its parameters."""
+
+import copy
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from femspde import _checks
+from femspde._errors import InputError
+from femspde._types import Array, Params
+from femspde.fields import Block, Field, Parameter, checked_value, real
+from femspde.inference._latent.effects import Effect
+from femspde.inference._latent.observations import ObservationModel
+from femspde.inference._latent.predictor import LinearPredictor
+from femspde.inference._latent.starts import block_starts, require_variation
+from femspde.inference._latent.support import Support
+from femspde.inference._priors import Hyperprior, LogNormal, PCRange, PCSigma
+from femspde.linalg import SolverOption, portable
+
+_START_LOADING = 0.5  # of the ratio of the two responses' spreads
+
+
+class AttachedPrior(NamedTuple):
+    """A parameter's prior, with the dimension of the space that a range is measured in."""
+
+    prior: Hyperprior
+    dim: int
+
+
+class LatentModel:
+    """Responses y | η, whose η = offset + A x share the latent x ~ N(0, blockdiag(Q₁, Q₂, …)⁻¹).
+
+    Attributes:
+        responses: By the prefix of their names: "" in a `Model`, and "zinc." in a joint one.
+        blocks: By the name of the field.
+        names: For each block, {its own name for a parameter: the model's}.
+        loadings: {(a later response, a block that it shares): the parameter that scales it there}.
+        parameters: All of them, by the model's names.
+        priors: Those of parameters. `given_priors` are the user's, the coefficients' among them.
+        parts: The models that a joint one was made of.
+    """
+
+    def __init__(
+        self,
+        responses: Mapping[str, ObservationModel],
+        priors: Mapping[str, Hyperprior],
+        solver: SolverOption,
+        parts: Mapping[str, "LatentModel"] | None = None,
+    ) -> None:
+        self.responses = dict(responses)
+        self.given_priors = priors
+        self.solver = solver
+        self.parts = parts or {}
+        self._owners: dict[str, str] = {}  # the first response that has each block
+        self.effects: dict[str, Effect] = {}
+        self.loadings: dict[tuple[str, str], str] = {}
+        for prefix, response in responses.items():
+            for name, effect in response.effects.items():
+                self._add(prefix, name, effect)
+        self.blocks = {
+            name: effect.build([r.data for r in responses.values() if name in r.effects])
+            for name, effect in self.effects.items()
+        }
+        self.names = {name: self._parameter_names(name) for name in self.blocks}
+        self.parameters = self._declare()
+        self.priors = self._attach(self._inherited_priors() | dict(priors))
+        self.touched = self.predictor.touched  # which also reports points off the mesh
+
+    @classmethod
+    def joining(
+        cls,
+        parts: Mapping[str, "LatentModel"],
+        priors: Mapping[str, Hyperprior],
+        solver: SolverOption,
+    ) -> "LatentModel":
+        """The joint model of several that have one response each."""
+        for name, part in parts.items():
+            if not isinstance(name, str) or not name or "." in name:
+                raise InputError(f"models: {name!r} cannot be a name. Use text without '.'.")
+            for key in priors:
+                if key.removeprefix(f"{name}.") in part.responses[""].formula.names:
+                    raise InputError(
+                        f"priors: give the prior of the coefficient {key!r} to its own Model."
+                    )
+        responses = {f"{name}.": part.responses[""] for name, part in parts.items()}
+        return cls(responses, priors, solver, parts)
+
+    def __getstate__(self) -> dict[str, object]:
+        state = {**vars(self), "solver": portable(self.solver)}
+        state.pop("predictor", None)
+        return state
+
+    def _add(self, prefix: str, name: str, effect: Effect) -> None:
+        if name not in self.effects:
+            self.effects[name] = effect
+            self._owners[name] = prefix
+            return
+        first = self.effects[name]
+        if first.base is not effect.base or first.replicate != effect.replicate:
+            raise InputError(
+                f"Two models have different fields called {name!r}. Use one object to share a "
+                "field, and different names to keep them apart."
+            )
+        self.loadings[prefix, name] = f"{prefix}{name}.scale"
+
+    # Parameters and priors
+
+    def _parameter_names(self, name: str) -> dict[str, str]:
+        own = self.blocks[name].parameters
+        share = self.effects[name].share or {}
+        if isinstance(share, str):
+            other = self.blocks[_checks.one_of("share", share, self.blocks)]
+            share = {local: share for local in own if local in other.parameters}
+        for local, source in share.items():
+            _checks.one_of(f"A parameter that {name!r} shares", local, own)
+            _checks.one_of("share", source, set(self.blocks) - {name})
+            offered = self.blocks[source].parameters
+            _checks.one_of(f"A parameter taken from {source!r}", local, offered)
+            onward = self.effects[source].share or {}
+            if isinstance(onward, str) or local in onward:
+                raise InputError(
+                    f"{name!r} shares with {source!r}, which itself shares. Name the first."
+                )
+        return {local: f"{share.get(local, name)}.{local}" for local in own}
+
+    def _declare(self) -> dict[str, Parameter]:
+        declared = {
+            full: self.blocks[name].parameters[local]
+            for name, names in self.names.items()
+            for local, full in names.items()
+            if full == f"{name}.{local}"
+        }
+        for (prefix, name), full in self.loadings.items():
+            owner = self.responses[self._owners[name]]
+            ratio = (self.responses[prefix].spread or 1.0) / (owner.spread or 1.0)
+            declared[full] = real(_START_LOADING * ratio, ratio)
+        for prefix, response in self.responses.items():
+            declared |= {f"{prefix}noise.{k}": p for k, p in response.family.parameters.items()}
+        return declared
+
+    def _inherited_priors(self) -> dict[str, Hyperprior]:
+        return {
+            f"{name}.{key}" if key.startswith("noise.") else key: attached.prior
+            for name, part in self.parts.items()
+            for key, attached in part.priors.items()
+        }
+
+    def _attach(self, priors: Mapping[str, Hyperprior]) -> dict[str, AttachedPrior]:
+        coefficients = [p + name for p, r in self.responses.items() for name in r.formula.names]
+        attached = {}
+        for name, prior in priors.items():
+            _checks.one_of("A name in priors", name, [*self.parameters, *coefficients])
+            if name in coefficients:
+                continue
+            parameter = self.parameters[name]
+            _require_suitable(name, prior, parameter)
+            block = self.blocks.get(name.split(".")[0])
+            mesh = block.mesh if block and parameter.unit == "length" else None
+            attached[name] = AttachedPrior(prior, 1 if mesh is None else mesh.dim)
+        return attached
+
+    # Values of the parameters
+
+    @property
+    def given(self) -> dict[str, float | None]:
+        return {name: parameter.value for name, parameter in self.parameters.items()}
+
+    @cached_property
+    def suggested(self) -> dict[str, float]:
+        """The values that suit the data's scales, whatever start the user gave. A parameter of
+        which the data say nothing beforehand keeps its given value."""
+        for response in self.responses.values():
+            require_variation(response)
+        owners = {name: self.responses[prefix] for name, prefix in self._owners.items()}
+        values = {name: value for name, value in self.given.items() if value is not None}
+        values |= block_starts(self.blocks, owners, self.touched)
+        for prefix, response in self.responses.items():
+            values |= {f"{prefix}noise.{k}": value for k, value in response.start_params.items()}
+        return {name: values[name] for name in self.parameters}
+
+    def complete(self, params: Mapping[str, float] | None) -> dict[str, float]:
+        """A value for every parameter: the caller's, the field's own, or a start from the data."""
+        if params is not None and not hasattr(params, "items"):
+            raise InputError("params must be a dict such as {'field.range': 0.3}.")
+        values = self.given
+        for name, value in ({} if params is None else params).items():
+            _checks.one_of("A name in params", name, self.parameters)
+            values[name] = checked_value(self.parameters[name], name, value)
+        return {name: self.suggested[name] if v is None else v for name, v in values.items()}
+
+    def local(self, name: str, params: Params) -> dict[str, float]:
+        """One block's values among the model's."""
+        return {local: params[full] for local, full in self.names[name].items()}
+
+    def fields(self, params: Params) -> dict[str, Field]:
+        """The public fields, with these values."""
+        return {
+            name: field.with_params(**{own: params[self.names[name][own]] for own in field.params})
+            for name, effect in self.effects.items()
+            if (field := effect.field) is not None
+        }
+
+    def ceilings(self, params: Params) -> dict[str, float]:
+        """Values above which rounding would swamp the likelihood."""
+        found: dict[str, float] = {}
+        for name, nodes in self.touched.items():
+            own = self.blocks[name].ceilings(self.local(name, params), nodes)
+            found |= {self.names[name][local]: ceiling for local, ceiling in own.items()}
+        return found
+
+    def advice(self, params: Params) -> list[str]:
+        """What to change, where a mesh does not suit these values."""
+        return [
+            f"{name!r}: {message}"
+            for name, nodes in self.touched.items()
+            for message in self.blocks[name].advice(self.local(name, params), nodes)
+        ]
+
+    # The linear predictor
+
+    def resolved(self, params: Params, moving: Sequence[str]) -> dict[str, Block]:
+        """The blocks in the forms that suit these values. Only a changing ν has several."""
+        forms = {}
+        for name, block in self.blocks.items():
+            varied = [local for local, full in self.names[name].items() if full in moving]
+            forms[name] = block.resolve(self.local(name, params), varied)
+        return forms
+
+    @cached_property
+    def predictor(self) -> LinearPredictor:
+        """The one for the given values."""
+        return LinearPredictor(self.responses, self.resolved(self.given, ()), self.loadings)
+
+    # Other rows
+
+    def _changed(
+        self, responses: dict[str, ObservationModel], blocks: dict[str, Block]
+    ) -> "LatentModel":
+        other = copy.copy(self)  # which leaves out the predictor
+        other.responses = responses
+        other.blocks = blocks
+        other.solver = self.solver
+        vars(other).pop("suggested", None)
+        return other
+
+    def subset(self, rows: Mapping[str, Array]) -> "LatentModel":
+        """The same model of some rows of each response."""
+        responses = {prefix: r.subset(rows[prefix]) for prefix, r in self.responses.items()}
+        return self._changed(responses, self.blocks)
+
+    def beyond(self, prefix: str, data: pd.DataFrame, support: Support) -> Array:
+        """Whether each new row is at a time or a level that some block does not reach."""
+        beyond = np.zeros(len(data), bool)
+        for name, effect in self.responses[prefix].effects.items():
+            beyond |= effect.beyond(self.blocks[name], data, support)
+        return beyond
+
+    def covering(self, prefix: str, data: pd.DataFrame, support: Support) -> "LatentModel":
+        """The same model with its blocks continued to the times and levels of these rows."""
+        effects = self.responses[prefix].effects.items()
+        longer = {name: e.covering(self.blocks[name], data, support) for name, e in effects}
+        return self._changed(self.responses, self.blocks | longer)
+
+
+def _require_suitable(name: str, prior: Hyperprior, parameter: Parameter) -> None:
+    if parameter.lower < 0 and isinstance(prior, PCRange | PCSigma | LogNormal):
+        raise InputError(
+            f"priors[{name!r}] must be Normal, or another prior that allows negative values, since "
+            "the parameter can be negative."
+        )
+    if isinstance(prior, PCRange) and parameter.unit not in ("length", "time"):
+        raise InputError(f"priors[{name!r}] is a PCRange, but the parameter is not a range.")
+    lower, upper = prior.support
+    if not max(lower, parameter.lower) < min(upper, parameter.upper):
+        raise InputError(
+            f"priors[{name!r}] lies from {lower:g} to {upper:g}, and the parameter from "
+            f"{parameter.lower:g} to {parameter.upper:g}: they have no value in common."
+        )

@@ -1,0 +1,222 @@
+"""One table of observations with its formula, family and terms, checked once."""
+
+import copy
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from femspde import _checks
+from femspde._errors import InputError
+from femspde._types import Array, Column, Params
+from femspde.inference._families import Family, Likelihood, report_faults
+from femspde.inference._latent.coefficients import Coefficients
+from femspde.inference._latent.formula import Formula, require_columns
+from femspde.inference._latent.support import Support
+from femspde.inference._latent.terms import Term, effect_of, spatial_meshes
+from femspde.inference._priors import Hyperprior, Normal
+
+_NEIGHBOUR_ROWS = range(100, 10**6 + 1)  # with fewer the pairs say little; more take too long
+_NEIGHBOUR_PAIRS = 5000
+_NOISE_SHARE = 0.85  # of the neighbours' differences; the field makes the rest
+
+
+@dataclass
+class Provenance:
+    """What a model knows of the user's table beside the rows that it kept."""
+
+    used: Array  # whether each of the table's rows was kept
+    crs: str | None
+    unobserved: int  # rows with no response
+    dropped: int  # rows with another value missing
+
+
+class ObservationModel:
+    """y | η for one response, and how its rows read the fields and the covariates.
+
+    `data` holds the n_rows rows that are observed and complete. `y`, and each of the family's
+    `columns`, is (n_rows,). `start_params` are the family's values that the data suggest.
+    """
+
+    def __init__(
+        self,
+        formula: str,
+        data: pd.DataFrame,
+        support: Support,
+        terms: Mapping[str, Term],
+        family: Family,
+        offset: str | None,
+        priors: Mapping[str, Hyperprior],
+        missing: str,
+        crs: str | None,
+    ) -> None:
+        self.formula = Formula(formula, data)
+        self.support = support
+        self.terms = terms
+        self.effects = {name: effect_of(term) for name, term in terms.items()}
+        self.meshes = spatial_meshes(terms)
+        self.family = family
+        self.offset = offset
+
+        gaps = self.gaps("data", data, support, observed=True)
+        self.provenance = self._select_rows(data, gaps, missing, crs)
+        areal = [] if support.region is None else [support.region]
+        kept = dict.fromkeys([*self.formula.responses, *gaps, *areal, *support.span])
+        self.data = pd.DataFrame(data.loc[self.provenance.used, list(kept)])
+        self.y, self.columns = self.observations(self.data)
+
+        self.likelihood = Likelihood(family, self.y, self.columns)
+        if support.total and not self.likelihood.on_response_scale:
+            raise InputError(
+                "total needs a family whose link is the identity; use an exposure instead."
+            )
+        covariates = self.formula.learn(self.data)
+        self._priors = _coefficient_priors(self.formula.names, priors)
+        self._find_starts(covariates)
+        self._check_family(covariates)
+
+    def _select_rows(
+        self, data: pd.DataFrame, gaps: Mapping[Column, Array], missing: str, crs: str | None
+    ) -> Provenance:
+        observed = data[self.formula.responses].notna().all(axis=1).to_numpy()
+        used = observed.copy()
+        for column, rows in gaps.items():
+            if missing == "error" and (rows & used).any():
+                raise InputError(
+                    f"The column {column!r} has missing values in "
+                    f"{_checks.describe_rows(rows & used, data.index)}. Pass missing='drop' to "
+                    "leave such rows out."
+                )
+            used &= ~rows
+        if not used.any():
+            raise InputError(
+                f"data has too few rows: none of its {len(data)} is observed and complete."
+            )
+        return Provenance(used, crs, int(np.sum(~observed)), int(np.sum(observed & ~used)))
+
+    def _find_starts(self, covariates: Array) -> None:
+        rough = self.likelihood.start_predictor(self.y, self.columns) - self.offsets(self.data)
+        if self.support.total:
+            rough = rough / self.measures(self.data, self.support)
+        self.coefficients = Coefficients(self.formula.names, covariates, rough, self._priors)
+        noise = self._neighbour_noise(rough - covariates @ self.coefficients.centre)
+        self.start_params = self.likelihood.start_params(self.y, self.columns, noise)
+        unbounded = self.likelihood.unbounded(self.y, self.columns)
+        if abs(unbounded.sum()) == len(self.y) and self.coefficients.flat.any():
+            kind = "zero" if unbounded[0] < 0 else "a success"
+            raise InputError(
+                f"The response is {kind} in every row, so its level has no finite estimate."
+            )
+        self.coefficients.require_overlap(covariates, unbounded)
+
+    def _check_family(self, covariates: Array) -> None:
+        """Try a user's family where the search for the mode will start."""
+        if self.likelihood.analytic or self.explained_exactly:
+            return
+        eta = self.known_part(covariates, self.data, self.support)
+        params = self.start_params | self.columns
+        report_faults(self.likelihood.faults(self.y, eta, params), self.data.index)
+        self.likelihood.compare_derivatives(self.y, eta, params, self.spread)
+
+    def _neighbour_noise(self, residuals: Array) -> float:
+        """A start for the noise's sd, from the differences between nearest stations."""
+        from scipy.spatial import KDTree
+
+        usual = self.spread / 2
+        coords = list(self.support.coords)
+        at_points = coords and set(coords) <= set(self.data) and self.support.region is None
+        comparable = self.likelihood.on_response_scale and self.support.time is None
+        if not (at_points and comparable and len(self.y) in _NEIGHBOUR_ROWS):
+            return usual
+        points = _checks.points("coords", self.data[coords], (len(coords),))
+        some = np.arange(0, len(points), 1 + len(points) // _NEIGHBOUR_PAIRS)
+        _, pairs = KDTree(points, balanced_tree=False).query(points[some], k=2)
+        between_neighbours = np.sqrt(np.mean(np.diff(residuals[pairs]) ** 2) / 2)
+        return float(np.clip(_NOISE_SHARE * between_neighbours, usual / 10, usual))
+
+    @property
+    def spread(self) -> float:
+        """The scale of η."""
+        return self.coefficients.spread if self.likelihood.on_response_scale else 1.0
+
+    @property
+    def explained_exactly(self) -> bool:
+        """Whether the covariates leave nothing for the fields and the noise."""
+        return self.likelihood.on_response_scale and self.coefficients.explained_exactly
+
+    def gaps(
+        self, name: str, data: pd.DataFrame, support: Support, *, observed: bool
+    ) -> dict[Column, Array]:
+        """{each column that the model reads: the rows that lack a value in it}."""
+        effects = self.effects.values()
+        temporal = any(effect.base.axis is not None for effect in effects)
+        needed = support.needs(name, data, space=bool(self.meshes), time=temporal)
+        everywhere = [*self.formula.covariates, *(c for effect in effects for c in effect.columns)]
+        if self.offset is not None:
+            everywhere.append(self.offset)
+        if observed:
+            everywhere += [c for c in self.family.columns.values() if isinstance(c, str)]
+        needed |= dict.fromkeys(everywhere, np.ones(len(data), bool))
+        require_columns(name, data, needed)
+        return {column: data[column].isna().to_numpy() & rows for column, rows in needed.items()}
+
+    def family_columns(self, data: pd.DataFrame) -> dict[str, Array]:
+        columns = {role: _numbers(data, role, c) for role, c in self.family.columns.items()}
+        report_faults(self.family.check_columns(columns), data.index)
+        return columns
+
+    def observations(self, data: pd.DataFrame) -> tuple[Array, dict[str, Array]]:
+        """y and the family's columns, checked."""
+        y = self.formula.response(data)
+        columns = self.family_columns(data)
+        report_faults(self.family.check(y, columns), data.index)
+        return y, columns
+
+    def offsets(self, data: pd.DataFrame) -> Array:
+        return _numbers(data, "offset", self.offset or 0.0)
+
+    def measures(self, data: pd.DataFrame, support: Support) -> Array:
+        """Area times duration, by which a total exceeds an average."""
+        if support.region is None:
+            return support.durations(data)
+        if not self.meshes:
+            raise InputError("total over a region needs a field in space.")
+        _, areas = support.in_space(self.meshes[0], data)
+        return areas * support.durations(data)
+
+    def known_part(self, covariates: Array, data: pd.DataFrame, support: Support) -> Array:
+        """η where the latent vector is zero: the offsets, and the coefficients at their centre."""
+        fixed = covariates @ self.coefficients.centre
+        if support.total:
+            fixed = fixed * self.measures(data, support)
+        return fixed + self.offsets(data)
+
+    def family_params(self, prefix: str, params: Params) -> dict[str, float]:
+        """The family's values among a model's."""
+        return {name: params[f"{prefix}noise.{name}"] for name in self.family.parameters}
+
+    def subset(self, rows: Array) -> "ObservationModel":
+        """Some of the observations, with covariates encoded as for all of them."""
+        part: ObservationModel = copy.copy(self)
+        part.data = self.data[rows]
+        part.y = self.y[rows]
+        part.columns = {role: values[rows] for role, values in self.columns.items()}
+        part._find_starts(self.formula.covariates_at(part.data))
+        return part
+
+
+def _numbers(data: pd.DataFrame, role: str, column: str | float) -> Array:
+    if not isinstance(column, str):
+        return np.full(len(data), _checks.finite(role, column))
+    return _checks.all_finite(column, _checks.floats(column, data[column]), data.index)
+
+
+def _coefficient_priors(names: list[str], priors: Mapping[str, Hyperprior]) -> dict[str, Normal]:
+    found = {}
+    for name in set(names) & set(priors):
+        prior = priors[name]
+        if not isinstance(prior, Normal) or type(prior).log_density is not Normal.log_density:
+            raise InputError(f"priors[{name!r}] is for a coefficient, and must be Normal.")
+        found[name] = prior
+    return found

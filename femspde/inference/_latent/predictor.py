@@ -1,0 +1,140 @@
+"""The linear predictor, η = offset + A x, and where each part of x and of η lies."""
+
+from collections.abc import Mapping
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from femspde._types import Array, Params, Sparse
+from femspde.fields import Block
+from femspde.inference._latent.observations import ObservationModel
+from femspde.inference._latent.support import Support
+from femspde.linalg import ROW_CHUNK
+
+
+def _slices(sizes: Mapping[str, int], start: int = 0) -> dict[str, slice]:
+    ends = start + np.cumsum([0, *sizes.values()])
+    return {name: slice(int(ends[k]), int(ends[k + 1])) for k, name in enumerate(sizes)}
+
+
+def _compact(matrix: Sparse) -> Sparse:
+    """In compressed rows, with short indices where they suffice."""
+    matrix = sparse.csr_array(matrix)
+    if max(matrix.nnz, *matrix.shape) < 2**31:
+        matrix.indices = matrix.indices.astype(np.int32, copy=False)
+        matrix.indptr = matrix.indptr.astype(np.int32, copy=False)
+    return matrix
+
+
+class LinearPredictor:
+    """x is (size,): the blocks' weights at `parts`, then the responses' `coefficient_parts`. η and
+    `offset` are (n_rows,), with the responses at `rows`. The design A is (n_rows, size).
+
+    Only the `loadings` make A depend on the parameters: {(response, block): the name of the
+    parameter that multiplies the block in that response}. `touched` holds the mesh nodes that have
+    data, by block.
+    """
+
+    def __init__(
+        self,
+        responses: Mapping[str, ObservationModel],
+        blocks: Mapping[str, Block],
+        loadings: Mapping[tuple[str, str], str],
+    ) -> None:
+        self.responses = responses
+        self.blocks = blocks
+        self.loadings = loadings
+        weights = {name: block.layout.size for name, block in blocks.items()}
+        coefficients = {prefix: len(r.formula.names) for prefix, r in responses.items()}
+        self.parts = _slices(weights)
+        self.coefficient_parts = _slices(coefficients, sum(weights.values()))
+        self.size = sum(weights.values()) + sum(coefficients.values())
+        self.rows = _slices({prefix: len(r.y) for prefix, r in responses.items()})
+
+        self.touched: dict[str, Array] = {}
+        chunks = [
+            self.unloaded(prefix, r.data.iloc[start : start + ROW_CHUNK], r.support, self.touched)
+            for prefix, r in responses.items()
+            for start in range(0, len(r.y), ROW_CHUNK)
+        ]
+        self.offset = np.concatenate([offset for _, offset in chunks])
+        self.unloaded_design = _compact(sparse.vstack([rows for rows, _ in chunks], format="csr"))
+        self.unloaded_design.sort_indices()
+
+    def unloaded(
+        self,
+        prefix: str,
+        data: pd.DataFrame,
+        support: Support,
+        touched: dict[str, Array] | None = None,
+    ) -> tuple[Sparse, Array]:
+        """A with all loadings at 1, and the offset, for any rows of a response. Their nodes are
+        added to `touched`."""
+        response = self.responses[prefix]
+        pieces = []
+        for name, block in self.blocks.items():
+            effect = response.effects.get(name)
+            if effect is None:
+                pieces.append(sparse.csr_array((len(data), block.layout.size)))
+                continue
+            rows = effect.node_rows(block, data, support)
+            if touched is not None and block.mesh is not None:
+                nodes = np.flatnonzero(np.bincount(rows.indices % block.mesh.n_nodes))
+                touched[name] = np.union1d(touched[name], nodes) if name in touched else nodes
+            rows = block.weights_at(rows)
+            multiplier = effect.multiplier(data)
+            pieces.append(rows if multiplier is None else sparse.diags_array(multiplier) @ rows)
+        covariates = response.formula.covariates_at(data)
+        for other, part in self.coefficient_parts.items():
+            if other == prefix:
+                pieces.append(sparse.csr_array(covariates @ response.coefficients.basis))
+            else:
+                pieces.append(sparse.csr_array((len(data), part.stop - part.start)))
+        design = sparse.hstack([_compact(piece) for piece in pieces], format="csr")
+        if support.total:
+            design = sparse.diags_array(response.measures(data, support)) @ design
+        return _compact(design), response.known_part(covariates, data, support)
+
+    def loaded(self, prefix: str, design: Sparse, params: Params) -> Sparse:
+        """Rows of one response, with its shared blocks multiplied by their loadings."""
+        factors = np.ones(self.size)
+        for (response, name), parameter in self.loadings.items():
+            if response == prefix:
+                factors[self.parts[name]] = params[parameter]
+        entries = (design.data * factors[design.indices], design.indices, design.indptr)
+        return sparse.csr_array(entries, shape=design.shape)
+
+    def design(self, params: Params) -> Sparse:
+        if not self.loadings:
+            return self.unloaded_design
+        pieces = [
+            self.loaded(prefix, self.unloaded_design[rows], params)
+            for prefix, rows in self.rows.items()
+        ]
+        return sparse.vstack(pieces, format="csr")
+
+    def design_derivative(self, prefix: str, name: str) -> Sparse:
+        """∂A/∂loading, for one response's share of a block."""
+        rows = np.zeros(len(self.offset))
+        rows[self.rows[prefix]] = 1
+        columns = np.zeros(self.size)
+        columns[self.parts[name]] = 1
+        picked = sparse.diags_array(rows) @ self.unloaded_design @ sparse.diags_array(columns)
+        return sparse.csr_array(picked)
+
+    def placed(self, part: slice, rows: Sparse) -> Sparse:
+        """Rows over one part of x, as rows over all of it."""
+        rows = sparse.csr_array(rows)
+        entries = (rows.data, rows.indices + part.start, rows.indptr)
+        return sparse.csr_array(entries, (rows.shape[0], self.size))
+
+    @cached_property
+    def flat_rows(self) -> Sparse:
+        """The coefficients with a flat prior, as rows over x."""
+        pieces = [
+            self.placed(self.coefficient_parts[prefix], r.coefficients.basis[r.coefficients.flat])
+            for prefix, r in self.responses.items()
+        ]
+        return sparse.vstack(pieces, format="csr")

@@ -1,0 +1,7 @@
+"""From the posterior to rows: moments, predictive distributions, draws and excursions."""
+
+from femspde.inference._prediction.excursions import excursion, thresholds
+from femspde.inference._prediction.latent_posterior import LatentPosterior
+from femspde.inference._prediction.mixture import Facts, Mixture
+from femspde.inference._prediction.predictive import Predictive
+from femspde.inference._prediction.rows import NewRows, PredictionRows

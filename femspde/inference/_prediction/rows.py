@@ -1,0 +1,195 @@
+"""New rows to predict: checked, and turned into moments or draws of the linear predictor."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import TypeAlias
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from femspde import _checks
+from femspde._errors import InputError
+from femspde._types import Array, Column, Points, Sparse, Table
+from femspde.inference._laplace import Assemblies, Laplace
+from femspde.inference._latent import (
+    ColumnNames,
+    LinearPredictor,
+    Support,
+    as_table,
+    column_names,
+)
+from femspde.inference._prediction.latent_posterior import LatentPosterior, RowsOf
+from femspde.inference._prediction.mixture import Mixture
+from femspde.inference._prediction.predictive import Predictive
+from femspde.linalg import batches
+from femspde.mesh import _crs
+
+NewRows: TypeAlias = Table | Points
+KINDS = ("latent", "response", "observation")
+_CHUNK = 1_000_000  # rows whose design is held at once
+
+
+class PredictionRows:
+    """A user's table of one response. `usable` marks its rows that can be predicted, which `data`
+    holds, and `index` labels them all. The options are those of `Posterior.predict`."""
+
+    def __init__(
+        self,
+        posterior: LatentPosterior,
+        new: NewRows,
+        response: str | None,
+        *,
+        kind: str = "latent",
+        outside: str = "error",
+        region: Column | None = None,
+        span: ColumnNames = None,
+        total: bool | None = None,
+    ) -> None:
+        self._kind = _checks.one_of("kind", kind, KINDS)
+        lenient = _checks.one_of("outside", outside, ("error", "nan")) == "nan"
+        self._posterior = posterior
+        self.prefix = posterior.prefix(response)
+        self.response = posterior.response(response)
+        table = self._table(new)
+        self.index = table.index
+        self.support = self._support(table, region, span, total)
+        averaged = (region is not None or span is not None) and kind != "latent"
+        if (self.support.total or averaged) and not self.response.likelihood.on_response_scale:
+            raise InputError(
+                "With a non-linear link, only the latent average over a region or span is exact. "
+                "For the response, sum draws from sample(..., kind='response') over a fine grid."
+            )
+        self.usable = self._complete(table, lenient)
+        if lenient or len(table) > _CHUNK:
+            self._leave_out_uncovered(table, lenient)
+        self.data = table if self.usable.all() else table[self.usable]
+        self.columns = self.response.family_columns(self.data) if kind == "observation" else {}
+
+    def _table(self, new: NewRows) -> pd.DataFrame:
+        support = self.response.support
+        if _crs.is_geo(new):
+            return _crs.with_coordinates(new, support.coords, self.response.provenance.crs)
+        if isinstance(new, np.ndarray | list | tuple) and support.coords:
+            names = [*support.coords, *([] if support.time is None else [support.time])]
+            return pd.DataFrame(_checks.points("new", new, (len(names),)), columns=names)
+        return as_table("new", new)
+
+    def _support(
+        self, table: pd.DataFrame, region: Column | None, span: ColumnNames, total: bool | None
+    ) -> Support:
+        """The caller's columns, or else the model's own where the table has them."""
+        own = self.response.support
+        own_region = own.region if own.region in table.columns else None
+        own_span = own.span if set(own.span) <= set(table.columns) else ()
+        if total is None:
+            total = own.total and (own_region is not None or bool(own_span))
+        return replace(
+            own,
+            region=own_region if region is None else region,
+            span=column_names("span", span) or own_span,
+            total=total,
+        )
+
+    def _complete(self, table: pd.DataFrame, lenient: bool) -> Array:
+        gaps = self.response.gaps("new", table, self.support, observed=self._kind == "observation")
+        complete = np.ones(len(table), bool)
+        for column, rows in gaps.items():
+            if rows.any() and not lenient:
+                raise InputError(
+                    f"The column {column!r} has missing values in "
+                    f"{_checks.describe_rows(rows, table.index)}. With outside='nan', predict "
+                    "gives such rows NaN."
+                )
+            complete &= ~rows
+        return complete
+
+    def _leave_out_uncovered(self, table: pd.DataFrame, lenient: bool) -> None:
+        for name, effect in self.response.effects.items():
+            block = self._posterior.model.blocks[name]
+            rest = table[self.usable]
+            covered = effect.covered(block, rest, self.support)
+            if not covered.all() and not lenient:
+                effect.node_rows(block, rest, self.support)  # says which rows, of all chunks
+            self.usable[self.usable] = covered
+
+    def _rows_of(self, data: pd.DataFrame) -> RowsOf:
+        """The design of these rows. The last chunk is kept, which serves all components if it is
+        the only one."""
+        kept: dict[tuple[LinearPredictor, int], tuple[Sparse, Array]] = {}
+
+        def rows_of(laplace: Laplace) -> Iterator[tuple[Sparse, Array]]:
+            predictor = laplace.predictor
+            for start in range(0, len(data), _CHUNK):
+                if (predictor, start) not in kept:
+                    kept.clear()
+                    chunk = data.iloc[start : start + _CHUNK]
+                    kept[predictor, start] = predictor.unloaded(self.prefix, chunk, self.support)
+                design, offset = kept[predictor, start]
+                yield predictor.loaded(self.prefix, design, laplace.params), offset
+
+        return rows_of
+
+    def _beyond(self) -> Array:
+        return self._posterior.model.beyond(self.prefix, self.data, self.support)
+
+    def _covering(self, data: pd.DataFrame) -> Assemblies:
+        return Assemblies(self._posterior.model.covering(self.prefix, data, self.support))
+
+    def predictive(self) -> Predictive:
+        posterior = self._posterior
+        means = np.zeros((len(posterior.weights), len(self.data)))
+        sds = np.zeros(means.shape)
+        # Rows within the knots come from the model as it is, whatever else is asked for.
+        beyond = self._beyond()
+        for rows, continued in ((~beyond, False), (beyond, True)):
+            if rows.any():
+                data = self.data if rows.all() else self.data[rows]
+                longer = self._covering(data) if continued else None
+                part = posterior.moments(self._rows_of(data), longer)
+                means[:, rows] = part.means
+                sds[:, rows] = part.sds
+        latent = Mixture(posterior.weights[:, None], means, sds)
+        return posterior.predictive(self.prefix, latent, self.columns)
+
+    def sample(self, size: int, kind: str, rng: np.random.Generator) -> Array:
+        """Joint draws, as (size, len(data))."""
+        posterior = self._posterior
+        draws = np.empty((size, len(self.data)))
+        if not len(self.data):
+            return draws
+        longer = self._covering(self.data) if self._beyond().any() else None
+        rows_of = self._rows_of(self.data)
+        components = rng.choice(len(posterior.weights), size, p=posterior.weights)
+        for k in np.unique(components):
+            laplace = posterior.component(k, longer)
+            designs, offsets = zip(*rows_of(laplace), strict=True)
+            design = sparse.vstack(designs, format="csr")
+            centre = np.concatenate(offsets) + design @ posterior.mean(laplace)
+            chosen = np.flatnonzero(components == k)
+            for batch in batches(len(chosen), max(design.shape) // 4):
+                latent = laplace.factor.sample(len(chosen[batch]), rng)
+                eta = centre + (design @ latent.T).T
+                draws[chosen[batch]] = self._of_kind(eta, kind, laplace, rng)
+        return draws
+
+    def _of_kind(self, eta: Array, kind: str, laplace: Laplace, rng: np.random.Generator) -> Array:
+        family = self.response.family
+        if kind == "observation":
+            params = self.response.family_params(self.prefix, laplace.params) | self.columns
+            return family.sample(eta, params, rng)
+        unchanged = kind == "latent" or self.response.likelihood.identity_link
+        return eta if unchanged else family.inverse_link(eta)
+
+    def table(self, level: float, rng: np.random.Generator) -> pd.DataFrame:
+        """Predictions on the caller's index, with NaN in the rows that could not be predicted."""
+        predictive = self.predictive()
+        if self._kind == "observation":
+            facts = predictive.observation(level, rng)
+        elif self._kind == "response":
+            facts = predictive.response(level)
+        else:
+            facts = predictive.latent.table(level)
+        values = np.full((len(self.usable), len(facts)), np.nan)
+        values[self.usable] = np.column_stack(list(facts.values()))
+        return self._posterior.with_error(pd.DataFrame(values, self.index, list(facts)))

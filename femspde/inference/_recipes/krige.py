@@ -1,0 +1,64 @@
+"""Kriging in one call."""
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from femspde import _checks
+from femspde._errors import InputError
+from femspde._types import Points
+from femspde.inference._recipes.automatic import fit_automatically
+from femspde.mesh import _crs
+
+
+def krige(
+    points: Points,
+    values: ArrayLike,
+    targets: Points,
+    *,
+    lonlat: bool = False,
+    kind: str = "latent",
+) -> pd.DataFrame:
+    """Mesh, fit and predict: a constant mean, a Matérn field and noise, estimated by REML.
+
+    The mesh is rebuilt until it is fine and wide enough for the range that is found.
+
+    Args:
+        points: The stations, as (n, 2) or (n, 1). Points of a GeoDataFrame keep their CRS.
+        values: One for each station; NaN is unobserved.
+        targets: Where to predict, in the same form as `points`.
+        lonlat: Whether coordinates are (lon, lat) in degrees, for a mesh on the sphere.
+        kind: "latent", or "observation" to add the noise to the sd.
+
+    Returns:
+        Mean, sd, lower and upper (95%) for each target, on its index if it has one.
+
+    Examples:
+        >>> import numpy as np
+        >>> import femspde as fs
+        >>> x, y = np.mgrid[0:1:15j, 0:1:15j].reshape(2, -1)
+        >>> values = np.sin(6 * x) + 0.05 * (-1) ** np.arange(225)
+        >>> fs.krige(np.c_[x, y], values, [[0.25, 0.5]])["mean"].round(1).tolist()
+        [1.0]
+    """
+    _checks.one_of("kind", kind, ("latent", "response", "observation"))
+    lonlat = lonlat or _crs.is_geographic(points)
+    index = _checks.row_labels(targets)
+    if _crs.is_geo(points):
+        targets = _crs.transformed(targets, points.crs)
+    points = _crs.plain("points", points, lonlat=lonlat)
+    targets = _crs.plain("targets", targets, lonlat=lonlat)
+    if isinstance(points, pd.DataFrame) and isinstance(targets, pd.DataFrame):
+        targets = targets[points.columns] if set(points) <= set(targets) else targets
+    stations = _checks.points("points", points, (2,) if lonlat else (1, 2))
+    places = _checks.points("targets", targets, stations.shape[1:])
+    observed = _checks.floats("values", values)
+    if observed.shape not in ((len(stations),), (len(stations), 1)):
+        raise InputError(f"values has shape {observed.shape}, for {len(stations):,} points.")
+    observed = observed.ravel()
+    _checks.all_finite("values", np.where(np.isnan(observed), 0, observed))
+
+    coords = ("x", "y")[: stations.shape[1]]
+    data = pd.DataFrame(stations, columns=coords).assign(values=observed).dropna()
+    posterior = fit_automatically("values ~ 1", data, coords, targets=places, lonlat=lonlat)
+    return posterior.predict(pd.DataFrame(places, index, coords), kind=kind)

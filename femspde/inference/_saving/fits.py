@@ -1,0 +1,68 @@
+"""What a saved fit holds of a posterior."""
+
+import os
+import zipfile
+from collections.abc import Callable, Mapping
+from importlib.metadata import version
+from typing import TypeVar
+
+from femspde import _limits
+from femspde._errors import InputError
+from femspde._types import FilePath
+from femspde.inference._fitting import Objective, ParameterPosterior
+from femspde.inference._laplace import Assemblies
+from femspde.inference._prediction import LatentPosterior
+from femspde.inference._saving.archive import Reader, Writer
+from femspde.inference._saving.classes import CONSTRUCTORS, describe
+from femspde.inference._saving.safe_formula import require_safe
+
+M = TypeVar("M")
+
+
+def write_fit(posterior: LatentPosterior, path: FilePath) -> None:
+    for response in posterior.model.responses.values():
+        require_safe(response.formula.text)
+    parameters = posterior.parameters
+    central = posterior.central
+    content = {
+        "model": posterior.model,
+        "params": parameters.objective.params,
+        "options": parameters.options,
+        "shown": parameters.shown,
+        "convergence": parameters.convergence,
+        "design": parameters.points,
+        "vague": parameters.objective.vague,
+        "correct_mean": posterior.correct_mean,
+        # A heavy-tailed family can have several modes; this is the one that was found.
+        "mode": None if central.assembly.quadratic else central.mode,
+    }
+    Writer(describe).write(path, content, version("femspde"))
+
+
+def read_fit(
+    path: FilePath, models: Mapping[str, Callable[..., M]], assemblies_of: Callable[[M], Assemblies]
+) -> tuple[M, LatentPosterior]:
+    """The file's model, as made by the constructors in `models`, and its posterior."""
+    if not os.path.isfile(path):
+        raise InputError(f"path: there is no file {os.fspath(path)!r}.")
+    _limits.enforce("file_bytes", os.path.getsize(path), "The file")
+    try:
+        with zipfile.ZipFile(path) as archive:
+            content = Reader(archive, {**CONSTRUCTORS, **models}).read()
+        assemblies = assemblies_of(content["model"])
+        options = content["options"]
+        params = assemblies.model.complete(content["params"])
+        objective = Objective(assemblies, params, options.names, options.method)
+        objective.vague = content["vague"]
+        objective.warm = content["mode"]
+        parameters = ParameterPosterior(
+            objective, options, list(content["shown"]), content["convergence"], content["design"]
+        )
+        return content["model"], LatentPosterior(parameters, None, content["correct_mean"])
+    except (InputError, MemoryError, PermissionError):
+        raise
+    except Exception as error:  # a damaged file can fail in any of the libraries that read it
+        raise InputError(
+            f"{os.fspath(path)!r} is not a saved fit, or is truncated or damaged "
+            f"({type(error).__name__}: {error})."
+        ) from error
