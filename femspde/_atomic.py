@@ -7,20 +7,20 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from femspde._errors import InputError
+from femspde._types import FilePath
 
 
-def require_writable(path: str | os.PathLike[str]) -> Path:
+def require_writable(path: FilePath) -> Path:
     target = Path(path)
     if not target.parent.is_dir() or target.is_dir():
-        cause = (
-            "it is a folder" if target.is_dir() else f"there is no folder {str(target.parent)!r}"
-        )
+        no_folder = f"there is no folder {str(target.parent)!r}"
+        cause = "it is a folder" if target.is_dir() else no_folder
         raise InputError(f"path: cannot write {str(target)!r}: {cause}.")
     return target
 
 
 @contextmanager
-def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
+def replacing(path: FilePath) -> Iterator[Path]:
     """A path of the same name to write to. It, and any files beside it, then take their place."""
     target = require_writable(path)
     with tempfile.TemporaryDirectory(dir=target.parent, prefix=".femspde-") as folder:

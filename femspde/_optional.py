@@ -1,10 +1,11 @@
 """Libraries that only some features need."""
 
 from importlib import import_module
-from typing import Any
+from types import ModuleType
 
 
-def require(module: str, extra: str) -> Any:
+def require(module: str, extra: str) -> ModuleType:
+    """Import a module, or say which of femspde's extras brings it."""
     try:
         return import_module(module)
     except ImportError as error:
