@@ -24,29 +24,35 @@ _BLOCK_OVERHEAD = 2e7  # the Python round one block column
 def _dissection_flops(
     sides: list[float], cuts: list[float], halo: list[float], lasting: float
 ) -> float:
-    """Nested dissection of a box of unknowns. A cut across axis k is cuts[k] thick, and halo[k]
-    of that axis's two faces already lie on separators. Each node also has `lasting` unknowns, which
-    meet it at every time: the first axis."""
+    """The flops of a Cholesky factor of a box of unknowns, in nested dissection.
+
+    A cut across axis k is cuts[k] thick, and halo[k] of that axis's two faces already lie on
+    separators. Each node also has `lasting` unknowns, which meet it at every time: the first axis.
+    See George (1973), "Nested dissection of a regular finite element mesh".
+    """
     volume = math.prod(sides)
-    outer = sum(
-        volume / side * cut * faces for side, cut, faces in zip(sides, cuts, halo, strict=True)
-    )
+    axes = zip(sides, cuts, halo, strict=True)
+    outer = sum(volume / side * cut * faces for side, cut, faces in axes)
     outer += lasting * volume / sides[0]
     axis = max(range(len(sides)), key=lambda k: sides[k] / cuts[k])
-    whole = sides[axis] <= 2 * cuts[axis]
-    inner = volume if whole else volume / sides[axis] * cuts[axis]
-    own = inner * (inner**2 / 3 + inner * outer + outer**2)
-    if whole:
+    too_thin_to_cut = sides[axis] <= 2 * cuts[axis]
+    inner = volume if too_thin_to_cut else volume / sides[axis] * cuts[axis]
+    own = inner * (inner**2 / 3 + inner * outer + outer**2)  # factorise, solve, update
+    if too_thin_to_cut:
         return own
-    sides, halo = sides.copy(), halo.copy()
-    sides[axis], halo[axis] = (sides[axis] - cuts[axis]) / 2, 1 + halo[axis] / 2
-    return own + 2 * _dissection_flops(sides, cuts, halo, lasting)
+    half_sides = sides.copy()
+    half_sides[axis] = (sides[axis] - cuts[axis]) / 2
+    half_halo = halo.copy()
+    half_halo[axis] = 1 + halo[axis] / 2
+    return own + 2 * _dissection_flops(half_sides, cuts, half_halo, lasting)
 
 
 def _sparse_cost(band: BandLayout) -> float:
+    """What the general sparse solver would spend on this problem, in flops of dense BLAS."""
     lead = max(band.layouts, key=lambda layout: layout.size * layout.temporal)
-    dim, neighbours = lead.dim, lead.space.nnz / lead.space.size
-    rings = max(1.0, (neighbours ** (1 / dim) - 1) / 2)
+    dim = lead.dim
+    neighbours = lead.space.nnz / lead.space.size
+    rings = max(1.0, (neighbours ** (1 / dim) - 1) / 2)  # on a lattice, neighbours = (2 rings + 1)ᵈ
     sides = [band.count, *[band.width ** (1 / dim)] * dim]
     cuts = [max(band.bandwidth, 1), *[rings] * dim]
     flops = _dissection_flops(sides, cuts, [0.0] * (dim + 1), band.border / band.width)

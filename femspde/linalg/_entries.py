@@ -5,11 +5,14 @@ from numba import njit
 
 from femspde._types import Array
 
+Compressed = tuple[Array, Array, Array]  # indptr, indices, values
+
 
 @njit(cache=True, inline="always")
 def search(values: Array, start: int, stop: int, wanted: int) -> int:
     """The position of `wanted` in the sorted values[start:stop], or -1."""
-    low, high = np.int64(start), np.int64(stop)
+    low = np.int64(start)
+    high = np.int64(stop)
     while low < high:
         middle = (low + high) >> 1
         if values[middle] < wanted:
@@ -21,6 +24,7 @@ def search(values: Array, start: int, stop: int, wanted: int) -> int:
 
 @njit(cache=True, nogil=True)
 def find_entries(indptr: Array, indices: Array, rows: Array, columns: Array) -> Array:
+    """The position of each (row, column) among the stored entries, or -1."""
     found = np.empty(len(rows), np.int64)
     for k in range(len(rows)):
         found[k] = search(indices, indptr[columns[k]], indptr[columns[k] + 1], rows[k])
@@ -35,7 +39,8 @@ def weighted_gram(
     values = np.zeros(len(indices))
     for row in range(len(weights)):
         for a in range(row_start[row], row_start[row + 1]):
-            at, stop = np.int64(indptr[columns[a]]), indptr[columns[a] + 1]
+            at = np.int64(indptr[columns[a]])
+            stop = indptr[columns[a] + 1]
             scaled = weights[row] * data[a]
             for b in range(a, row_start[row + 1]):
                 if indices[at] != columns[b]:
@@ -48,23 +53,27 @@ def weighted_gram(
 @njit(cache=True, nogil=True)
 def product_values(target: tuple, left: tuple, right: tuple) -> Array:
     """left @ right on a pattern. Matrices are (indptr, rows, values); the target has no values."""
-    values = np.zeros(len(target[1]), right[2].dtype)
-    work = np.zeros(len(target[0]), right[2].dtype)
-    for column in range(len(target[0]) - 1):
-        for b in range(right[0][column], right[0][column + 1]):
-            middle, weight = right[1][b], right[2][b]
-            for a in range(left[0][middle], left[0][middle + 1]):
-                work[np.uint64(left[1][a])] += left[2][a] * weight
-        for at in range(target[0][column], target[0][column + 1]):
-            values[at] = work[target[1][at]]
-            work[target[1][at]] = 0
+    target_start, target_rows = target[:2]
+    left_start, left_rows, left_values = left
+    right_start, right_rows, right_values = right
+    values = np.zeros(len(target_rows), right_values.dtype)
+    work = np.zeros(len(target_start), right_values.dtype)  # one dense column of the product
+    for column in range(len(target_start) - 1):
+        for b in range(right_start[column], right_start[column + 1]):
+            middle = right_rows[b]
+            weight = right_values[b]
+            for a in range(left_start[middle], left_start[middle + 1]):
+                work[np.uint64(left_rows[a])] += left_values[a] * weight
+        for at in range(target_start[column], target_start[column + 1]):
+            values[at] = work[target_rows[at]]
+            work[target_rows[at]] = 0
     return values
 
 
 @njit(cache=True, nogil=True)
 def add_panel_variances(
-    by_column: tuple,
-    by_row: tuple,
+    by_column: Compressed,
+    by_row: Compressed,
     first: int,
     band_end: int,
     border: int,
@@ -75,26 +84,31 @@ def add_panel_variances(
 
     The panel's columns start at `first`; its rows run from there to `band_end`, then from `border`.
     """
+    column_start, rows, column_values = by_column
+    row_start, columns, row_values = by_row
     last = first + panel.shape[1]
     for column in range(first, last):
-        for a in range(by_column[0][column], by_column[0][column + 1]):
-            row, total = by_column[1][a], 0.0
-            for b in range(by_row[0][row], by_row[0][row + 1]):
-                other = by_row[1][b]
+        for a in range(column_start[column], column_start[column + 1]):
+            row = rows[a]
+            total = 0.0
+            for b in range(row_start[row], row_start[row + 1]):
+                other = columns[b]
                 if first <= other < band_end:
                     entry = panel[other - first, column - first]
                 elif other >= border:
                     entry = panel[other - border + band_end - first, column - first]
                 else:
                     continue
-                total += (1 if other < last else 2) * by_row[2][b] * entry
-            out[row] += by_column[2][a] * total
+                copies = 1 if other < last else 2  # a block below the diagonal has a mirror image
+                total += copies * row_values[b] * entry
+            out[row] += column_values[a] * total
 
 
 @njit(cache=True, nogil=True)
 def column_heights(matrix: Array) -> Array:
     """For each column, the rows down to the last entry that is not zero in it or before it."""
-    heights, height = np.full(matrix.shape[1], 0), 0
+    heights = np.full(matrix.shape[1], 0)
+    height = 0
     for column in range(matrix.shape[1]):
         for row in range(len(matrix) - 1, height - 1, -1):
             if matrix[row, column] != 0:

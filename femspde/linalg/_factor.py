@@ -13,6 +13,8 @@ _DENSE_BATCH = 2**24  # numbers in one batch of right-hand sides
 
 
 class NotPositiveDefiniteError(NumericalError):
+    """A Cholesky factorisation met a pivot that is negative, or lost in rounding."""
+
     def __init__(self) -> None:
         super().__init__(
             "The precision matrix is not positive definite to working precision. Likely causes: "
@@ -22,7 +24,7 @@ class NotPositiveDefiniteError(NumericalError):
 
 
 class Factor(ABC):
-    """A factorised precision P, whose inverse is the covariance Σ."""
+    """A factorised precision P, (size, size), whose inverse is Σ. `logdet` is log det P."""
 
     size: int
     logdet: float
@@ -70,6 +72,7 @@ def available_memory() -> float:
 
 
 def require_memory(size: float, purpose: str) -> None:
+    """Refuse `size` bytes that are not there, before they are allocated."""
     available = available_memory()
     if size > available:
         raise NumericalError(

@@ -22,17 +22,33 @@ _log = logging.getLogger("femspde")
 COARSEST = 100_000  # unknowns that are left to a Cholesky factor
 _SMOOTHING_STEPS = 3
 _BLOCK = 8  # right-hand sides that share each pass over the matrix
+_TINY = 1e-300  # a divisor in place of zero, for a column that has already converged
 
 
 @dataclass(frozen=True)
 class Iterative:
-    """A `solver` for Gaussian models too large to factorise. It gives means, draws and Monte Carlo
-    sds at given parameters, but no likelihood. It needs pyamg, the extra `multigrid`.
+    """A `solver` for Gaussian models too large to factorise.
 
-    Attributes:
+    It gives means, draws and Monte Carlo sds at given parameters, but no likelihood. It needs
+    pyamg, the extra `multigrid`.
+
+    Args:
         draws: Conditional draws behind the sds, whose relative error is 1/√(2 · draws).
         tolerance: The error of each solve, relative to its solution, in the energy norm.
         rng: The seed of those draws.
+        max_iterations: Steps of conjugate gradients after which a solve raises an error.
+
+    Examples:
+        >>> import femspde as fs
+        >>> mesh = fs.grid_mesh(range(11), range(11), margin=6)
+        >>> data = {"x": [2, 5, 8], "y": [3, 7, 4], "z": [1.0, 2.0, 0.5]}
+        >>> field = fs.Matern(mesh, range=6, sigma=1)
+        >>> model = fs.Model(
+        ...     "z ~ 1", data, coords=("x", "y"), fields=field, family=fs.Gaussian(sd=0.1),
+        ...     solver=fs.Iterative(draws=20),
+        ... )
+        >>> model.condition().predict(data)["mean"].round().tolist()[:2]
+        [1.0, 2.0]
     """
 
     draws: int = 50
@@ -48,7 +64,12 @@ class Iterative:
 
 
 class _Level:
-    """One level of a V-cycle, with Chebyshev smoothing so that many vectors can go at once."""
+    """One level of a V-cycle for an (n, n) matrix P. `apply(b)` is roughly P⁻¹b, for b of (n, k).
+
+    The next level is RPRᵀ, where Rᵀ holds the smoothed indicators of groups of neighbours in
+    `graph` (Vaněk, Mandel and Brezina 1996, "Algebraic multigrid by smoothed aggregation for second
+    and fourth order elliptic problems"). The smoother is a polynomial, so many vectors go at once.
+    """
 
     def __init__(self, matrix: Sparse, graph: Sparse) -> None:
         self._matrix = matrix
@@ -69,16 +90,24 @@ class _Level:
         coarse_graph = sparse.csr_array(groups.T @ graph @ groups)
         coarse_graph.data[:] = 1
         coarse = sparse.csr_array(self._restrict @ (matrix @ self._prolong))
-        self._coarse, self.apply = _Level(coarse, coarse_graph), self._cycle
+        self._coarse = _Level(coarse, coarse_graph)
+        self.apply = self._cycle
 
     def _smooth(self, residual: Array) -> Array:
-        """Fourth-kind Chebyshev iteration, which needs only the top of the spectrum."""
+        """Fourth-kind Chebyshev iteration, which needs only the top ρ of the spectrum of D⁻¹P.
+
+            dₖ = (2k − 1)/(2k + 3) dₖ₋₁ + (8k + 4)/((2k + 3) ρ) D⁻¹rₖ
+
+        D is P's diagonal (Lottes 2023, "Optimal polynomial smoothers for multigrid V-cycles").
+        """
         step = residual * (self._scale * (4 / (3 * self._top)))
         total = step.copy()
         for k in range(1, _SMOOTHING_STEPS):
             residual = residual - self._matrix @ step
-            step *= (2 * k - 1) / (2 * k + 3)
-            step += residual * (self._scale * ((8 * k + 4) / ((2 * k + 3) * self._top)))
+            momentum = (2 * k - 1) / (2 * k + 3)
+            gain = (8 * k + 4) / ((2 * k + 3) * self._top)
+            step *= momentum
+            step += residual * (self._scale * gain)
             total += step
         return total
 
@@ -90,7 +119,11 @@ class _Level:
 
 
 class IterativeFactor(Factor):
-    """`perturb(size, rng)` must give columns drawn from N(0, P); solving turns them into draws."""
+    """Stands in for a factor of P, (size, size): it solves by iteration, and estimates variances.
+
+    `graph` joins the neighbours among the fields' unknowns, which come before the fixed effects.
+    `perturb(size, rng)` must give columns drawn from N(0, P); solving turns them into draws.
+    """
 
     def __init__(
         self,
@@ -103,9 +136,10 @@ class IterativeFactor(Factor):
         self._options = options
         self._perturb = perturb
         self.size = matrix.shape[0]
-        self._weights = graph.shape[0]  # the fixed effects come after them
-        self._multigrid = _Level(sparse.csr_array(matrix[: self._weights, : self._weights]), graph)
-        self._border = np.linalg.inv(matrix[self._weights :, self._weights :].toarray())
+        self._fields = slice(graph.shape[0])
+        self._fixed = slice(graph.shape[0], None)
+        self._multigrid = _Level(sparse.csr_array(matrix[self._fields, self._fields]), graph)
+        self._fixed_inverse = np.linalg.inv(matrix[self._fixed, self._fixed].toarray())
 
     @property
     def logdet(self) -> float:  # type: ignore[override]
@@ -115,15 +149,19 @@ class IterativeFactor(Factor):
         )
 
     def _precondition(self, residual: Array) -> Array:
-        return np.vstack(
-            [
-                self._multigrid.apply(residual[: self._weights]),
-                self._border @ residual[self._weights :],
-            ]
-        )
+        of_fields = self._multigrid.apply(residual[self._fields])
+        of_fixed = self._fixed_inverse @ residual[self._fixed]
+        return np.vstack([of_fields, of_fixed])
 
     def _conjugate_gradients(self, rhs: Array) -> Array:
-        x, residual = np.zeros(rhs.shape), np.array(rhs, order="C")
+        """P⁻¹rhs, for all columns at once. With the preconditioner M and the energy e = rᵀMr,
+
+            α = e / dᵀPd,    x += α d,    r −= α Pd,    d = Mr + (e / previous e) d
+
+        (Hestenes and Stiefel 1952, "Methods of conjugate gradients for solving linear systems").
+        """
+        x = np.zeros(rhs.shape)
+        residual = np.array(rhs, order="C")
         direction = self._precondition(residual)
         energy = first = np.einsum("ij,ij->j", residual, direction)
         for iteration in range(self._options.max_iterations):
@@ -131,12 +169,14 @@ class IterativeFactor(Factor):
                 _log.info("Conjugate gradients took %d iterations", iteration)
                 return x
             image = self._matrix @ direction
-            length = energy / np.maximum(np.einsum("ij,ij->j", direction, image), 1e-300)
+            curvature = np.einsum("ij,ij->j", direction, image)
+            length = energy / np.maximum(curvature, _TINY)
             x += length * direction
             residual -= length * image
-            guess, previous = self._precondition(residual), energy
+            guess = self._precondition(residual)
+            previous = energy
             energy = np.einsum("ij,ij->j", residual, guess)
-            direction *= energy / np.maximum(previous, 1e-300)
+            direction *= energy / np.maximum(previous, _TINY)
             direction += guess
         raise NumericalError(
             f"Conjugate gradients did not converge in {self._options.max_iterations} iterations. "
@@ -158,9 +198,8 @@ class IterativeFactor(Factor):
     def sample(self, size: int, rng: np.random.Generator) -> Array:
         draws = np.empty((size, self.size))
         for start in range(0, size, _BLOCK):
-            draws[start : start + _BLOCK] = self.solve(
-                self._perturb(min(_BLOCK, size - start), rng)
-            ).T
+            forcing = self._perturb(min(_BLOCK, size - start), rng)
+            draws[start : start + _BLOCK] = self.solve(forcing).T
         return draws
 
     @cached_property

@@ -47,15 +47,14 @@ class Layout:
     def entries(self) -> tuple[Array, Array]:
         """Rows and columns of the full matrix, each as (time entries, space entries)."""
         n = np.int64(self.space.size)
-        return (
-            self.time.rows[:, None] * n + self.space.rows,
-            self.time.columns[:, None] * n + self.space.columns,
-        )
+        rows = self.time.rows[:, None] * n + self.space.rows
+        columns = self.time.columns[:, None] * n + self.space.columns
+        return rows, columns
 
 
 @dataclass(frozen=True)
 class KroneckerSum:
-    """Σₖ Tₖ ⊗ Sₖ, where row k of `values` is Sₖ on the layout's spatial pattern.
+    """Σₖ Tₖ ⊗ Sₖ. `values` is (terms, space.nnz), and its row k is Sₖ on the spatial pattern.
 
     `forcing(size, rng)` gives columns drawn from N(0, this matrix), for solvers with no factor.
     """
@@ -75,7 +74,9 @@ class KroneckerSum:
         return self.layout.weights @ self.values
 
     def __matmul__(self, vectors: Array) -> Array:
-        times, nodes = self.layout.time.size, self.layout.space.size
+        """By (T ⊗ S) vec(X) = vec(T X Sᵀ), where X is a vector laid out as (times, nodes)."""
+        times = self.layout.time.size
+        nodes = self.layout.space.size
         result = np.zeros(vectors.shape)
         if not result.size:
             return result

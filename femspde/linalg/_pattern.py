@@ -17,7 +17,10 @@ def structure(matrix: Sparse) -> Sparse:
 
 
 class Pattern:
-    """The stored entries of a square matrix, column by column."""
+    """The stored entries of a (size, size) matrix, column by column.
+
+    `rows` and `columns` are (nnz,), and column j has the entries indptr[j] to indptr[j + 1].
+    """
 
     def __init__(self, matrix: Sparse) -> None:
         matrix = sparse.csc_array(matrix)
@@ -52,9 +55,9 @@ class Pattern:
         """Where these entries, which must all be in the pattern, stand among the values."""
         from femspde.linalg._entries import find_entries
 
-        found = find_entries(
-            self.indptr, self.rows, *(np.array(a, self.rows.dtype).ravel() for a in (rows, columns))
-        )
+        flat_rows = np.array(rows, self.rows.dtype).ravel()
+        flat_columns = np.array(columns, self.rows.dtype).ravel()
+        found = find_entries(self.indptr, self.rows, flat_rows, flat_columns)
         if found.size and found.min() < 0:
             raise AssertionError("an entry lies outside the fixed pattern")
         return found.reshape(np.shape(rows))

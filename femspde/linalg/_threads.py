@@ -6,10 +6,9 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from functools import cache
-from typing import Any
 
 import scipy.linalg  # noqa: F401  (loads SciPy's BLAS, so that it is found below)
-from threadpoolctl import ThreadpoolController
+from threadpoolctl import LibController, ThreadpoolController
 
 _lock = threading.Lock()
 _holders: Counter[str] = Counter()
@@ -17,17 +16,17 @@ _callers_setting: dict[str, int] = {}
 
 
 @cache
-def _find_libraries(cholmod_loaded: bool) -> list[Any]:
+def _find_libraries(cholmod_loaded: bool) -> list[LibController]:
     return ThreadpoolController().lib_controllers
 
 
-def _libraries(api: str) -> list[Any]:
+def _libraries(api: str) -> list[LibController]:
     found = _find_libraries("sksparse.cholmod" in sys.modules)
     return [library for library in found if library.user_api == api]
 
 
 @contextmanager
-def _one_thread(libraries: Sequence[Any]) -> Iterator[None]:
+def _one_thread(libraries: Sequence[LibController]) -> Iterator[None]:
     # Counted, so that overlapping calls from several threads still restore the caller's setting.
     with _lock:
         for library in libraries:

@@ -1,12 +1,14 @@
 """SciPy's BLAS in place on parts of matrices, which its Python wrappers would copy."""
 
 import ctypes
+from collections.abc import Callable
 from functools import cache
-from typing import Any
 
 from scipy.linalg import cython_blas
 
 from femspde._types import Array
+
+_DOUBLE = 8  # bytes
 
 _name = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(
     ("PyCapsule_GetName", ctypes.pythonapi)
@@ -17,18 +19,23 @@ _address = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
 
 
 @cache
-def _routine(name: str, count: int) -> Any:
+def _routine(name: str, count: int) -> Callable[..., None]:
     capsule = cython_blas.__pyx_capi__[name]
     return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * count)(_address(capsule, _name(capsule)))
 
 
 def _by_columns(matrix: Array) -> bool:
-    return matrix.strides[0] == 8 or matrix.shape[0] == 1
+    return matrix.strides[0] == _DOUBLE or matrix.shape[0] == 1
 
 
-def _call(name: str, *arguments: Any) -> None:
+def _operand(matrix: Array) -> tuple[bytes, Array]:
+    """BLAS's flag for a transpose, and the matrix in contiguous columns."""
+    return (b"N", matrix) if _by_columns(matrix) else (b"T", matrix.T)
+
+
+def _call(name: str, *arguments: bytes | int | float | Array) -> None:
     """Fortran takes everything by reference, and each matrix with the stride of its columns."""
-    passed: list[Any] = []
+    passed: list[object] = []
     for argument in arguments:
         if isinstance(argument, bytes):
             passed.append(argument)
@@ -39,7 +46,7 @@ def _call(name: str, *arguments: Any) -> None:
         else:
             if argument.dtype != float or not _by_columns(argument):
                 raise AssertionError("BLAS needs doubles in contiguous columns")
-            stride = argument.strides[1] // 8 if argument.shape[1] > 1 else len(argument)
+            stride = argument.strides[1] // _DOUBLE if argument.shape[1] > 1 else len(argument)
             passed += [argument.ctypes.data, ctypes.byref(ctypes.c_int(stride))]
     _routine(name, len(passed))(*passed)
 
@@ -52,7 +59,8 @@ def subtract_product(target: Array, a: Array, b: Array) -> None:
         return
     if not _by_columns(target):
         target, a, b = target.T, b.T, a.T
-    (flag_a, left), (flag_b, right) = ((b"N", m) if _by_columns(m) else (b"T", m.T) for m in (a, b))
+    flag_a, left = _operand(a)
+    flag_b, right = _operand(b)
     _call("dgemm", flag_a, flag_b, *target.shape, a.shape[1], -1.0, left, right, 1.0, target)
 
 
@@ -65,17 +73,8 @@ def subtract_square(target: Array, a: Array) -> None:
 def divide(matrix: Array, lower: Array, *, transposed: bool) -> None:
     """matrix ← matrix L⁻¹, or matrix L⁻ᵀ."""
     if matrix.size:
-        _call(
-            "dtrsm",
-            b"R",
-            b"L",
-            b"T" if transposed else b"N",
-            b"N",
-            *matrix.shape,
-            1.0,
-            lower,
-            matrix,
-        )
+        flag = b"T" if transposed else b"N"
+        _call("dtrsm", b"R", b"L", flag, b"N", *matrix.shape, 1.0, lower, matrix)
 
 
 def multiply(matrix: Array, lower: Array) -> None:

@@ -1,7 +1,11 @@
 """Dense steps of a block Cholesky factorisation, in place on Fortran-ordered arrays.
 
-A block column is a list: the diagonal block, then the blocks below it. All calls go to SciPy's
-BLAS, so that only one thread pool is ever awake.
+A block column is a list: the diagonal block, then the blocks below it. Column k is eliminated by
+
+    Lₖₖ Lₖₖᵀ = Pₖₖ        Lᵢₖ = Pᵢₖ Lₖₖ⁻ᵀ        Pᵢⱼ −= Lᵢₖ Lⱼₖᵀ  for i ≥ j > k
+
+(Golub and Van Loan 2013, "Matrix Computations"). All calls go to SciPy's BLAS, so that only one
+thread pool is ever awake.
 """
 
 from collections.abc import Callable, Sequence
@@ -14,7 +18,8 @@ from femspde.linalg._banded.blas import divide, multiply, subtract_product, subt
 from femspde.linalg._factor import NotPositiveDefiniteError
 
 THREADED_FROM = 400  # block width
-_PANEL = 128
+_PANEL = 128  # columns: enough for BLAS to be fast, and few enough to follow the zeros
+_STRIP = 64  # columns mirrored at once
 
 
 def _stairs(part: Array) -> list[tuple[slice, int]]:
@@ -38,17 +43,18 @@ def factorise_column(column: Sequence[Array]) -> float:
     diagonal = column[0]
     if not diagonal.size:
         return 0.0
-    if lapack.dpotrf(diagonal, lower=True, overwrite_a=True, clean=False)[1]:
+    _, failed = lapack.dpotrf(diagonal, lower=True, overwrite_a=True, clean=False)
+    if failed:
         raise NotPositiveDefiniteError
     for part in column[1:]:
         for panel, height in _stairs(part):
+            step = part[:height, panel]
             if height <= _PANEL:
-                divide(part[:height, panel], diagonal[panel, panel], transposed=True)
+                divide(step, diagonal[panel, panel], transposed=True)
             else:  # on so narrow a triangle, BLAS multiplies much faster than it solves
-                multiply(part[:height, panel], lapack.dtrtri(diagonal[panel, panel], lower=True)[0])
-            subtract_product(
-                part[:height, panel.stop :], part[:height, panel], diagonal[panel.stop :, panel].T
-            )
+                multiply(step, lapack.dtrtri(diagonal[panel, panel], lower=True)[0])
+            rest = slice(panel.stop, None)
+            subtract_product(part[:height, rest], step, diagonal[rest, panel].T)
     logdet = 2 * float(np.log(diagonal.diagonal()).sum())
     if not np.isfinite(logdet):
         raise NotPositiveDefiniteError
@@ -59,7 +65,9 @@ def update_later(column: Sequence[Array], later: Sequence[Sequence[Array]]) -> N
     """Take a column of L out of the columns that its parts fall in; the last is the corner."""
     for i, part in enumerate(column[1:], start=1):
         stairs = _stairs(part)
-        for panel, height in [(slice(None), len(part))] if stairs[0][1] == len(part) else stairs:
+        if stairs[0][1] == len(part):  # no zeros to skip
+            stairs = [(slice(None), len(part))]
+        for panel, height in stairs:
             for j, target in enumerate(later[:i], start=1):
                 if j == i:
                     subtract_square(target[0], part[:height, panel])
@@ -76,7 +84,12 @@ def invert_triangle(triangle: Array) -> Array:
 
 
 def invert_column(column: Sequence[Array], known: Callable[[int, int], Array]) -> list[Array]:
-    """Takahashi's step: a block column of Σ, from that of L and the blocks Σ[i, j], i ≥ j ≥ 1."""
+    """A block column of Σ, from that of L and the blocks Σᵢⱼ = known(i, j), for i ≥ j ≥ 1.
+
+        Yᵢ = Lᵢ₀ L₀₀⁻¹        Σᵢ₀ = −sum(Σᵢⱼ Yⱼ)        Σ₀₀ = (L₀₀ L₀₀ᵀ)⁻¹ − sum(Yᵢᵀ Σᵢ₀)
+
+    This is Takahashi's recursion, as in `_sparse/takahashi.py`, on dense blocks.
+    """
     triangle = column[0]
     diagonal = lapack.dpotri(triangle, lower=True)[0]
     weights = [part.copy(order="F") for part in column[1:]]
@@ -85,7 +98,8 @@ def invert_column(column: Sequence[Array], known: Callable[[int, int], Array]) -
         divide(weight, triangle, transposed=False)
     for i, part in enumerate(parts):
         for j, weight in enumerate(weights):
-            subtract_product(part, known(i + 1, j + 1) if i >= j else known(j + 1, i + 1).T, weight)
+            covariance = known(i + 1, j + 1) if i >= j else known(j + 1, i + 1).T
+            subtract_product(part, covariance, weight)
         for start in range(0, len(diagonal), 2 * _PANEL):  # the lower triangle is enough
             panel = slice(start, start + 2 * _PANEL)
             subtract_product(diagonal[start:, panel], weights[i][:, start:].T, part[:, panel])
@@ -95,8 +109,9 @@ def invert_column(column: Sequence[Array], known: Callable[[int, int], Array]) -
 
 def mirror(matrix: Array) -> None:
     """Copy the lower triangle onto the upper, in strips that stay in the cache."""
-    for start in range(0, len(matrix), 64):
-        strip, rest = slice(start, start + 64), slice(start + 64, None)
+    for start in range(0, len(matrix), _STRIP):
+        strip = slice(start, start + _STRIP)
+        rest = slice(start + _STRIP, None)
         matrix[strip, rest] = matrix[rest, strip].T
         square = matrix[strip, strip]
         square[...] = np.where(np.tri(len(square), dtype=bool), square, square.T)

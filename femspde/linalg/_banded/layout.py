@@ -9,7 +9,7 @@ from scipy import sparse
 from femspde._types import Array, Sparse
 from femspde.linalg._kronecker import KroneckerSum, Layout
 
-ROW_CHUNK = 500_000
+ROW_CHUNK = 500_000  # rows of a design handled at once, which bounds the memory
 
 
 class _Tile(NamedTuple):
@@ -42,6 +42,7 @@ class BandLayout:
     """`count` blocks of `width` unknowns, coupled up to `bandwidth` steps apart, then a border.
 
     A block column is a list of dense parts: the diagonal block, those below it, the border.
+    `place` is (size,), and says where each unknown stands in this order.
     """
 
     def __init__(self, layouts: Sequence[Layout], design: Sparse) -> None:
@@ -55,33 +56,51 @@ class BandLayout:
         self.border_start = self.count * self.width
         self.border = self.size - self.border_start
 
-        self._starts, within, beyond = [], 0, self.border_start
-        for layout, chosen in zip(layouts, in_band, strict=True):
-            nodes, inside = layout.space.size, self.count * chosen
-            outside = np.arange(layout.time.size - inside)
-            self._starts.append(
-                np.concatenate([within + np.arange(inside) * self.width, beyond + outside * nodes])
-            )
-            within, beyond = within + nodes * chosen, beyond + len(outside) * nodes
+        starts = self._starts(in_band)
         ranks = [_narrow_order(layout) for layout in layouts]
-        self._entries = [
-            (r[a.space.rows], r[a.space.columns]) for r, a in zip(ranks, layouts, strict=True)
-        ]
-        pairs = zip(self._starts, ranks, strict=True)
-        # place[i] is where unknown i stands in the band.
-        self.place = np.concatenate([(starts[:, None] + rank).ravel() for starts, rank in pairs])
+        self._entries = []  # rows and columns of each spatial pattern, in its narrow order
+        places = []
+        for layout, start, rank in zip(layouts, starts, ranks, strict=True):
+            self._entries.append((rank[layout.space.rows], rank[layout.space.columns]))
+            places.append((start[:, None] + rank).ravel())
+        self.place = np.concatenate(places)
 
-        self.tiles: list[list[_Tile]] = [[] for _ in range(self.count + 1)]
-        for index, (starts, layout) in enumerate(zip(self._starts, layouts, strict=True)):
-            for entry, ends in enumerate(zip(layout.time.rows, layout.time.columns, strict=True)):
-                (below, row), (block, column) = (self._split(int(starts[end])) for end in ends)
-                if below >= block:
-                    part = -1 if below == self.count > block else below - block
-                    self.tiles[block].append(_Tile(index, entry, part, row, column))
+        self.tiles = self._tiles(starts)
         own_bandwidth = max(tile.part for tiles in self.tiles for tile in tiles)
         self.bandwidth = max(own_bandwidth, int(self.spans(design).max(initial=0)))
 
+    def _starts(self, in_band: Sequence[bool]) -> list[Array]:
+        """For each layout, where the nodes of each of its times begin."""
+        starts = []
+        within = 0  # the next free place in a block
+        beyond = self.border_start  # and in the border
+        for layout, chosen in zip(self.layouts, in_band, strict=True):
+            nodes = layout.space.size
+            band_times = self.count if chosen else 0
+            border_times = layout.time.size - band_times
+            in_blocks = within + np.arange(band_times) * self.width
+            in_border = beyond + np.arange(border_times) * nodes
+            starts.append(np.concatenate([in_blocks, in_border]))
+            within += nodes if chosen else 0
+            beyond += border_times * nodes
+        return starts
+
+    def _tiles(self, starts: Sequence[Array]) -> list[list[_Tile]]:
+        """The tiles on and below the diagonal of each block column, and last of the corner."""
+        tiles: list[list[_Tile]] = [[] for _ in range(self.count + 1)]
+        for index, layout in enumerate(self.layouts):
+            pairs = zip(layout.time.rows, layout.time.columns, strict=True)
+            for entry, (row_time, column_time) in enumerate(pairs):
+                row_block, row = self._split(int(starts[index][row_time]))
+                block, column = self._split(int(starts[index][column_time]))
+                if row_block >= block:
+                    in_border = row_block == self.count and block < self.count
+                    part = -1 if in_border else row_block - block
+                    tiles[block].append(_Tile(index, entry, part, row, column))
+        return tiles
+
     def _split(self, position: int) -> tuple[int, int]:
+        """The block of a position, `count` for the border, and the place within it."""
         block = min(position // self.width, self.count)
         return block, position - block * self.width
 
@@ -96,7 +115,8 @@ class BandLayout:
                 touched = blocks[rows.indices[indptr[0] : indptr[-1]]]
                 at = indptr[filled] - indptr[0]
                 last = np.maximum.reduceat(np.where(touched < self.count, touched, -1), at)
-                spans[start + filled] = np.maximum(last - np.minimum.reduceat(touched, at), 0)
+                first = np.minimum.reduceat(touched, at)
+                spans[start + filled] = np.maximum(last - first, 0)
         return spans
 
     def arrange(self, rows: Sparse) -> Sparse:
@@ -121,15 +141,19 @@ class BandLayout:
         """A block column of P; block `count` is the border's own corner."""
         first = block * self.width
         if block == self.count:
-            width, starts, heights = self.border, [first], [self.border]
+            width = self.border
+            starts = [first]
+            heights = [self.border]
         else:
-            width, below = self.width, self.steps_below(block)
+            width = self.width
+            below = self.steps_below(block)
             starts = [*(first + k * width for k in range(below + 1)), self.border_start]
             heights = [width] * (below + 1) + [self.border]
         parts = [np.zeros((height, width), order="F") for height in heights]
 
         indptr = gram.indptr[first : first + width + 1]
-        rows, values = gram.indices[indptr[0] : indptr[-1]], gram.data[indptr[0] : indptr[-1]]
+        rows = gram.indices[indptr[0] : indptr[-1]]
+        values = gram.data[indptr[0] : indptr[-1]]
         columns = np.repeat(np.arange(width), np.diff(indptr))
         for part, start in zip(parts, starts, strict=True):
             inside = (rows >= start) & (rows < start + len(part))
@@ -138,9 +162,8 @@ class BandLayout:
             layout = self.layouts[tile.precision]
             terms = np.flatnonzero(layout.weights[tile.entry])
             values = layout.weights[tile.entry, terms] @ precisions[tile.precision].values[terms]
-            np.add.at(
-                parts[tile.part].T.reshape(-1), self._flat(tile, len(parts[tile.part])), values
-            )
+            part = parts[tile.part]
+            np.add.at(part.T.reshape(-1), self._flat(tile, len(part)), values)
         return parts
 
     def no_traces(self) -> list[Array]:
@@ -151,6 +174,7 @@ class BandLayout:
         for tile in self.tiles[block]:
             layout = self.layouts[tile.precision]
             part = inverse[tile.part]
-            entries = part.T.take(self._flat(tile, len(part))) * (2 if tile.part else 1)
+            copies = 2 if tile.part else 1  # a part below the diagonal has a mirror image
+            entries = part.T.take(self._flat(tile, len(part))) * copies
             for term in np.flatnonzero(layout.weights[tile.entry]):
                 traces[tile.precision][term] += layout.weights[tile.entry, term] * entries

@@ -2,9 +2,16 @@
 
 Where the same stations report at equally spaced times, P is block Toeplitz but for its ends.
 Eliminating every other block leaves a Toeplitz chain of half the length, at the cost of one block.
+With D on the diagonal and C below it, that chain has
+
+    D′ = D − C D⁻¹ Cᵀ − Cᵀ D⁻¹ C        C′ = −C D⁻¹ C
+
+This is cyclic reduction (Heller 1976, "Some aspects of the cyclic reduction algorithm for block
+tridiagonal linear systems"). A link of the chain holds `bandwidth` times.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 from scipy import sparse
@@ -14,17 +21,24 @@ from femspde._types import Array, Sparse
 from femspde.linalg._banded import blocks as dense
 from femspde.linalg._banded.blas import divide, subtract_product, subtract_square
 from femspde.linalg._banded.layout import BandLayout
-from femspde.linalg._banded.system import BandedSystem, arranged, threads_for
+from femspde.linalg._banded.system import BandedSystem, Column, arranged, threads_for
 from femspde.linalg._kronecker import KroneckerSum
 
 _WIDEST_BORDER = 100  # the border becomes dense right-hand sides
-_ROUNDING = 1e-12
+_FEWEST_LINKS = 4  # a shorter chain is not worth halving
+_ROUNDING = 1e-12  # relative difference of blocks that count as alike
+_ASYMMETRY = 1e-14  # relative, of a coupling that counts as symmetric
+_UNCOUPLED = 1e-17  # a coupling so far below the diagonal changes not even the last bit
 
 
 def _steady_run(band: BandLayout, gram: Sparse) -> range | None:
     """The block columns between the ends, if within the band they are all alike."""
     run = range(band.bandwidth, band.count - band.bandwidth)
-    if band.border > _WIDEST_BORDER or len(run) < 4 * band.bandwidth or not band.bandwidth:
+    if (
+        band.border > _WIDEST_BORDER
+        or len(run) < _FEWEST_LINKS * band.bandwidth
+        or not band.bandwidth
+    ):
         return None
     inner = sparse.csc_array(gram[: band.border_start])
     inner.sort_indices()
@@ -33,35 +47,28 @@ def _steady_run(band: BandLayout, gram: Sparse) -> range | None:
         indptr = inner.indptr[block * band.width : (block + 1) * band.width + 1]
         entries = slice(indptr[0], indptr[-1])
         tiles = [tile for tile in band.tiles[block] if tile.part >= 0]
-        places = np.r_[
-            np.diff(indptr),
-            inner.indices[entries] - block * band.width,
-            np.ravel([tile._replace(entry=0) for tile in tiles]),
-        ]
-        return [
-            places,
-            inner.data[entries],
-            *(band.layouts[tile.precision].weights[tile.entry] for tile in tiles),
-        ]
+        rows = inner.indices[entries] - block * band.width
+        tile_places = np.ravel([tile._replace(entry=0) for tile in tiles])
+        places = np.r_[np.diff(indptr), rows, tile_places]
+        weights = [band.layouts[tile.precision].weights[tile.entry] for tile in tiles]
+        return [places, inner.data[entries], *weights]
 
     # The last link of the chain is assembled by itself, so it may differ.
-    first = signature(run.start)
+    first_places, *first_values = signature(run.start)
     for block in range(run.start + 1, run.stop - band.bandwidth):
-        other = signature(block)
-        if not np.array_equal(other[0], first[0]) or not all(
-            np.allclose(a, b, rtol=_ROUNDING, atol=0)
-            for a, b in zip(other[1:], first[1:], strict=True)
-        ):
+        places, *values = signature(block)
+        if not np.array_equal(places, first_places):
+            return None
+        pairs = zip(values, first_values, strict=True)
+        if not all(np.allclose(a, b, rtol=_ROUNDING, atol=0) for a, b in pairs):
             return None
     return run
 
 
 def _reversible(coupling: Array, width: int) -> bool:
     """Whether the chain is the same backwards in time, as it is without transport."""
-    return all(
-        np.abs(tile - tile.T).max() <= 1e-14 * np.abs(tile).max()
-        for tile in np.hsplit(coupling[:width], len(coupling) // width)
-    )
+    tiles = np.hsplit(coupling[:width], len(coupling) // width)
+    return all(np.abs(tile - tile.T).max() <= _ASYMMETRY * np.abs(tile).max() for tile in tiles)
 
 
 def _to_sums_and_differences(array: Array) -> None:
@@ -71,6 +78,7 @@ def _to_sums_and_differences(array: Array) -> None:
 
 
 def _minus_square(part: Array) -> Array:
+    """−part partᵀ, in full."""
     square = np.zeros((len(part), len(part)), order="F")
     subtract_square(square, part)
     dense.mirror(square)
@@ -78,11 +86,14 @@ def _minus_square(part: Array) -> Array:
 
 
 class _Reduction:
-    """Accumulates log det P and rhsᵀP⁻¹rhs as blocks are eliminated. Right-hand sides are held as
-    (blocks, columns, width), so that many blocks go through BLAS at once."""
+    """Accumulates `logdet`, log det P, and `products`, rhsᵀP⁻¹rhs, as blocks are eliminated.
+
+    Right-hand sides are (blocks, columns, width), so that many blocks go through BLAS at once.
+    """
 
     def __init__(self, columns: int) -> None:
-        self.logdet, self.products = 0.0, np.zeros((columns, columns))
+        self.logdet = 0.0
+        self.products = np.zeros((columns, columns))
 
     def eliminate(
         self, block: Array, couplings: Sequence[Array], rhs: Array
@@ -98,6 +109,7 @@ class _Reduction:
 
     @staticmethod
     def pass_on(part: Array, solved: Array, rhs: Array) -> None:
+        """Take what eliminated blocks explain out of their neighbours' right-hand sides."""
         change = np.zeros((len(solved), len(part)), order="F")
         subtract_product(change, solved, part.T)
         rhs += change.reshape(rhs.shape)
@@ -128,7 +140,9 @@ class _Reduction:
             (down,), solved = self.eliminate(block, [coupling], rhs[1::2])
             even, odd = map(_minus_square, np.hsplit(down, [int(np.sum(signs > 0))]))
             flips = np.outer(signs, signs).T
-            up, after, coupling = down * flips, even + odd, (even - odd) * signs
+            up = down * flips
+            after = even + odd
+            coupling = (even - odd) * signs
             before = after * flips
         rhs = rhs[::2].copy()
         self.pass_on(up, solved, rhs[:-1])
@@ -150,8 +164,7 @@ class _Reduction:
                     _to_sums_and_differences(array.T)
                 _to_sums_and_differences(rhs)
         while len(rhs) > 2:
-            # Far enough apart, times are independent to the last bit.
-            if np.abs(coupling).max() < 1e-17 * block.diagonal().min():
+            if np.abs(coupling).max() < _UNCOUPLED * block.diagonal().min():
                 for matrix, rows in ((head, rhs[:1]), (block, rhs[1:-1]), (tail, rhs[-1:])):
                     self.eliminate(matrix, [], rows)
                 return
@@ -163,7 +176,53 @@ class _Reduction:
             tail += after
             block += before
             block += after
-        self.eliminate(self.absorb(head, coupling, rhs[:1], tail, rhs[1:]), [], rhs[1:])
+        last = self.absorb(head, coupling, rhs[:1], tail, rhs[1:])
+        self.eliminate(last, [], rhs[1:])
+
+
+def _reduce_band(
+    band: BandLayout, assemble: Callable[[int], Column], run: range, vectors: Array
+) -> _Reduction:
+    """Eliminate the band, which is steady over `run`. `vectors` is (columns, border_start)."""
+    width = band.width
+    bandwidth = band.bandwidth
+    links = (len(run) - 1) // bandwidth
+    start = run.start
+    stop = start + links * bandwidth
+
+    def between(rows: range, columns: range) -> Array:
+        """The lower part of P between two runs of time blocks."""
+        matrix = np.zeros((len(rows) * width, len(columns) * width), order="F")
+        for j, block in enumerate(columns):
+            for below, part in enumerate(assemble(block)[:-1], start=block):
+                if below in rows:
+                    top = (below - rows.start) * width
+                    matrix[top : top + width, j * width : (j + 1) * width] = part
+        return matrix
+
+    # The times before the chain; its first, second and last link; and the times after it.
+    before = range(start)
+    first = range(start, start + bandwidth)
+    second = range(start + bandwidth, start + 2 * bandwidth)
+    last = range(stop - bandwidth, stop)
+    after = range(stop, band.count)
+
+    rhs_before = vectors[None, :, : start * width]
+    rhs_after = vectors[None, :, stop * width :]
+    rhs = vectors[:, start * width : stop * width]
+    rhs = rhs.reshape(len(vectors), links, -1).swapaxes(0, 1).copy()
+
+    reduction = _Reduction(len(vectors))
+    block = between(first, first)
+    with threads_for(band):
+        head = reduction.absorb(
+            between(before, before), between(first, before), rhs_before, block, rhs[:1]
+        )
+        tail = reduction.absorb(
+            between(after, after), between(after, last).T, rhs_after, between(last, last), rhs[-1:]
+        )
+        reduction.chain(head, block, tail, between(second, first), rhs, width)
+    return reduction
 
 
 class PanelSystem(BandedSystem):
@@ -176,7 +235,8 @@ class PanelSystem(BandedSystem):
     def stream(
         self, precisions: Sequence[KroneckerSum], gram: Sparse, rhs: Array
     ) -> tuple[float, Array]:
-        band, run = self.band, _steady_run(self.band, gram)
+        band = self.band
+        run = _steady_run(band, gram)
         if run is None or any(tile.part < 0 for tiles in band.tiles for tile in tiles):
             if self._required:
                 raise InputError(
@@ -184,58 +244,19 @@ class PanelSystem(BandedSystem):
                     "equally spaced knots, and no purely spatial field."
                 )
             return super().stream(precisions, gram, rhs)
-        width, bandwidth, split = band.width, band.bandwidth, band.border_start
-        links = (len(run) - 1) // bandwidth
-        start, stop = run.start, run.start + links * bandwidth
-
-        def between(rows: range, columns: range) -> Array:
-            """The lower part of P between two runs of time blocks."""
-            matrix = np.zeros((len(rows) * width, len(columns) * width), order="F")
-            for j, block in enumerate(columns):
-                for below, part in enumerate(
-                    band.column(block, precisions, gram)[:-1], start=block
-                ):
-                    if below in rows:
-                        matrix[(below - rows.start) * width :, j * width :][:width, :width] = part
-            return matrix
-
+        assemble = partial(band.column, precisions=precisions, gram=gram)
+        split = band.border_start
         given = arranged(band, rhs)
+        # The border's couplings B to the band go through the reduction as more right-hand sides.
         vectors = np.hstack([given[:split], gram[split:, :split].toarray().T]).T
-        middle = (
-            vectors[:, start * width : stop * width]
-            .reshape(len(vectors), links, -1)
-            .swapaxes(0, 1)
-            .copy()
-        )
-        before = range(start)
-        first = range(start, start + bandwidth)
-        second = range(start + bandwidth, start + 2 * bandwidth)
-        last, after = range(stop - bandwidth, stop), range(stop, band.count)
-        reduction, block = _Reduction(len(vectors)), between(first, first)
-        with threads_for(band):
-            head = reduction.absorb(
-                between(before, before),
-                between(first, before),
-                vectors[None, :, : start * width],
-                block,
-                middle[:1],
-            )
-            tail = reduction.absorb(
-                between(after, after),
-                between(after, last).T,
-                vectors[None, :, stop * width :],
-                between(last, last),
-                middle[-1:],
-            )
-            reduction.chain(head, block, tail, between(second, first), middle, width)
+        reduction = _reduce_band(band, assemble, run, vectors)
 
-        count, products = rhs.shape[1], reduction.products
-        corner = [
-            np.asfortranarray(
-                band.column(band.count, precisions, gram)[0] - products[count:, count:]
-            )
-        ]
-        logdet = dense.factorise_column(corner)
-        rest = np.array(given[split:].T - products[:count, count:], order="F")
-        divide(rest, corner[0], transposed=True)
-        return reduction.logdet + logdet, products[:count, :count] + rest @ rest.T
+        # What remains is the corner's Schur complement, corner − B band⁻¹ Bᵀ.
+        own = slice(rhs.shape[1])
+        border = slice(rhs.shape[1], None)
+        products = reduction.products
+        corner = np.asfortranarray(assemble(band.count)[0] - products[border, border])
+        corner_logdet = dense.factorise_column([corner])
+        rest = np.array(given[split:].T - products[own, border], order="F")
+        divide(rest, corner, transposed=True)
+        return reduction.logdet + corner_logdet, products[own, own] + rest @ rest.T

@@ -1,7 +1,12 @@
 """A Cholesky solver that is block-banded in time, with a dense border.
 
-Elimination needs only a window of `bandwidth` block columns. Where the whole factor would not fit in
-memory, the window is saved every √count steps, and stretches are recomputed when needed.
+Elimination needs only a window of `bandwidth` block columns. Where the whole factor would not fit
+in memory, the window is saved every m steps, and stretches are recomputed when needed. That holds
+
+    m + bandwidth · count / m
+
+columns, which is least at m = √(bandwidth · count). This is checkpointing, in one level (Griewank
+and Walther 2008, "Evaluating Derivatives").
 """
 
 import math
@@ -24,10 +29,13 @@ from femspde.linalg._threads import serial_blas, serial_numpy
 
 Column = list[Array]
 _MOST_KEPT = 10e9  # bytes of one factor
+_SHARE_KEPT = 0.45  # of the free memory, so that two factors can be alive at once
+_WINDOW_BYTES = 16.0  # for each entry of the window, in L and in Σ
+_WORKING_COLUMNS = 4  # held for a moment, beside the stretch and the saved windows
 
 
 def memory_budget() -> float:
-    return min(_MOST_KEPT, 0.45 * available_memory())
+    return min(_MOST_KEPT, _SHARE_KEPT * available_memory())
 
 
 def threads_for(band: BandLayout) -> AbstractContextManager[None]:
@@ -62,6 +70,7 @@ def _slices(band: BandLayout, block: int) -> list[slice]:
 
 
 def forward_step(band: BandLayout, block: int, column: Column, vectors: Array) -> None:
+    """One block of the solve with L, in place."""
     own, *others = _slices(band, block)
     divide(vectors[own].T, column[0], transposed=True)
     for rows, part in zip(others, column[1:], strict=True):
@@ -69,6 +78,7 @@ def forward_step(band: BandLayout, block: int, column: Column, vectors: Array) -
 
 
 def backward_step(band: BandLayout, block: int, column: Column, vectors: Array) -> None:
+    """One block of the solve with Lᵀ, in place."""
     own, *others = _slices(band, block)
     for rows, part in zip(others, column[1:], strict=True):
         subtract_product(vectors[own], part.T, vectors[rows])
@@ -76,6 +86,7 @@ def backward_step(band: BandLayout, block: int, column: Column, vectors: Array) 
 
 
 def arranged(band: BandLayout, vectors: Array) -> Array:
+    """A copy in the order of the band, as (size, k)."""
     result = np.empty((band.size, vectors.size // band.size))
     result[band.place] = vectors.reshape(band.size, -1)
     return result
@@ -89,7 +100,7 @@ class BandedSystem(System[Sparse, "BandedFactor"]):
 
     def __init__(self, band: BandLayout) -> None:
         window = (band.bandwidth + 2) * band.width + band.border
-        require_memory(16.0 * window**2, "The block-banded solver")
+        require_memory(_WINDOW_BYTES * window**2, "The block-banded solver")
         self.band = band
 
     def gram(self, design: Sparse, weights: Array) -> Sparse:
@@ -109,7 +120,9 @@ class BandedSystem(System[Sparse, "BandedFactor"]):
         """log det P and rhsᵀ P⁻¹ rhs, in one pass that keeps only the window."""
         band = self.band
         assemble = partial(self.band.column, precisions=precisions, gram=gram)
-        vectors, corner, logdet = arranged(band, rhs), assemble(band.count), 0.0
+        vectors = arranged(band, rhs)
+        corner = assemble(band.count)
+        logdet = 0.0
         with threads_for(band):
             columns = eliminate(band, assemble, range(band.count), [], corner[0])
             for block, (column, share) in enumerate(columns):
@@ -127,28 +140,34 @@ class BandedSystem(System[Sparse, "BandedFactor"]):
 
 
 class Elimination:
-    """The band's columns of L, and what they leave of the corner."""
+    """The band's columns of L, and what they leave of the corner.
+
+    `corner` is that Schur complement, (border, border), and `logdet` is the band's share of
+    log det P. `assemble(k)` gives block column k of P.
+    """
 
     def __init__(self, band: BandLayout, assemble: Callable[[int], Column]) -> None:
-        self.band, self._assemble = band, assemble
-        self._column_bytes = 8 * band.width * ((band.bandwidth + 1) * band.width + band.border)
-        room = memory_budget() / self._column_bytes
-        length = (
-            band.count if band.count <= room else math.isqrt(band.count * max(band.bandwidth, 1))
-        )
-        self._stretches = [
-            range(s, min(s + length, band.count)) for s in range(0, band.count, length)
-        ]
+        self.band = band
+        self._assemble = assemble
+        column_height = (band.bandwidth + 1) * band.width + band.border
+        self._column_bytes = 8 * band.width * column_height
+        room = memory_budget() / self._column_bytes  # in columns
+        best_length = math.isqrt(band.count * max(band.bandwidth, 1))
+        length = band.count if band.count <= room else best_length
+        starts = range(0, band.count, length)
+        self._stretches = [range(start, min(start + length, band.count)) for start in starts]
         if band.count > room:
             overhead = length + band.bandwidth * len(self._stretches)
-            require_memory(self._column_bytes * (overhead + 4), "The block-banded factor")
+            least_bytes = self._column_bytes * (overhead + _WORKING_COLUMNS)
+            require_memory(least_bytes, "The block-banded factor")
             room -= overhead
         self.has_room_for_inverse = 2 * band.count <= room
 
         # For each stretch, its columns or else the window from which they can be recomputed.
         self._columns: dict[range, list[Column]] = {}
         self._windows: dict[range, list[Column]] = {}
-        self.corner, self.logdet = assemble(band.count)[0], 0.0
+        self.corner = assemble(band.count)[0]
+        self.logdet = 0.0
         window: list[Column] = []
         with threads_for(band):
             for stretch in self._stretches:
@@ -163,13 +182,13 @@ class Elimination:
         return self._column_bytes * sum(map(len, self._columns))
 
     def _walk(self, step: int) -> Iterator[tuple[int, Column]]:
+        """The columns of L, forwards for a step of 1 and backwards for −1."""
         for stretch in self._stretches[::step]:
             columns = self._columns.get(stretch)
             if columns is None:
                 window = _copied(self._windows[stretch])
-                columns = [
-                    c for c, _ in eliminate(self.band, self._assemble, stretch, window, None)
-                ]
+                recomputed = eliminate(self.band, self._assemble, stretch, window, None)
+                columns = [column for column, _ in recomputed]
             yield from zip(stretch[::step], columns[::step], strict=True)
 
     def forward(self, vectors: Array) -> Array:
@@ -198,6 +217,8 @@ class Elimination:
 
 
 class BandedFactor(Factor):
+    """P = LLᵀ in dense blocks. Σ within the band is kept once computed, if there is room."""
+
     def __init__(self, band: BandLayout, assemble: Callable[[int], Column]) -> None:
         self._band = band
         self.size = band.size
@@ -255,10 +276,10 @@ def gather(
     """What these block columns of Σ add to diag(B Σ Bᵀ), and to the traces."""
     from femspde.linalg._entries import add_panel_variances
 
-    by_row, variances = band.arrange(rows), np.zeros(rows.shape[0])
-    compressed = [
-        (matrix.indptr, matrix.indices, matrix.data) for matrix in (by_row.tocsc(), by_row)
-    ]
+    in_order = band.arrange(rows)
+    by_row = _compressed(in_order)
+    by_column = _compressed(in_order.tocsc())
+    variances = np.zeros(rows.shape[0])
     for block, column in columns:
         if traces is not None:
             band.add_traces(block, column, traces)
@@ -266,10 +287,12 @@ def gather(
             first = block * band.width
             panel = np.concatenate([part.T for part in column], axis=1).T
             end = band.size if block == band.count else first + len(panel) - band.border
-            add_panel_variances(
-                compressed[0], compressed[1], first, end, band.border_start, panel, variances
-            )
+            add_panel_variances(by_column, by_row, first, end, band.border_start, panel, variances)
     return variances
+
+
+def _compressed(matrix: Sparse) -> tuple[Array, Array, Array]:
+    return matrix.indptr, matrix.indices, matrix.data
 
 
 def _copied(window: list[Column]) -> list[Column]:

@@ -2,7 +2,7 @@
 
 import os
 from functools import cache, cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import sparse
@@ -25,12 +25,15 @@ GET_CHOLMOD = (
 )
 _SOLVES_PER_ANALYSIS = 200  # about what a new analysis, factorisation and inverse cost
 _WIDEST_EXTENSION = 100  # entries in a row; wider rows would fill the factor
+_FEW_ROWS = 4  # solving for so few is cheaper than the selected inverse
+_INVERSE_BYTES = 24  # for each entry of the factor: a copy of L, and the panels of Σ
 
 
 def backend() -> str:
-    """The sparse Cholesky in use: "cholmod", or "superlu" where CHOLMOD is not installed.
+    """Say which sparse Cholesky is in use. The environment variable FEMSPDE_BACKEND forces either.
 
-    The environment variable FEMSPDE_BACKEND forces either.
+    Returns:
+        "cholmod", or "superlu" where CHOLMOD is not installed.
     """
     asked = os.environ.get("FEMSPDE_BACKEND", "").lower() or "auto"
     _checks.one_of("FEMSPDE_BACKEND", asked, ["auto", "cholmod", "superlu"])
@@ -60,7 +63,7 @@ class Cholesky:
     def __init__(self, lower: Pattern) -> None:
         self.lower = lower
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         return Cholesky, (self.lower,)  # CHOLMOD's objects cannot be pickled
 
     @cached_property
@@ -77,10 +80,12 @@ class Cholesky:
 
     @cached_property
     def panel_positions(self) -> Array:
+        """Where each entry of the pattern stands in the panels of the selected inverse."""
         from femspde.linalg._sparse.takahashi import panel_positions
 
         symbolic = self.plan[0]
-        rows, columns = symbolic.rank[self.lower.rows], symbolic.rank[self.lower.columns]
+        rows = symbolic.rank[self.lower.rows]
+        columns = symbolic.rank[self.lower.columns]
         return panel_positions(symbolic.supernodes, rows, columns)
 
     def factorise(self, values: Array) -> "SparseFactor":
@@ -88,22 +93,27 @@ class Cholesky:
 
 
 class SparseFactor(Factor):
-    """P = LLᵀ, with P⁻¹ on the pattern of L computed when first needed."""
+    """P = LLᵀ in the analysis's order, with P⁻¹ on the pattern of L computed when first needed.
+
+    `values` is P on its lower pattern, (nnz,). Vectors come and go in the caller's order.
+    """
 
     def __init__(self, analysis: Cholesky, values: Array) -> None:
         if not np.isfinite(values).all():
             raise NumericalError("The precision matrix overflows: a parameter is far too extreme.")
-        self._analysis, self._values = analysis, values
+        self._analysis = analysis
+        self._values = values
         self._symbolic, solver = analysis.plan
         self._numeric = solver.factorise(values.take(self._symbolic.source))
         pivots = self._numeric.pivots[self._symbolic.rank]
         rounding = 4 * np.finfo(float).eps * np.sqrt(len(pivots))
-        if not np.all(pivots > rounding * np.abs(values[analysis.lower.indptr[:-1]])):
+        diagonal = values[analysis.lower.indptr[:-1]]
+        if not np.all(pivots > rounding * np.abs(diagonal)):
             raise NotPositiveDefiniteError
         self.size = analysis.lower.size
         self.logdet = float(np.log(pivots).sum())
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         return SparseFactor, (self._analysis, self._values)
 
     def solve(self, rhs: Array) -> Array:
@@ -119,7 +129,7 @@ class SparseFactor(Factor):
         from femspde.linalg._sparse.takahashi import selected_inverse
 
         symbolic = self._symbolic
-        require_memory(24 * symbolic.nnz, "The selected inverse")
+        require_memory(_INVERSE_BYTES * symbolic.nnz, "The selected inverse")
         return selected_inverse(symbolic.supernodes, self._numeric.lower())
 
     def inverse_values(self) -> Array:
@@ -133,7 +143,7 @@ class SparseFactor(Factor):
         from femspde.linalg._sparse.takahashi import row_variances
 
         rows = sparse.csr_array(rows)
-        if rows.shape[0] <= 4 and "_panels" not in vars(self):
+        if rows.shape[0] <= _FEW_ROWS and "_panels" not in vars(self):
             return super().variance(rows)
         symbolic = self._symbolic
         variances, complete = row_variances(

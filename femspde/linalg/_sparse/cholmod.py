@@ -1,11 +1,13 @@
 """The one place that talks to scikit-sparse."""
 
+from __future__ import annotations
+
 import threading
 import weakref
 from collections import deque
 from functools import cache
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import sparse
@@ -15,6 +17,9 @@ from femspde._types import Array, Sparse
 from femspde.linalg._factor import NotPositiveDefiniteError
 from femspde.linalg._pattern import Pattern
 from femspde.linalg._threads import serial_blas, serial_openmp
+
+if TYPE_CHECKING:
+    from sksparse.cholmod import Factor as NativeFactor
 
 _DISSECT_FROM = 15_000  # below this size, finding a nested dissection costs more than it saves
 _THREADED_FROM = 5e9  # flops
@@ -35,36 +40,35 @@ def obstacle() -> str | None:
     return None
 
 
-def _analyse(lower: Pattern, ordering: str, long: bool) -> tuple[Any, Sparse]:
+def _analyse(lower: Pattern, ordering: str, long: bool) -> tuple[NativeFactor, Sparse]:
     """CHOLMOD's analysis, and a matrix of the pattern with the index type that it wants."""
     api = import_module("sksparse.cholmod")
     index = np.int64 if long else np.int32
     matrix = sparse.csc_matrix(lower.matrix(np.ones(lower.nnz)))
-    matrix.indices, matrix.indptr = (
-        a.astype(index, copy=False) for a in (matrix.indices, matrix.indptr)
-    )
+    matrix.indices = matrix.indices.astype(index, copy=False)
+    matrix.indptr = matrix.indptr.astype(index, copy=False)
     try:
         # Supernodal always: the simplicial LDLᵀ would accept an indefinite matrix.
-        return api.analyze(
-            matrix, mode="supernodal", ordering_method=ordering, use_long=long
-        ), matrix
+        analysis = api.analyze(matrix, mode="supernodal", ordering_method=ordering, use_long=long)
     except api.CholmodNotInstalledError:  # built without METIS
         return _analyse(lower, "amd", long)
     except (api.CholmodTooLargeError, api.CholmodOutOfMemoryError) as error:
         if long:
             raise NumericalError(f"The matrix is too large to analyse: {error}") from error
         return _analyse(lower, ordering, True)
+    return analysis, matrix
 
 
 class Cholmod:
-    """Factorises matrices on one lower-triangular pattern, in the order in which they stand."""
+    """A `CholeskyBackend` on CHOLMOD's supernodal factorisation."""
 
     BYTES_PER_ENTRY = 12
 
     @staticmethod
     def ordering(lower: Pattern) -> Array:
         method = "metis" if lower.size >= _DISSECT_FROM else "default"
-        return np.array(_analyse(lower, method, lower.nnz >= _LONG_INDICES_FROM)[0].P())
+        analysis, _ = _analyse(lower, method, lower.nnz >= _LONG_INDICES_FROM)
+        return np.array(analysis.P())
 
     def __init__(self, lower: Pattern, entries: int, flops: float) -> None:
         self._analysis, self._matrix = _analyse(lower, "natural", entries >= _LONG_INDICES_FROM)
@@ -75,9 +79,9 @@ class Cholmod:
         # Factors that stem from one analysis share CHOLMOD's workspace.
         self._lock = threading.Lock()
         # The storage of a factor that nobody holds any more; new pages cost a fifth of the time.
-        self._spare: deque[Any] = deque(maxlen=int(entries < _RECYCLED_UP_TO))
+        self._spare: deque[NativeFactor] = deque(maxlen=int(entries < _RECYCLED_UP_TO))
 
-    def factorise(self, values: Array) -> "CholmodFactor":
+    def factorise(self, values: Array) -> CholmodFactor:
         try:
             with self._lock, serial_openmp(), serial_blas(self._small):
                 factor = self._spare.pop() if self._spare else self._analysis.copy()
@@ -93,8 +97,11 @@ class Cholmod:
 
 
 class CholmodFactor:
-    def __init__(self, factor: Any, lock: Any) -> None:
-        self._factor, self._lock = factor, lock
+    """A `Triangle` that CHOLMOD holds. The lock guards the workspace of its analysis."""
+
+    def __init__(self, factor: NativeFactor, lock: threading.Lock) -> None:
+        self._factor = factor
+        self._lock = lock
         self.pivots: Array = factor.D()
 
     def solve(self, rhs: Array) -> Array:

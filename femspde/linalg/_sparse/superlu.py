@@ -1,10 +1,10 @@
 """SciPy's SuperLU, made to act as a Cholesky solver where CHOLMOD is missing."""
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.linalg import SuperLU as NativeFactor
 from scipy.sparse.linalg import spilu, splu
 
 from femspde._types import Array, Sparse
@@ -13,13 +13,16 @@ from femspde.linalg._pattern import Pattern
 from femspde.linalg._threads import serial_blas
 
 _NO_PIVOTING = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True, "Equil": False}}
+# A row is crowded beyond this many entries, and this multiple of √size.
+_CROWDED_ENTRIES = 100
+_CROWDED_MULTIPLE = 10
 
 
 def _minimum_degree(lower: Pattern) -> Array:
     graph = lower.matrix(np.ones(lower.nnz))
     graph = sparse.csc_array(graph + graph.T)
     # Nearly full rows (fixed effects) make the ordering quadratic, and belong last anyway.
-    crowded = np.diff(graph.indptr) > max(100, 10 * np.sqrt(lower.size))
+    crowded = np.diff(graph.indptr) > max(_CROWDED_ENTRIES, _CROWDED_MULTIPLE * np.sqrt(lower.size))
     rest = np.flatnonzero(~crowded)
     if len(rest):
         dominant = graph[rest][:, rest] + 4.0 * lower.size * sparse.eye_array(len(rest))
@@ -32,7 +35,7 @@ def _minimum_degree(lower: Pattern) -> Array:
 
 
 class SuperLU:
-    """Factorises matrices on one lower-triangular pattern, in the order in which they stand."""
+    """A `CholeskyBackend` on an LU without pivoting: P = L₁DL₁ᵀ, so L = L₁√D."""
 
     BYTES_PER_ENTRY = 48
 
@@ -44,7 +47,8 @@ class SuperLU:
         numbered = lower.matrix(np.arange(1, lower.nnz + 1))
         full = sparse.csc_array(numbered + sparse.tril(numbered, -1).T)
         full.sort_indices()
-        self._full, self._source = Pattern(full), full.data - 1
+        self._full = Pattern(full)
+        self._source = full.data - 1  # where each entry stands in the lower triangle
 
     def factorise(self, values: Array) -> "SuperLUFactor":
         matrix = self._full.matrix(values[self._source])
@@ -59,7 +63,9 @@ class SuperLU:
 
 
 class SuperLUFactor:
-    def __init__(self, factor: Any) -> None:
+    """A `Triangle` that SuperLU holds, as L₁ and U = DL₁ᵀ."""
+
+    def __init__(self, factor: NativeFactor) -> None:
         self._factor = factor
         self.pivots: Array = factor.U.diagonal()
 

@@ -12,6 +12,15 @@ from femspde.linalg._pattern import Pattern, structure
 from femspde.linalg._protocols import System
 from femspde.linalg._sparse.cholesky import Cholesky, SparseFactor
 
+_BYTES_PER_ENTRY = 80.0  # of the Qᵢ: their indices, positions and values while P is assembled
+
+
+def _ones(layout: Layout) -> Sparse:
+    """Ones at every entry that a precision of this layout can have."""
+    in_time = layout.time.matrix(np.ones(layout.time.nnz, np.float32))
+    in_space = layout.space.matrix(np.ones(layout.space.nnz, np.float32))
+    return sparse.kron(in_time, in_space, "csc")
+
 
 class SparseSystem(System[Array, SparseFactor]):
     """P on one fixed pattern. AᵀWA is the vector of its values on that pattern's lower triangle."""
@@ -20,16 +29,14 @@ class SparseSystem(System[Array, SparseFactor]):
 
     def __init__(self, layouts: Sequence[Layout], design: Sparse) -> None:
         entry_count = sum(layout.time.nnz * layout.space.nnz for layout in layouts)
-        require_memory(80.0 * entry_count, "The precision matrix")
+        require_memory(_BYTES_PER_ENTRY * entry_count, "The precision matrix")
         self._layouts = layouts
-        blocks = [
-            sparse.kron(*(p.matrix(np.ones(p.nnz, np.float32)) for p in (a.time, a.space)), "csc")
-            for a in layouts
-        ]
+        blocks = [_ones(layout) for layout in layouts]
         pairs = structure(design)
         self._lower = Pattern(sparse.tril(sparse.block_diag(blocks, "csc") + pairs.T @ pairs))
         self._cholesky = Cholesky(self._lower)
-        self._positions, start = [], 0
+        self._positions = []  # of each Qᵢ's entries among P's
+        start = 0
         for layout in layouts:
             rows, columns = layout.entries()
             self._positions.append(self._lower.lower_positions(rows + start, columns + start))
@@ -54,4 +61,5 @@ class SparseSystem(System[Array, SparseFactor]):
     def traces_and_variances(self, factor: SparseFactor, rows: Sparse) -> tuple[list[Array], Array]:
         inverse = factor.inverse_values()
         pairs = zip(self._layouts, self._positions, strict=True)
-        return [layout.weights.T @ inverse[at] for layout, at in pairs], factor.variance(rows)
+        traces = [layout.weights.T @ inverse[positions] for layout, positions in pairs]
+        return traces, factor.variance(rows)

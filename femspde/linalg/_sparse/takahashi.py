@@ -4,7 +4,8 @@ With D a supernode's columns and B the rows below them, and Y = L_BD L_DD⁻¹,
 
     Σ_BD = −Σ_BB Y        Σ_DD = (L_DD L_DDᵀ)⁻¹ − Yᵀ Σ_BD
 
-and Σ_BB is already known from the supernodes further up the elimination tree.
+and Σ_BB is already known from the supernodes further up the elimination tree (Takahashi, Fagan and
+Chin 1973, "Formation of a sparse bus impedance matrix and its application to short circuit study").
 """
 
 from concurrent.futures import ThreadPoolExecutor
@@ -18,13 +19,20 @@ from femspde.linalg._sparse.symbolic import Supernodes
 from femspde.linalg._threads import blas_threads, serial_blas
 
 _SHARED_FROM = 2e8  # flops, below which a second thread is not worth starting
+_NODE_OVERHEAD = 2e4  # flops that stand for the fixed cost of a supernode
+_SHARES_PER_WORKER = 1.5  # subtrees smaller than an even share balance better
+_MOST_SUBTREES = 1000  # more make a forest, not a dissection
+_STRIP = 16  # columns mirrored at once, to stay in the cache
+
+Run = tuple[int, int]  # supernodes from start to stop
 
 
 def selected_inverse(nodes: Supernodes, factor: Sparse) -> Array:
     """Σ in the panels of `nodes`, from the lower Cholesky factor in compressed columns."""
-    panels, workers = np.empty(nodes.value_start[-1]), blas_threads()
+    panels = np.empty(nodes.value_start[-1])
+    workers = blas_threads()
 
-    def sweep(run: tuple[int, int]) -> None:
+    def sweep(run: Run) -> None:
         _sweep(nodes, factor.indptr, factor.indices, factor.data, panels, *run)
 
     trunk, subtrees = _divide(nodes, workers)
@@ -35,28 +43,34 @@ def selected_inverse(nodes: Supernodes, factor: Sparse) -> Array:
     return panels
 
 
-def _divide(nodes: Supernodes, workers: int) -> tuple[list[tuple[int, int]], list[tuple[int, int]]]:
+def _divide(nodes: Supernodes, workers: int) -> tuple[list[Run], list[Run]]:
     """Runs of supernodes: the top of the tree, then independent subtrees, largest first."""
-    widths, heights = np.diff(nodes.first), np.diff(nodes.row_start)
-    work = np.concatenate([[0], np.cumsum(widths * heights**2.0 + 2e4)])
+    widths = np.diff(nodes.first)
+    heights = np.diff(nodes.row_start)
+    work = np.concatenate([[0], np.cumsum(widths * heights**2.0 + _NODE_OVERHEAD)])
     if workers == 1 or work[-1] < _SHARED_FROM:
         return [], [(0, len(widths))]
     starts = _subtree_starts(nodes)
-    trunk, subtrees, node = [], [], len(widths) - 1
+    largest_share = work[-1] / (_SHARES_PER_WORKER * workers)
+    trunk = []
+    subtrees = []
+    node = len(widths) - 1
     while node >= 0:
-        if work[node + 1] - work[starts[node]] > work[-1] / (1.5 * workers):
+        subtree_work = work[node + 1] - work[starts[node]]
+        if subtree_work > largest_share:
             trunk.append((node, node + 1))
             node -= 1
         else:
             subtrees.append((int(starts[node]), node + 1))
             node = int(starts[node]) - 1
-    if len(subtrees) > 1000:  # a forest, not a dissection
+    if len(subtrees) > _MOST_SUBTREES:
         return [], [(0, len(widths))]
     return trunk, sorted(subtrees, key=lambda run: work[run[0]] - work[run[1]])
 
 
 @njit(cache=True)
 def _subtree_starts(nodes: Supernodes) -> Array:
+    """The first supernode of the subtree under each."""
     starts = np.arange(len(nodes.first) - 1)
     for node in range(len(starts)):
         below = nodes.row_start[node] + nodes.first[node + 1] - nodes.first[node]
@@ -76,6 +90,7 @@ def _sweep(
     start: int,
     stop: int,
 ) -> None:
+    """Fill the panels from supernode `stop` − 1 down to `start`. All above must be filled."""
     tallest = 0
     for node in range(start, stop):
         tallest = max(tallest, nodes.row_start[node + 1] - nodes.row_start[node])
@@ -83,12 +98,14 @@ def _sweep(
     relative = np.empty(tallest, np.int64)
     column = np.zeros(len(nodes.owner))
     for node in range(stop - 1, start - 1, -1):
-        first, width = nodes.first[node], nodes.first[node + 1] - nodes.first[node]
+        first = nodes.first[node]
+        width = nodes.first[node + 1] - first
         rows = nodes.rows[nodes.row_start[node] : nodes.row_start[node + 1]]
         below = len(rows) - width
 
         # Both are transposed: row j holds column j of the factor.
-        triangle, rectangle = np.zeros((width, width)), np.empty((width, below))
+        triangle = np.zeros((width, width))  # L_DDᵀ
+        rectangle = np.empty((width, below))  # L_BDᵀ
         for j in range(width):
             for at in range(indptr[first + j], indptr[first + j + 1]):
                 column[np.uint64(indices[at])] = data[np.uint64(at)]
@@ -100,14 +117,14 @@ def _sweep(
                 column[np.uint64(rows[i])] = 0.0
 
         inverse = _invert_upper(triangle)
-        top = np.dot(inverse, inverse.T)
+        top = np.dot(inverse, inverse.T)  # (L_DD L_DDᵀ)⁻¹
         panel = panels[nodes.value_start[node] : nodes.value_start[node + 1]].reshape(width, -1)
         if below:
-            known = known_space[: below * below].reshape(below, below)
+            known = known_space[: below * below].reshape(below, below)  # Σ_BB
             _gather(nodes, panels, rows[width:], relative, known)
-            weights = np.dot(inverse, rectangle)
-            np.dot(weights, known, rectangle)
-            correction = np.dot(rectangle, weights.T)
+            weights = np.dot(inverse, rectangle)  # Yᵀ
+            np.dot(weights, known, rectangle)  # now Yᵀ Σ_BB = −Σ_BDᵀ
+            correction = np.dot(rectangle, weights.T)  # −Yᵀ Σ_BD
             for j in range(width):
                 for i in range(width):
                     top[j, i] += correction[j, i]
@@ -126,7 +143,8 @@ def _invert_upper(upper: Array) -> Array:
         row = inverse[i]
         row[i] = 1.0
         for k in range(i + 1, size):
-            later, weight = inverse[k], upper[i, k]
+            later = inverse[k]
+            weight = upper[i, k]
             for j in range(size):
                 row[j] -= weight * later[j]
         for j in range(i, size):
@@ -137,7 +155,9 @@ def _invert_upper(upper: Array) -> Array:
 @njit(cache=True)
 def _gather(nodes: Supernodes, panels: Array, rows: Array, relative: Array, known: Array) -> None:
     """Copy Σ[rows, rows] out of the panels that hold it."""
-    size, holder, height = len(rows), -1, 0
+    size = len(rows)
+    holder = -1  # the supernode whose panel is being read
+    height = 0
     for j in range(size):
         if nodes.owner[rows[j]] != holder:
             holder = nodes.owner[rows[j]]
@@ -149,18 +169,19 @@ def _gather(nodes: Supernodes, panels: Array, rows: Array, relative: Array, know
                     at += 1
                 relative[i] = at - start
         source = panels[nodes.value_start[holder] + (rows[j] - nodes.first[holder]) * height :]
-        target, places = known[j, j:], relative[j:size]
+        target = known[j, j:]
+        places = relative[j:size]
         for i in range(len(target)):
             target[i] = source[np.uint64(places[i])]
-    # Mirror in strips, to stay in the cache.
-    for strip in range(0, size, 16):
+    for strip in range(0, size, _STRIP):
         for i in range(strip + 1, size):
-            for j in range(strip, min(strip + 16, i)):
+            for j in range(strip, min(strip + _STRIP, i)):
                 known[np.uint64(i), np.uint64(j)] = known[np.uint64(j), np.uint64(i)]
 
 
 @njit(cache=True, inline="always")
 def _position(nodes: Supernodes, a: int, b: int) -> int:
+    """Where Σ[a, b] stands in the panels, or −1."""
     row, column = max(a, b), min(a, b)
     node = nodes.owner[column]
     start, stop = nodes.row_start[node], nodes.row_start[node + 1]
@@ -186,7 +207,8 @@ def row_variances(
 ) -> tuple[Array, Array]:
     """bᵀΣb for each sparse row b, and whether the panels held every entry that it needs."""
     count = len(row_start) - 1
-    variances, complete = np.zeros(count), np.full(count, True)
+    variances = np.zeros(count)
+    complete = np.full(count, True)
     for row in range(count):
         for a in range(row_start[row], row_start[row + 1]):
             for b in range(a, row_start[row + 1]):
