@@ -1,21 +1,22 @@
 """Integrals of the basis functions over polygons and intervals."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from femspde import _checks, _lonlat
 from femspde._errors import InputError
-from femspde._types import Array, Sparse
+from femspde._types import Array, Shape, Sparse
 from femspde.mesh import _regions
 from femspde.mesh._mesh import Mesh, geometry_of
 
 _SPHERE_PIECES = (40, 600)  # least and most pieces along the longer side of a polygon
+_SLIVER = 1e-14  # share of a polygon's area below which a piece is only rounding
+_UNCOVERED = 1e-6  # share of a polygon's area that may lie off the mesh
 
 
-def _pieces(mesh: Mesh, polygons: Sequence[Any]) -> tuple[Array, Array, Array]:
+def _pieces(mesh: Mesh, polygons: Sequence[Shape]) -> tuple[Array, Array, Array]:
     """Small parts of the polygons, on which the basis is linear: owner, centroid and area."""
     import shapely
 
@@ -30,9 +31,10 @@ def _pieces(mesh: Mesh, polygons: Sequence[Any]) -> tuple[Array, Array, Array]:
     else:
         owner, centres, areas = _sphere_pieces(mesh, shapes)
         expected = np.bincount(owner, areas, len(shapes))
-    counted = areas > 1e-14 * expected[owner]
+    counted = areas > _SLIVER * expected[owner]
     counted[counted] = mesh.contains(centres[counted])
-    bare = np.bincount(owner[counted], areas[counted], len(shapes)) < expected * (1 - 1e-6)
+    covered = np.bincount(owner[counted], areas[counted], len(shapes))
+    bare = covered < expected * (1 - _UNCOVERED)
     if bare.any():
         raise InputError(
             f"region reaches outside the mesh in {_checks.describe_rows(bare)}. Are both in the "
@@ -42,10 +44,11 @@ def _pieces(mesh: Mesh, polygons: Sequence[Any]) -> tuple[Array, Array, Array]:
 
 
 def _summing(owner: Array, weights: Array, count: int) -> Sparse:
+    """The (count, n_pieces) matrix that adds up each owner's pieces, with these weights."""
     return sparse.csr_array((weights, (owner, np.arange(len(owner)))), shape=(count, len(owner)))
 
 
-def integrals(mesh: Mesh, polygons: Sequence[Any]) -> Sparse:
+def integrals(mesh: Mesh, polygons: Sequence[Shape]) -> Sparse:
     """∫ ψⱼ over each polygon, as (n_polygons, n_nodes).
 
     Exact on the plane. On the sphere, polygons are in (lon, lat) and are cut into small pieces.
@@ -54,7 +57,7 @@ def integrals(mesh: Mesh, polygons: Sequence[Any]) -> Sparse:
     return _summing(owner, areas, len(polygons)) @ mesh.projector(centres)
 
 
-def quadrature(mesh: Mesh, window: Any) -> tuple[Array, Array]:
+def quadrature(mesh: Mesh, window: Shape) -> tuple[Array, Array]:
     """Points and weights for integrals over a polygon, exact for quadratics on whole triangles.
 
     A quarter of the weight is on the nodes and the rest on the centroids. The nodes alone would
@@ -65,27 +68,42 @@ def quadrature(mesh: Mesh, window: Any) -> tuple[Array, Array]:
     by_cell = _summing(cells, areas, len(mesh.cells)) @ shares
     if mesh.radius is not None:
         # Whole triangles need no pieces, which on a fine mesh would be too few to be even.
-        import shapely
-
-        rim = shapely.get_coordinates(
-            shapely.segmentize(window.boundary, _piece_side(mesh, window))
-        )
-        whole: Any = _regions.covers(window, mesh.vertices)[mesh.cells].all(axis=1)
-        whole[geometry_of(mesh).locate(rim[(np.abs(rim) < [180, 90]).all(axis=1)])[0]] = False
-        a, b, c = corners = (mesh.vertices[mesh.cells[whole]] / mesh.radius).swapaxes(0, 1)
-        volume = np.abs(np.linalg.det(corners.swapaxes(0, 1)))
-        excess = 2 * np.arctan2(volume, 1 + np.sum(a * b + b * c + c * a, axis=1))
+        whole = _whole_cells(mesh, window)
+        excess = _spherical_excess(mesh.vertices[mesh.cells[whole]] / mesh.radius)
         by_cell[whole] = excess[:, None] * mesh.radius**2 / 3
         by_cell *= areas.sum() / by_cell.sum()
     used = by_cell.any(axis=1)
     measures = by_cell[used].sum(axis=1)
-    centroids = np.einsum(
-        "ck,cka->ca", by_cell[used] / measures[:, None], mesh.vertices[mesh.cells[used]]
-    )
+    barycentric = by_cell[used] / measures[:, None]
+    centroids = np.einsum("ck,cka->ca", barycentric, mesh.vertices[mesh.cells[used]])
     on_nodes = np.bincount(mesh.cells.ravel(), by_cell.ravel(), mesh.n_nodes)
     points = np.concatenate([mesh.vertices[on_nodes > 0], centroids])
     weights = np.concatenate([on_nodes[on_nodes > 0] / 4, measures * 3 / 4])
     return points if mesh.radius is None else _lonlat.to_lonlat(points), weights
+
+
+def _whole_cells(mesh: Mesh, window: Shape) -> Array:
+    """Which cells of a sphere mesh have their corners in the window, and none of its rim."""
+    import shapely
+
+    rim = shapely.get_coordinates(shapely.segmentize(window.boundary, _piece_side(mesh, window)))
+    off_the_cuts = (np.abs(rim) < [180, 90]).all(axis=1)  # the date line and the poles are no rim
+    crossed, _ = geometry_of(mesh).locate(rim[off_the_cuts])
+    whole = np.asarray(_regions.covers(window, mesh.vertices)[mesh.cells].all(axis=1))
+    whole[crossed] = False
+    return whole
+
+
+def _spherical_excess(corners: Array) -> Array:
+    """The areas E of triangles on the unit sphere, from their corners (n, 3, 3).
+
+        tan(E / 2) = |a · (b × c)| / (1 + a·b + b·c + c·a)
+
+    (Van Oosterom and Strackee 1983, "The solid angle of a plane triangle").
+    """
+    a, b, c = corners.swapaxes(0, 1)
+    triple_product = np.abs(np.linalg.det(corners))
+    return 2 * np.arctan2(triple_product, 1 + np.sum(a * b + b * c + c * a, axis=1))
 
 
 def _clip(pieces: Array, shapes: Array) -> tuple[Array, Array]:
@@ -96,15 +114,17 @@ def _clip(pieces: Array, shapes: Array) -> tuple[Array, Array]:
     cut = ~shapely.contains(shapes, pieces)
     pieces = pieces.copy()
     pieces[cut] = shapely.intersection(pieces[cut], shapes[cut])
-    areas, centres = shapely.area(pieces), np.zeros((len(pieces), 2))
+    areas = shapely.area(pieces)
+    centres = np.zeros((len(pieces), 2))
     centres[areas > 0] = shapely.get_coordinates(shapely.centroid(pieces[areas > 0]))
     return centres, areas
 
 
-def _piece_side(mesh: Mesh, shape: Any) -> float:
+def _piece_side(mesh: Mesh, shape: Shape) -> float:
     """In degrees: about a quarter of a short edge."""
     side = float(np.ptp(np.reshape(shape.bounds, (2, 2)), axis=0).max())
-    edge = np.degrees(np.sqrt(2 * np.quantile(geometry_of(mesh).measures, 0.1)) / mesh.radius)
+    small_area = np.quantile(geometry_of(mesh).measures, 0.1)
+    edge = np.degrees(np.sqrt(2 * small_area) / mesh.radius)
     return side / np.clip(4 * side / edge, *_SPHERE_PIECES)
 
 
@@ -115,16 +135,13 @@ def _sphere_pieces(mesh: Mesh, shapes: Array) -> tuple[Array, Array, Array]:
     found = []
     for index, shape in enumerate(shapes):
         west, south, east, north = shape.bounds
-        if max(-south, north) > 90 + 1e-9:
+        if max(-south, north) > _lonlat.HIGHEST_LATITUDE:
             raise InputError(
                 "region has a latitude beyond ±90°; on the sphere it is in (lon, lat)."
             )
         step = _piece_side(mesh, shape)
-        x, y = (
-            a.ravel()
-            for a in np.meshgrid(np.arange(west, east, step), np.arange(south, north, step))
-        )
-        boxes = shapely.box(x, y, x + step, y + step)
+        x, y = np.meshgrid(np.arange(west, east, step), np.arange(south, north, step))
+        boxes = shapely.box(x, y, x + step, y + step).ravel()
         shapely.prepare(shape)
         boxes = boxes[shapely.intersects(shape, boxes)]
         centres, areas = _clip(boxes, np.full(len(boxes), shape))
@@ -137,16 +154,18 @@ def _sphere_pieces(mesh: Mesh, shapes: Array) -> tuple[Array, Array, Array]:
 def interval_integrals(mesh: Mesh, starts: Array, ends: Array) -> Sparse:
     """∫ ψⱼ from each start to its end, on a mesh from `interval_mesh`."""
     knots = mesh.vertices[:, 0]
-    if geometry_of(mesh).period is not None:
-        turns = (np.array([starts.min(), ends.max()]) - knots[0]) // geometry_of(mesh).period
-        knots = (
-            knots + geometry_of(mesh).period * np.arange(turns[0], turns[1] + 1)[:, None]
-        ).ravel()
+    period = geometry_of(mesh).period
+    if period is not None:
+        first_turn, last_turn = (np.array([starts.min(), ends.max()]) - knots[0]) // period
+        turns = np.arange(first_turn, last_turn + 1)
+        knots = (knots + period * turns[:, None]).ravel()
+    # The knots cut each interval into pieces, on which the midpoint rule is exact.
     first = np.searchsorted(knots, starts, "right")
     last = np.searchsorted(knots, ends, "left")
     counts = last - first + 1
     owner = np.repeat(np.arange(len(starts)), counts)
-    upper = first[owner] + np.arange(len(owner)) - (np.cumsum(counts) - counts)[owner]
+    first_piece = np.cumsum(counts) - counts
+    upper = first[owner] + np.arange(len(owner)) - first_piece[owner]  # the knot above each piece
     padded = np.concatenate([[-np.inf], knots, [np.inf]])
     low = np.maximum(padded[upper], starts[owner])
     high = np.minimum(padded[upper + 1], ends[owner])

@@ -1,17 +1,20 @@
 """Coastlines on the sphere: lines in (lon, lat) that become chains of mesh edges."""
 
-from typing import Any
-
 import numpy as np
 
 from femspde import _lonlat
-from femspde._types import Array
+from femspde._types import Array, Shape
 from femspde.mesh import _sizing
 
-_SPLITS = 3
+_SPLITS = 3  # times that a segment is halved before it is given up
+_ON_A_CUT = 1e-6  # degrees from the date line or a pole
+# Other vertices must leave a shore's node this share of the local edge, or they make slivers,
+_NODE_ROOM = 0.6
+# and a segment's middle this share of its length. Anything over a half makes it a Delaunay edge.
+_SEGMENT_ROOM = 0.65
 
 
-def segments(land: Any, spacing: float) -> Array:
+def segments(land: Shape, spacing: float) -> Array:
     """The shores, as (segments, 2 ends, 3) on the unit sphere, no longer than `spacing`."""
     import shapely
 
@@ -20,7 +23,7 @@ def segments(land: Any, spacing: float) -> Array:
     points, ring = shapely.get_coordinates(shapely.segmentize(rings, step), return_index=True)
     ends = np.stack([points[:-1], points[1:]], axis=1)[ring[:-1] == ring[1:]]
     # Files cut polygons along the date line and round the pole; those cuts are no shores.
-    cut = (np.abs(np.abs(ends) - [180, 90]) < 1e-6).all(axis=1).any(axis=1)
+    cut = (np.abs(np.abs(ends) - [180, 90]) < _ON_A_CUT).all(axis=1).any(axis=1)
     return _lonlat.to_directions(ends[~cut].reshape(-1, 2), "coastline").reshape(-1, 2, 3)
 
 
@@ -41,23 +44,26 @@ def conform(vertices: Array, nodes: Array, pairs: Array, cutoff: float) -> tuple
     """
     from scipy.spatial import ConvexHull, KDTree
 
-    tree, clear = KDTree(vertices), np.ones(len(vertices), bool)
+    tree = KDTree(vertices)
+    nearest = vertices[tree.query(nodes)[1]]
+    local_edges = tree.query(nearest, k=2)[0][:, 1]
     lengths = np.linalg.norm(nodes[pairs[:, 0]] - nodes[pairs[:, 1]], axis=1)
-    room = 0.6 * tree.query(vertices[tree.query(nodes)[1]], k=2)[0][:, 1]
     centres = np.concatenate([nodes, nodes[pairs].mean(axis=1)])
-    for crowding in tree.query_ball_point(centres, np.concatenate([room, 0.65 * lengths])):
+    radii = np.concatenate([_NODE_ROOM * local_edges, _SEGMENT_ROOM * lengths])
+    clear = np.ones(len(vertices), bool)
+    for crowding in tree.query_ball_point(centres, radii):
         clear[crowding] = False
     points = np.concatenate([nodes, vertices[clear]])
     for attempt in range(_SPLITS + 1):
         cells = ConvexHull(points).simplices.astype(np.int64)
-        edges = np.sort(cells[:, [0, 1, 1, 2, 2, 0]].reshape(-1, 2), axis=1) @ [len(points), 1]
-        missing = ~np.isin(pairs @ [len(points), 1], edges)
+        edges = np.sort(cells[:, [0, 1, 1, 2, 2, 0]].reshape(-1, 2), axis=1)
+        as_key = [len(points), 1]  # one number for each pair of nodes
+        missing = ~np.isin(pairs @ as_key, edges @ as_key)
         # Shores that cross or graze each other at this scale are left be, not split into slivers.
         middles = points[pairs].mean(axis=1)
         missing &= KDTree(points).query(middles)[0] > cutoff / 2
-        missing[missing] = (
-            KDTree(middles[missing]).query(middles[missing], k=2)[0][:, 1] > cutoff / 2
-        )
+        gaps = KDTree(middles[missing]).query(middles[missing], k=2)[0][:, 1]
+        missing[missing] = gaps > cutoff / 2
         if not missing.any() or attempt == _SPLITS:
             break
         middles = middles[missing]

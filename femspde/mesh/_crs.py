@@ -1,36 +1,38 @@
 """GeoDataFrames and their coordinate reference systems. Nothing here imports geopandas."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
-from typing import Any
+from typing import Protocol, TypeAlias, TypeGuard, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from femspde._errors import InputError
-from femspde._types import Array
+from femspde._types import CRS, Array, Column
 
 LONLAT = "EPSG:4326"
 
+# A GeoDataFrame or a GeoSeries, by the base classes that are there without geopandas.
+Geo: TypeAlias = pd.DataFrame | pd.Series
+T = TypeVar("T")
 
-def is_geo(data: Any) -> bool:
+
+def is_geo(data: object) -> TypeGuard[Geo]:
     """Whether this is a GeoSeries, or a GeoDataFrame with a geometry."""
-    return (
-        isinstance(data, pd.DataFrame | pd.Series)
-        and hasattr(data, "to_crs")
-        and hasattr(data, "geometry")
-    )
+    return isinstance(data, Geo) and hasattr(data, "to_crs") and hasattr(data, "geometry")
 
 
-def is_geographic(data: Any) -> bool:
+def is_geographic(data: object) -> bool:
     return is_geo(data) and data.crs is not None and data.crs.is_geographic
 
 
-def transformed(data: Any, crs: Any) -> Any:
+def transformed(data: T, crs: CRS | None) -> T:
     """Geo data in this CRS, if both are known; anything else as it is."""
     return data.to_crs(crs) if is_geo(data) and data.crs is not None and crs is not None else data
 
 
-def point_coordinates(data: Any) -> Array:
+def point_coordinates(data: Geo) -> Array:
     """(x, y) of each geometry, with NaN for any that is not a point."""
     import shapely
 
@@ -39,7 +41,7 @@ def point_coordinates(data: Any) -> Array:
     return np.column_stack([shapely.get_x(shapes), shapely.get_y(shapes)])
 
 
-def require_planar(name: str, data: Any) -> None:
+def require_planar(name: str, data: object) -> None:
     if is_geographic(data):
         raise InputError(
             f"{name} is in longitude and latitude, which are not planar. Use sphere_mesh, or "
@@ -47,24 +49,20 @@ def require_planar(name: str, data: Any) -> None:
         )
 
 
-def plain(name: str, data: Any, *, lonlat: bool) -> Any:
+def plain(name: str, data: T, *, lonlat: bool) -> T | pd.DataFrame:
     """The coordinates of geo points, for a sphere or for a plane; anything else as it is."""
     if not is_geo(data):
         return data
     if not lonlat:
         require_planar(name, data)
-    return pd.DataFrame(
-        point_coordinates(transformed(data, LONLAT if lonlat else None)), data.index
-    )
+    moved = transformed(data, LONLAT if lonlat else None)
+    return pd.DataFrame(point_coordinates(moved), data.index)
 
 
-def with_coordinates(data: Any, coords: Sequence[Any], crs: Any) -> pd.DataFrame:
+def with_coordinates(data: Geo, coords: Sequence[Column], crs: CRS | None) -> pd.DataFrame:
     """A plain table in this CRS, whose `coords` hold the points' coordinates."""
-    if (
-        crs is None
-        and data.crs is not None
-        and set(coords) <= set(data.columns if data.ndim == 2 else ())
-    ):
+    has_columns = set(coords) <= set(data.columns if data.ndim == 2 else ())
+    if crs is None and data.crs is not None and has_columns:
         return pd.DataFrame(data)
     if crs is None:
         require_planar("new", data)
@@ -76,9 +74,16 @@ def with_coordinates(data: Any, coords: Sequence[Any], crs: Any) -> pd.DataFrame
     return table
 
 
+class _Placed(Protocol):
+    """What `adopt` asks of a mesh."""
+
+    @property
+    def radius(self) -> float | None: ...
+
+
 def adopt(
-    data: pd.DataFrame, coords: tuple[Any, ...], meshes: Sequence[Any]
-) -> tuple[pd.DataFrame, tuple[Any, ...], str | None]:
+    data: pd.DataFrame, coords: tuple[Column, ...], meshes: Sequence[_Placed]
+) -> tuple[pd.DataFrame, tuple[Column, ...], str | None]:
     """A model's plain table, the names of its coordinates, and their CRS if it is known."""
     spherical = any(mesh.radius is not None for mesh in meshes)
     crs = LONLAT if spherical else None
@@ -88,11 +93,8 @@ def adopt(
         # The named columns count. They are in the geometry's CRS only if they repeat it.
         named = data[list(coords)].apply(pd.to_numeric, errors="coerce").to_numpy(dtype=float)
         points = point_coordinates(data)
-        if (
-            spherical
-            or named.shape != points.shape
-            or not np.allclose(named, points, equal_nan=True)
-        ):
+        repeated = named.shape == points.shape and np.allclose(named, points, equal_nan=True)
+        if spherical or not repeated:
             return pd.DataFrame(data), coords, crs
     if not spherical:
         require_planar("data", data)

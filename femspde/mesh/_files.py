@@ -6,17 +6,18 @@ import os
 import re
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from femspde import _checks, _limits
 from femspde._atomic import replacing
 from femspde._errors import InputError
-from femspde._types import Array
+from femspde._types import Array, FilePath
 from femspde.mesh._simplices import drop_unused
 
+_SAME_PLACE = 1e-10  # of the mesh's extent; files round their coordinates
 _CELL_TYPES = {2: "line", 3: "triangle", 4: "tetra"}
 # The corners of the simplices that make up each kind of cell; higher-order nodes come later.
 _SIMPLICES = {
@@ -27,7 +28,7 @@ _SIMPLICES = {
 }
 
 
-def read(path: str | os.PathLike[str]) -> tuple[Array, Array]:
+def read(path: FilePath) -> tuple[Array, Array]:
     import meshio
 
     if not os.path.isfile(path):
@@ -44,7 +45,8 @@ def read(path: str | os.PathLike[str]) -> tuple[Array, Array]:
     blocks = [block for block in content.cells if len(block.data) and block.dim > 0]
     if not blocks:
         raise InputError(f"path: {os.fspath(path)!r} has no segments, triangles or tetrahedra.")
-    top, pieces = max(block.dim for block in blocks), []
+    top = max(block.dim for block in blocks)
+    pieces = []
     for block in blocks:
         if block.dim == top:
             kind = _checks.one_of("The cell type", block.type.rstrip("0123456789"), _SIMPLICES)
@@ -54,16 +56,18 @@ def read(path: str | os.PathLike[str]) -> tuple[Array, Array]:
 
 
 def _clean(vertices: Array, cells: Array) -> tuple[Array, Array]:
+    """Drop constant last coordinates, merge duplicate nodes, drop repeated or collapsed cells."""
     from scipy.sparse.csgraph import connected_components
     from scipy.spatial import KDTree
 
-    tolerance = 1e-10 * np.ptp(vertices, axis=0).max()
+    tolerance = _SAME_PLACE * np.ptp(vertices, axis=0).max()
     while vertices.shape[1] >= cells.shape[1] and np.ptp(vertices[:, -1]) <= tolerance:
         vertices = vertices[:, :-1]
     twins = KDTree(vertices).query_pairs(tolerance, output_type="ndarray")
     links = sparse.coo_array((np.ones(len(twins)), twins.T), shape=(len(vertices),) * 2)
     groups = connected_components(links, directed=False)[1]
-    cells = np.unique(groups, return_index=True)[1][groups][cells]
+    _, first_of_group = np.unique(groups, return_index=True)
+    cells = first_of_group[groups][cells]
     ordered = np.sort(cells, axis=1)
     distinct = np.sort(np.unique(ordered, axis=0, return_index=True)[1])
     whole = distinct[(np.diff(ordered[distinct], axis=1) > 0).all(axis=1)]
@@ -71,7 +75,7 @@ def _clean(vertices: Array, cells: Array) -> tuple[Array, Array]:
 
 
 def write(
-    path: str | os.PathLike[str], vertices: Array, cells: Array, point_data: Mapping[str, Any]
+    path: FilePath, vertices: Array, cells: Array, point_data: Mapping[str, ArrayLike]
 ) -> None:
     import meshio
 

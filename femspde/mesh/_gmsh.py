@@ -1,24 +1,34 @@
 """The one place that talks to pygmsh and gmsh. Coordinates arrive centred and of order 1."""
 
+from __future__ import annotations
+
 import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from itertools import pairwise
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from femspde._errors import InputError
-from femspde._types import Array
+from femspde._types import Array, Shape
 from femspde.mesh._simplices import drop_unused
 from femspde.mesh._sizing import GRADING
+
+if TYPE_CHECKING:
+    from pygmsh.common.line import Line
+    from pygmsh.common.point import Point
+    from pygmsh.geo import Geometry
+
+Corner = tuple[float, ...]
 
 _lock = threading.Lock()  # gmsh keeps global state
 _OPTIONS = {
     "General.Terminal": 0,
     "General.NumThreads": 1,
     "Geometry.AutoCoherence": 0,
-    "Mesh.Algorithm": 6,
+    "Mesh.Algorithm": 6,  # frontal Delaunay
     "Mesh.LcIntegrationPrecision": 1e-3,
     "Mesh.MeshSizeExtendFromBoundary": 0,
     "Mesh.MeshSizeFactor": 1,
@@ -29,7 +39,7 @@ _OPTIONS = {
 }
 
 
-def _load() -> tuple[Any, Any]:
+def _load() -> tuple[ModuleType, ModuleType]:
     try:
         import gmsh
         import pygmsh
@@ -43,7 +53,7 @@ def _load() -> tuple[Any, Any]:
 
 
 @contextmanager
-def _model(largest: float) -> Iterator[tuple[Any, Any]]:
+def _model(largest: float) -> Iterator[tuple[ModuleType, Geometry]]:
     """A pygmsh geometry in a model of its own, leaving a caller's gmsh state as it was."""
     gmsh, pygmsh = _load()
     options = {**_OPTIONS, "Mesh.MeshSizeMax": largest}
@@ -69,13 +79,16 @@ def _model(largest: float) -> Iterator[tuple[Any, Any]]:
                 gmsh.finalize()
 
 
-def _graded_fields(gmsh: Any, tags: Array, sizes: Array, largest: float) -> list[int]:
+def _graded_fields(gmsh: ModuleType, tags: Array, sizes: Array, largest: float) -> list[int]:
     """Size fields that grow with the distance from points, one for each class of size."""
-    field, fields = gmsh.model.mesh.field, []
+    field = gmsh.model.mesh.field
+    fields = []
+    # Classes are a factor of √2 apart, and class 0 needs no field.
     classes = np.round(2 * np.log2(np.minimum(sizes, largest) / largest))
     for size_class in np.unique(classes[classes < 0]):
         size = float(np.median(sizes[classes == size_class]))
-        distance, threshold = field.add("Distance"), field.add("Threshold")
+        distance = field.add("Distance")
+        threshold = field.add("Threshold")
         field.setNumbers(distance, "PointsList", tags[classes == size_class].tolist())
         settings = {
             "InField": distance,
@@ -90,7 +103,7 @@ def _graded_fields(gmsh: Any, tags: Array, sizes: Array, largest: float) -> list
     return fields
 
 
-def _generate(gmsh: Any, fields: list[int]) -> tuple[Array, Array]:
+def _generate(gmsh: ModuleType, fields: list[int]) -> tuple[Array, Array]:
     if fields:
         smallest = gmsh.model.mesh.field.add("Min")
         gmsh.model.mesh.field.setNumbers(smallest, "FieldsList", fields)
@@ -109,20 +122,20 @@ def _generate(gmsh: Any, fields: list[int]) -> tuple[Array, Array]:
     return drop_unused(vertices, triangles.reshape(-1, 3))
 
 
-def _add_points(geometry: Any, points: Array) -> Array:
+def _add_points(geometry: Geometry, points: Array) -> Array:
     return np.array([geometry.add_point(point).dim_tag[1] for point in points.tolist()], dtype=int)
 
 
 def mesh_polygons(
-    faces: Sequence[tuple[Any, float, Array]], spots: Array, sizes: Array
+    faces: Sequence[tuple[Shape, float, Array]], spots: Array, sizes: Array
 ) -> tuple[Array, Array]:
     """Triangulate faces (polygon, size, points to embed), finer about the spots of given sizes."""
     largest = max(size for _, size, _ in faces)
     with _model(largest) as (gmsh, geometry):
-        corners: dict[Any, Any] = {}
-        lines: dict[Any, Any] = {}
+        corners: dict[Corner, Point] = {}
+        lines: dict[tuple[Corner, Corner], Line] = {}
 
-        def line(start: Any, end: Any) -> Any:
+        def line(start: Corner, end: Corner) -> Line:
             # Neighbouring faces must share their lines, or their meshes would not join.
             for corner in (start, end):
                 if corner not in corners:
@@ -133,12 +146,13 @@ def mesh_polygons(
                 lines[start, end] = geometry.add_line(corners[start], corners[end])
             return lines[start, end]
 
+        def loop(ring: Shape) -> object:
+            return geometry.add_curve_loop([line(*pair) for pair in pairwise(ring.coords)])
+
         surfaces = []
         for polygon, size, points in faces:
-            outline, *holes = (
-                geometry.add_curve_loop([line(*pair) for pair in pairwise(ring.coords)])
-                for ring in (polygon.exterior, *polygon.interiors)
-            )
+            outline = loop(polygon.exterior)
+            holes = [loop(ring) for ring in polygon.interiors]
             surface = geometry.add_plane_surface(outline, holes=holes)
             surfaces.append((surface.dim_tag[1], size, _add_points(geometry, points)))
         tags = _add_points(geometry, spots)
@@ -157,6 +171,7 @@ def mesh_polygons(
 
 
 def mesh_unit_sphere(largest: float, spots: Array, sizes: Array) -> tuple[Array, Array]:
+    """Triangulate the unit sphere, finer about the spots (n, 3) of given sizes."""
     with _model(largest) as (gmsh, geometry):
         geometry.add_ball([0, 0, 0], 1.0, with_volume=False)
         tags = _add_points(geometry, spots)

@@ -6,29 +6,44 @@ from numba import njit
 from femspde._types import Array
 from femspde.mesh import _simplices
 
-_LEAF = 4
-_SORTED_FROM = 20_000  # points
+_LEAF = 4  # cells
+_SORTED_FROM = 20_000  # points; fewer are not worth sorting
+_SAMPLED = 32  # cells that suffice to find the widest axis of a group
+_STACK = 128  # a search keeps at most two nodes for each level of the tree
+# A point is inside if it misses by this share of the mesh's extent, and a few last digits.
+_MISS = 1e-9
+_MISS_ULPS = 8
+_NO_WEIGHT = 1e-13  # a smaller weight is rounding, and would widen the projector's pattern
 
 
 class Locator:
-    """Finds the cell and barycentric coordinates of points; the cell is -1 outside the mesh."""
+    """Finds the cell and barycentric coordinates of points; the cell is -1 outside the mesh.
+
+    `origins` is each cell's first corner, (n_cells, ambient), and `spans` is the edges out of it,
+    (n_cells, dim, ambient). Corner k ≥ 1 has the coordinate λₖ = ∇λₖ · (x − origin), and a cell
+    holds x if no λ is negative. Cells are halved at the median of their widest axis, as in a k-d
+    tree (Friedman, Bentley and Finkel 1977, "An algorithm for finding best matches in logarithmic
+    expected time").
+    """
 
     def __init__(self, origins: Array, spans: Array, radius: float | None) -> None:
         dim, ambient = spans.shape[1:]
         low = origins + np.minimum(spans.min(axis=1), 0)
         high = origins + np.maximum(spans.max(axis=1), 0)
         self._extent = float(np.linalg.norm(high.max(axis=0) - low.min(axis=0)))
-        tolerance = 1e-9 * self._extent + 8 * float(np.spacing(np.abs(origins).max()))
+        last_digit = float(np.spacing(np.abs(origins).max()))
+        tolerance = _MISS * self._extent + _MISS_ULPS * last_digit
         self._order = order = _tree_order((low + high) / 2)
-        origins, spans = origins[order], spans[order]
-        self._origins, self._spans = origins, spans
+        self._origins = origins = origins[order]
+        self._spans = spans = spans[order]
         self._radial = radius is not None
         self._nearest = dim < ambient and not self._radial
 
         padding = np.full((len(order), 1), tolerance)
         if radius is not None:
+            longest = _simplices.edge_lengths(spans).max(axis=1, keepdims=True)
+            padding += longest**2 / (2 * radius)  # the sphere bulges less than this above a cell
             # A third coordinate along the ray from the centre makes the projection radial.
-            padding += _simplices.edge_lengths(spans).max(axis=1, keepdims=True) ** 2 / (2 * radius)
             spans = np.concatenate([spans, origins[:, None]], axis=1)
         self._gradients = np.ascontiguousarray(_simplices.gradients(spans))
         own = self._gradients[:, :dim]
@@ -37,6 +52,7 @@ class Locator:
         self._boxes = _tree_boxes(low[order] - padding, high[order] + padding)
 
     def locate(self, points: Array) -> tuple[Array, Array]:
+        """The cells (n,) of points (n, ambient), and their weights (n, dim + 1)."""
         if len(points) < _SORTED_FROM:
             return self._search(np.array(points, order="C"))
         # Neighbours in turn walk the same branches, which stay in the cache.
@@ -63,7 +79,8 @@ def _tree_order(centres: Array) -> Array:
     columns = np.ascontiguousarray(centres.T)
     for level in range(levels):
         groups = order.reshape(2**level, -1)
-        widest = np.ptp(columns[:, groups[:, :: max(1, groups.shape[1] // 32)]], axis=2).argmax(0)
+        sample = groups[:, :: max(1, groups.shape[1] // _SAMPLED)]
+        widest = np.ptp(columns[:, sample], axis=2).argmax(0)
         halves = np.argpartition(columns[widest[:, None], groups], groups.shape[1] // 2, axis=1)
         order = np.take_along_axis(groups, halves, axis=1).ravel()
     return order
@@ -76,7 +93,8 @@ def _tree_boxes(low: Array, high: Array) -> Array:
     while leaves:
         low = low.reshape(leaves, -1, low.shape[1]).min(axis=1)
         high = high.reshape(leaves, -1, high.shape[1]).max(axis=1)
-        boxes[leaves : 2 * leaves, 0], boxes[leaves : 2 * leaves, 1] = low, high
+        boxes[leaves : 2 * leaves, 0] = low
+        boxes[leaves : 2 * leaves, 1] = high
         leaves //= 2
     return boxes
 
@@ -103,6 +121,7 @@ def _spatial_order(points: Array, box: Array) -> Array:
 
 @njit(cache=True, inline="always")
 def _squared_gap(points: Array, p: int, boxes: Array, node: int) -> float:
+    """The squared distance from point p to a node's box."""
     total = 0.0
     for axis in range(points.shape[1]):
         x = points[p, axis]
@@ -114,6 +133,7 @@ def _squared_gap(points: Array, p: int, boxes: Array, node: int) -> float:
 def _coordinates(
     points: Array, p: int, origins: Array, gradients: Array, cell: int, result: Array
 ) -> None:
+    """Put λ₁, λ₂, … of point p in this cell into result[1:]."""
     for k in range(gradients.shape[1]):
         total = 0.0
         for axis in range(points.shape[1]):
@@ -125,13 +145,17 @@ def _coordinates(
 def _containing(
     points: Array, boxes: Array, origins: Array, gradients: Array, slack: Array, radial: bool
 ) -> tuple[Array, Array]:
-    corners, leaves = slack.shape[1], len(boxes) // 2
+    """The first cell that holds each point, depth first through the boxes that hold it."""
+    corners = slack.shape[1]
+    leaves = len(boxes) // 2
     per_leaf = len(origins) // leaves
     found = np.full(len(points), -1)
     weights = np.zeros((len(points), corners))
-    stack, trial = np.full(128, 0), np.zeros(4)
+    stack = np.full(_STACK, 0)
+    trial = np.zeros(4)
     for p in range(len(points)):
-        stack[0], depth = 1, 1
+        stack[0] = 1
+        depth = 1
         while depth and found[p] < 0:
             depth -= 1
             node = stack[depth]
@@ -143,15 +167,17 @@ def _containing(
             for cell in range((node - leaves) * per_leaf, (node - leaves + 1) * per_leaf):
                 _coordinates(points, p, origins, gradients, cell, trial)
                 scale = 1 + trial[3] if radial else 1.0
-                trial[0], inside = scale, scale > 0
+                trial[0] = scale
+                inside = scale > 0
                 for k in range(1, corners):
                     trial[0] -= trial[k]
                 for k in range(corners):
                     inside &= trial[k] >= -slack[cell, k]
                 if inside:
-                    found[p], total = cell, 0.0
+                    found[p] = cell
+                    total = 0.0
                     for k in range(corners):
-                        weights[p, k] = trial[k] if trial[k] > 1e-13 else 0.0
+                        weights[p, k] = trial[k] if trial[k] > _NO_WEIGHT else 0.0
                         total += weights[p, k]
                     for k in range(corners):
                         weights[p, k] /= total
@@ -173,16 +199,20 @@ def _squared_miss(offset: Array, spans: Array, weights: Array) -> float:
 @njit(cache=True)
 def _closest_in_cell(offset: Array, spans: Array, trial: Array) -> float:
     """Move the coordinates in `trial` to the cell's closest point; return its squared distance."""
-    trial[0], inside = 1.0, True
+    trial[0] = 1.0
+    inside = True
     for k in range(1, len(trial)):
         trial[0] -= trial[k]
         inside = inside and trial[k] >= 0
     if inside and trial[0] >= 0:
         return _squared_miss(offset, spans, trial)
-    best, on_edge = np.inf, np.zeros(len(trial))
+    best = np.inf
+    on_edge = np.zeros(len(trial))
     for a in range(1, len(trial)):
         for b in range(a):
-            reach, length = 0.0, 0.0
+            # On the edge e from corner b to corner a, the closest point is at (x − b) · e / e · e.
+            reach = 0.0
+            length = 0.0
             for axis in range(len(offset)):
                 start = spans[b - 1, axis] if b else 0.0
                 reach += (offset[axis] - start) * (spans[a - 1, axis] - start)
@@ -194,7 +224,8 @@ def _closest_in_cell(offset: Array, spans: Array, trial: Array) -> float:
                 best = distance
                 for k in range(len(trial)):
                     trial[k] = on_edge[k]
-            on_edge[a], on_edge[b] = 0.0, 0.0
+            on_edge[a] = 0.0
+            on_edge[b] = 0.0
     return best
 
 
@@ -202,13 +233,18 @@ def _closest_in_cell(offset: Array, spans: Array, trial: Array) -> float:
 def _nearest(
     points: Array, boxes: Array, origins: Array, gradients: Array, spans: Array, reach: float
 ) -> tuple[Array, Array]:
-    corners, leaves = spans.shape[1] + 1, len(boxes) // 2
+    """The closest cell within `reach` of each point, skipping boxes beyond the best so far."""
+    corners = spans.shape[1] + 1
+    leaves = len(boxes) // 2
     per_leaf = len(origins) // leaves
     found = np.full(len(points), -1)
     weights = np.zeros((len(points), corners))
-    stack, trial = np.full(128, 0), np.zeros(corners)
+    stack = np.full(_STACK, 0)
+    trial = np.zeros(corners)
     for p in range(len(points)):
-        stack[0], depth, best = 1, 1, reach**2
+        stack[0] = 1
+        depth = 1
+        best = reach**2
         while depth:
             depth -= 1
             node = stack[depth]
@@ -217,14 +253,16 @@ def _nearest(
             if node < leaves:
                 left = _squared_gap(points, p, boxes, 2 * node)
                 closer = 2 * node + (_squared_gap(points, p, boxes, 2 * node + 1) < left)
-                stack[depth], stack[depth + 1] = closer ^ 1, closer
+                stack[depth] = closer ^ 1  # its sibling waits
+                stack[depth + 1] = closer
                 depth += 2
                 continue
             for cell in range((node - leaves) * per_leaf, (node - leaves + 1) * per_leaf):
                 _coordinates(points, p, origins, gradients, cell, trial)
                 distance = _closest_in_cell(points[p] - origins[cell], spans[cell], trial)
                 if distance < best:
-                    found[p], best = cell, distance
+                    found[p] = cell
+                    best = distance
                     for k in range(corners):
                         weights[p, k] = trial[k]
     return found, weights

@@ -1,54 +1,75 @@
 """The mesh: vertices, cells, and the matrices that follow from them."""
 
 from collections.abc import Mapping
-from os import PathLike
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from femspde import _checks, _lonlat
 from femspde._errors import InputError
-from femspde._types import Array, Sparse
+from femspde._types import Array, FilePath, Points, Sparse
 from femspde.mesh import _crs, _files, _simplices
 from femspde.mesh._geometry import Geometry
 
 _CELL_NAMES = {1: "segments", 2: "triangles", 3: "tetrahedra"}
+_FLAT = 1e-14  # a cell's measure, relative to its longest edge, that is lost in rounding
 
 
 class Mesh:
     """Segments, triangles or tetrahedra, flat or embedded in a space of higher dimension.
 
-    `vertices` is (n_nodes, 1 to 3), and `cells` is (n_cells, 2 to 4) with indices from 0.
     Triangles that follow a sphere about the origin make a sphere mesh, on which points are
-    (lon, lat) in degrees; `sphere=False` treats them as any other surface.
+    (lon, lat) in degrees.
+
+    Args:
+        vertices: Cartesian coordinates, as (n_nodes, 1 to 3).
+        cells: Each cell's nodes, counted from 0, as (n_cells, 2 to 4).
+        sphere: False treats a sphere as any other surface.
+
+    Examples:
+        >>> import femspde as fs
+        >>> square = fs.Mesh([[0, 0], [1, 0], [1, 1], [0, 1]], [[0, 1, 2], [0, 2, 3]])
+        >>> square
+        <Mesh: 4 nodes, 2 triangles in [0, 1] × [0, 1]; edges 1 to 1.41, angles from 45°>
+        >>> square.contains([[0.5, 0.2], [2, 0]]).tolist()
+        [True, False]
     """
 
-    def __init__(self, vertices: Any, cells: Any, *, sphere: bool = True) -> None:
+    def __init__(self, vertices: Points, cells: ArrayLike, *, sphere: bool = True) -> None:
         self._vertices = np.array(_checks.points("vertices", vertices, (1, 2, 3)), order="C")
         self._cells = _checked_cells(cells, self._vertices)
         self._vertices.flags.writeable = self._cells.flags.writeable = False
         self._geometry = Geometry(self._vertices, self._cells)
         longest = _simplices.edge_lengths(self._geometry.spans).max(axis=1)
-        flat = self._geometry.measures <= 1e-14 * longest**self.dim
+        flat = self._geometry.measures <= _FLAT * longest**self.dim
         if flat.any():
             raise InputError(f"cells has no extent in {_checks.describe_rows(flat)}.")
         if sphere:
             self._geometry.radius = self._geometry.sphere_radius()
 
     @classmethod
-    def read(cls, path: str | PathLike[str]) -> "Mesh":
+    def read(cls, path: FilePath) -> "Mesh":
         """Read any format that meshio knows, keeping the cells of the highest dimension.
 
         Unused and duplicate nodes and a constant last coordinate are dropped, and
         quadrilaterals are split.
+
+        Args:
+            path: The file, whose extension gives the format.
+
+        Returns:
+            The mesh in the file.
         """
         return cls(*_files.read(path))
 
-    def write(
-        self, path: str | PathLike[str], *, point_data: Mapping[str, Any] | None = None
-    ) -> None:
-        """Write in the format of the file's extension, with optional values at the nodes."""
+    def write(self, path: FilePath, *, point_data: Mapping[str, ArrayLike] | None = None) -> None:
+        """Write any format that meshio knows.
+
+        Args:
+            path: The file, whose extension gives the format.
+            point_data: Arrays by name, each with one row for each node.
+        """
         if self._geometry.period is not None:
             raise InputError("Mesh files cannot hold a cyclic interval; keep its knots instead.")
         _files.write(path, self._vertices, self._cells, point_data or {})
@@ -60,17 +81,17 @@ class Mesh:
 
     @property
     def cells(self) -> Array:
+        """The nodes of each cell, as (n_cells, dim + 1)."""
         return self._cells
 
     @property
     def points(self) -> Array:
         """The nodes as `projector` takes them: (lon, lat) on a sphere, otherwise `vertices`."""
-        return (
-            self._vertices if self._geometry.radius is None else _lonlat.to_lonlat(self._vertices)
-        )
+        return self._vertices if self.radius is None else _lonlat.to_lonlat(self._vertices)
 
     @property
     def n_nodes(self) -> int:
+        """The number of nodes, and so of basis functions ψ."""
         return len(self._vertices)
 
     @property
@@ -84,7 +105,14 @@ class Mesh:
         return self._geometry.radius
 
     def mass(self, *, lumped: bool = True) -> Sparse:
-        """C, with Cᵢⱼ = ∫ ψᵢψⱼ, or its row sums on the diagonal if lumped."""
+        """The mass matrix C, with Cᵢⱼ = ∫ ψᵢψⱼ.
+
+        Args:
+            lumped: Whether to put each row's sum on the diagonal, as the fields do.
+
+        Returns:
+            A sparse (n_nodes, n_nodes) matrix.
+        """
         if lumped:
             return sparse.diags_array(self._geometry.node_measures.copy(), format="csr")
         from femspde.mesh import _assembly
@@ -92,32 +120,59 @@ class Mesh:
         return _assembly.mass(self._vertices, self._cells, self._geometry.spans)
 
     def stiffness(self) -> Sparse:
-        """G, with Gᵢⱼ = ∫ ∇ψᵢ · ∇ψⱼ."""
+        """The stiffness matrix G, with Gᵢⱼ = ∫ ∇ψᵢ · ∇ψⱼ.
+
+        Returns:
+            A sparse (n_nodes, n_nodes) matrix.
+        """
         return self._geometry.stiffness.copy()
 
-    def projector(self, points: Any) -> Sparse:
-        """The (n_points, n_nodes) matrix that interpolates node values at the points.
+    def projector(self, points: Points) -> Sparse:
+        """The matrix A that interpolates node values at the points: Aᵢⱼ = ψⱼ(pointᵢ).
 
         On a surface other than the sphere, each point is first moved to the nearest cell.
+
+        Args:
+            points: One row for each, as (lon, lat) on a sphere. All must be on the mesh.
+
+        Returns:
+            A sparse (n_points, n_nodes) matrix, whose rows sum to 1.
+
+        Examples:
+            >>> import femspde as fs
+            >>> mesh = fs.interval_mesh([0, 1, 2])
+            >>> mesh.projector([0.25, 2]).toarray().round(6).tolist()
+            [[0.75, 0.25, 0.0], [0.0, 0.0, 1.0]]
         """
         cells, weights = self._geometry.locate(points)
         if np.any(cells < 0):
             raise self._outside_error(points, cells < 0)
-        corners = self.dim + 1
-        matrix = sparse.csr_array(
-            (weights.ravel(), self._cells[cells].ravel(), np.arange(len(cells) + 1) * corners),
-            shape=(len(cells), self.n_nodes),
-        )
+        row_start = np.arange(len(cells) + 1) * (self.dim + 1)
+        entries = (weights.ravel(), self._cells[cells].ravel(), row_start)
+        matrix = sparse.csr_array(entries, shape=(len(cells), self.n_nodes))
         matrix.eliminate_zeros()
         matrix.sort_indices()
         return matrix
 
-    def contains(self, points: Any) -> Array:
-        """Whether each point is on the mesh. The boundary counts as inside."""
+    def contains(self, points: Points) -> Array:
+        """Whether each point is on the mesh. The boundary counts as inside.
+
+        Args:
+            points: One row for each, as (lon, lat) on a sphere.
+
+        Returns:
+            Booleans, as (n_points,).
+        """
         return self._geometry.locate(points)[0] >= 0
 
     def quality(self) -> dict[str, float]:
-        """Counts, total length, area or volume, edge lengths, and angles of triangles."""
+        """Summarise the sizes and shapes of the cells.
+
+        Returns:
+            The counts of `nodes` and `cells`; the total length, area or volume as `measure`;
+                `min_edge`, `median_edge` and `max_edge`; and for triangles `min_angle` and
+                `median_min_angle`, in degrees.
+        """
         edges = _simplices.edge_lengths(self._geometry.spans)
         summary = {
             "nodes": self.n_nodes,
@@ -147,7 +202,7 @@ class Mesh:
             f"edges {facts['min_edge']:.3g} to {facts['max_edge']:.3g}{angle}>"
         )
 
-    def _outside_error(self, points: Any, outside: Array) -> InputError:
+    def _outside_error(self, points: Points, outside: Array) -> InputError:
         points = _crs.plain("points", points, lonlat=self._geometry.radius is not None)
         array = _checks.points("points", points, self._geometry.point_widths)
         nodes = self.points if array.shape[1] == 2 else self._vertices
@@ -160,6 +215,7 @@ class Mesh:
 
 
 def geometry_of(mesh: Mesh) -> Geometry:
+    """The one way into a mesh for the rest of the package, so that users see none of this."""
     return mesh._geometry
 
 
@@ -174,7 +230,7 @@ def _box(points: Array) -> str:
     return " × ".join(f"[{low:.7g}, {high:.7g}]" for low, high in limits)
 
 
-def _checked_cells(cells: Any, vertices: Array) -> Array:
+def _checked_cells(cells: ArrayLike, vertices: Array) -> Array:
     numbers = _checks.points("cells", cells, (2, 3, 4))
     if not len(numbers):
         raise InputError("cells is empty.")

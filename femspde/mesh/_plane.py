@@ -1,25 +1,42 @@
 """Meshes of planar regions."""
 
-from typing import Any
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import cast
 
 import numpy as np
 
 from femspde import _checks
 from femspde._errors import InputError
-from femspde._types import Array
+from femspde._types import Array, Points, Region, Shape
 from femspde.mesh import _crs, _gmsh, _refine, _regions, _simplices, _sizing
 from femspde.mesh._mesh import Mesh
 
+MaxEdge = float | tuple[float, float] | None
+Face = tuple[Shape, float]  # a polygon, and the size of its triangles
+
+# Lengths and areas here are those of a region whose diagonal is 1.
+_COLLINEAR = 1e-12  # corners this close to a straight line add nothing to an outline
+_ON_THE_EDGE = 5e-10  # a station no farther outside is still on the mesh
+_THIN_AREA = 0.03  # a thinner hull is sized as if it had this area
+_NO_AREA = 1e-3  # a thinner hull needs room round it, even with no margin
+_ROOM_IN_EDGES = 0.8  # that room, so that one row of triangles fills it
+_MOST_ROOM = 0.1
+_MISMATCH = 1e-6  # relative, in area or rim between the mesh and its region
+_EDGES_ACROSS_MARGIN = 2.5  # a few suffice to keep the boundary away
+_MARGIN_COARSENING = 4  # a narrow margin's edges may still be this many inner edges long
+
 
 def plane_mesh(
-    points: Any = None,
+    points: Points | None = None,
     *,
-    boundary: Any = None,
+    boundary: Region | None = None,
     max_edge: float | tuple[float, float] | None = None,
     margin: float | None = None,
     cutoff: float | None = None,
     hull: str = "convex",
-    coastline: Any = None,
+    coastline: Region | None = None,
 ) -> Mesh:
     """Triangulate the region of some stations, of a polygon, or of both.
 
@@ -34,9 +51,22 @@ def plane_mesh(
             where there are many thousands of stations.
         hull: "convex", or "concave" to follow the stations closely.
         coastline: Polygons whose shores the edges follow, for a `barrier`. Both sides are meshed.
+
+    Returns:
+        A mesh of the region and its margin.
+
+    Examples:
+        >>> import femspde as fs
+        >>> stations = [[0, 0], [10, 0], [4, 8]]
+        >>> mesh = fs.plane_mesh(stations, max_edge=(1, 2), margin=4)
+        >>> mesh.quality()["max_edge"] <= 2
+        True
+        >>> mesh.contains([[-3, 0], [-30, 0]]).tolist()
+        [True, False]
     """
     if _crs.is_geo(points):
-        boundary, coastline = (_crs.transformed(a, points.crs) for a in (boundary, coastline))
+        boundary = _crs.transformed(boundary, points.crs)
+        coastline = _crs.transformed(coastline, points.crs)
     _crs.require_planar("boundary", boundary)
     _crs.require_planar("coastline", coastline)
     points = _crs.plain("points", points, lonlat=False)
@@ -46,13 +76,13 @@ def plane_mesh(
     return Mesh(*triangulate(stations, region, shores, max_edge, margin, cutoff, hull))
 
 
-def edge_limits(max_edge: Any) -> tuple[float | None, float | None]:
+def edge_limits(max_edge: MaxEdge) -> tuple[float | None, float | None]:
     """The bounds on edges inside the region and in the margin, where given."""
     if max_edge is None:
         return None, None
     if np.ndim(max_edge) == 0:
         return _checks.positive("max_edge", max_edge), None
-    limits = [_checks.positive("max_edge", value) for value in max_edge]
+    limits = [_checks.positive("max_edge", value) for value in cast(Iterable[float], max_edge)]
     if len(limits) != 2 or limits[0] > limits[1]:
         raise InputError(f"max_edge must be a number or (inner, larger outer), not {max_edge!r}.")
     return limits[0], limits[1]
@@ -60,13 +90,14 @@ def edge_limits(max_edge: Any) -> tuple[float | None, float | None]:
 
 def triangulate(
     stations: Array,
-    region: Any,
-    shores: Any,
-    max_edge: Any,
-    margin: Any,
-    cutoff: Any,
+    region: Shape | None,
+    shores: Shape | None,
+    max_edge: MaxEdge,
+    margin: float | None,
+    cutoff: float | None,
     hull: str,
 ) -> tuple[Array, Array]:
+    """The vertices and cells of `plane_mesh`, for checked stations, polygons and shore lines."""
     import shapely
 
     _checks.one_of("hull", hull, ["convex", "concave"])
@@ -77,16 +108,22 @@ def triangulate(
     # gmsh breaks silently far from the origin, so everything below has a diagonal of 1.
     centre, scale = _frame(stations, region, margin)
     stations = (stations - centre) / scale
-    inner, outer, cutoff = (
-        None if size is None else size / scale for size in (inner, outer, cutoff)
-    )
+    inner = None if inner is None else inner / scale
+    outer = None if outer is None else outer / scale
+    cutoff = None if cutoff is None else cutoff / scale
     margin = _sizing.MARGIN_SHARE if margin is None else margin / scale
+
+    def scaled(shape: Shape) -> Shape:
+        return shapely.transform(shape, lambda xy: (xy - centre) / scale)
+
     if region is None:
         region, inner = _round_stations(stations, hull, inner, margin, cutoff)
     else:
-        region = shapely.transform(region, lambda xy: (xy - centre) / scale).simplify(1e-12)
+        region = scaled(region).simplify(_COLLINEAR)
         inner = inner or _sizing.default_max_edge(region.area, len(stations), cutoff)
-    outer = outer or max(inner, margin / 2.5, min(4 * inner, margin))
+    few_across = margin / _EDGES_ACROSS_MARGIN
+    coarsened = min(_MARGIN_COARSENING * inner, margin)
+    outer = outer or max(inner, few_across, coarsened)
 
     solid = _regions.without_holes(region)
     band = _regions.widened(solid, margin).difference(solid) if margin else shapely.Polygon()
@@ -99,16 +136,18 @@ def triangulate(
     _sizing.check_node_count(nodes + 2 * len(kept), "Raise cutoff or max_edge.")
     target = _sizing.TARGET_SHARE * 2**halvings
     if shores is not None:
-        shores = shapely.transform(shores, lambda xy: (xy - centre) / scale).simplify(inner / 10)
-    vertices, cells = _mesh_faces(
-        region, band, shores, kept, cutoff, inner * target, outer * target
-    )
+        shores = scaled(shores).simplify(inner / 10)
+    faces = _faces(region, band, shores, inner * target, outer * target)
+    vertices, cells = _mesh_faces(faces, region, kept, cutoff, inner * target, outer * target)
+    _require_seamless(vertices, cells, region.union(band))
+    clockwise = np.linalg.det(vertices[cells[:, 1:]] - vertices[cells[:, :1]]) < 0
+    cells[clockwise] = cells[clockwise, ::-1]
 
     shapely.prepare(region)
 
     def limit(centres: Array) -> Array:
         inside = shapely.contains_xy(region, *centres.T)
-        return np.where(inside, inner, outer) * 2**halvings * (1 - 1e-9)
+        return np.where(inside, inner, outer) * 2**halvings * _sizing.JUST_UNDER
 
     vertices, cells = _refine.enforce(vertices, cells, limit)
     for _ in range(halvings):
@@ -116,7 +155,7 @@ def triangulate(
     return _simplices.renumbered(vertices * scale + centre, cells)
 
 
-def _frame(stations: Array, region: Any, margin: float | None) -> tuple[Array, float]:
+def _frame(stations: Array, region: Shape | None, margin: float | None) -> tuple[Array, float]:
     """The centre and diagonal of the region."""
     corners = stations if region is None else np.reshape(region.bounds, (2, 2))
     if not len(corners):
@@ -130,20 +169,21 @@ def _frame(stations: Array, region: Any, margin: float | None) -> tuple[Array, f
 
 def _round_stations(
     stations: Array, hull: str, max_edge: float | None, margin: float, cutoff: float | None
-) -> tuple[Any, float]:
+) -> tuple[Shape, float]:
     """The region of the stations, and the bound on its edges."""
     outline = _regions.hull_of(stations, hull)
-    max_edge = max_edge or _sizing.default_max_edge(max(outline.area, 0.03), len(stations), cutoff)
-    if margin == 0 and outline.area > 1e-3:
-        return outline.simplify(1e-12), max_edge
+    area = max(outline.area, _THIN_AREA)
+    max_edge = max_edge or _sizing.default_max_edge(area, len(stations), cutoff)
+    if margin == 0 and outline.area > _NO_AREA:
+        return outline.simplify(_COLLINEAR), max_edge
     # A little room makes the outermost stations ordinary nodes, and gives a line of them an area.
-    return _regions.widened(outline, min(0.8 * max_edge, 0.1)), max_edge
+    return _regions.widened(outline, min(_ROOM_IN_EDGES * max_edge, _MOST_ROOM)), max_edge
 
 
-def _require_inside(stations: Array, domain: Any) -> None:
+def _require_inside(stations: Array, domain: Shape) -> None:
     import shapely
 
-    tolerant = domain.buffer(5e-10, quad_segs=1)
+    tolerant = domain.buffer(_ON_THE_EDGE, quad_segs=1)
     shapely.prepare(tolerant)
     outside = ~shapely.intersects_xy(tolerant, *stations.T)
     if outside.any():
@@ -153,49 +193,59 @@ def _require_inside(stations: Array, domain: Any) -> None:
         )
 
 
-def _mesh_faces(
-    region: Any, band: Any, shores: Any, stations: Array, cutoff: float, inner: float, outer: float
-) -> tuple[Array, Array]:
+def _outlines(faces: list[Face]) -> Shape:
     import shapely
 
-    polygons = [(part, inner) for part in shapely.get_parts(region)]
-    polygons += [(part, outer) for part in shapely.get_parts(band) if not part.is_empty]
-    outlines = shapely.union_all([polygon.boundary for polygon, _ in polygons])
-    if shores is not None:
-        box = np.array(outlines.bounds) + np.array([-1, -1, 1, 1])
-        pieces = shapely.polygonize(
-            shapely.get_parts(outlines.union(shapely.clip_by_rect(shores, *box)))
-        ).geoms
-        polygons = [
-            (piece, size)
-            for piece in pieces
-            for whole, size in ((region, inner), (band, outer))
-            if whole.contains(piece.representative_point())
-        ]
-        outlines = shapely.union_all([polygon.boundary for polygon, _ in polygons])
-    shapely.prepare(outlines)
-    # A node very near an outline would leave a sliver.
-    stations = stations[
-        ~shapely.dwithin(outlines, shapely.points(stations), min(cutoff, inner) / 2)
+    return shapely.union_all([polygon.boundary for polygon, _ in faces])
+
+
+def _faces(
+    region: Shape, band: Shape, shores: Shape | None, inner: float, outer: float
+) -> list[Face]:
+    """The parts of the region and of the band round it, cut along the shores."""
+    import shapely
+
+    faces = [(part, inner) for part in shapely.get_parts(region)]
+    faces += [(part, outer) for part in shapely.get_parts(band) if not part.is_empty]
+    if shores is None:
+        return faces
+    outlines = _outlines(faces)
+    box = np.array(outlines.bounds) + np.array([-1, -1, 1, 1])
+    lines = outlines.union(shapely.clip_by_rect(shores, *box))
+    return [
+        (piece, size)
+        for piece in shapely.polygonize(shapely.get_parts(lines)).geoms
+        for whole, size in ((region, inner), (band, outer))
+        if whole.contains(piece.representative_point())
     ]
-    faces = [(p, size, stations[shapely.contains_xy(p, *stations.T)]) for p, size in polygons]
+
+
+def _mesh_faces(
+    faces: list[Face], region: Shape, stations: Array, cutoff: float, inner: float, outer: float
+) -> tuple[Array, Array]:
+    """Triangles with the stations as nodes, and finer where stations or corners crowd."""
+    import shapely
+
+    outlines = _outlines(faces)
+    shapely.prepare(outlines)
+    shortest = min(cutoff, inner) / 2
+    # A node very near an outline would leave a sliver.
+    stations = stations[~shapely.dwithin(outlines, shapely.points(stations), shortest)]
+    filled = [(p, size, stations[shapely.contains_xy(p, *stations.T)]) for p, size in faces]
 
     nodes = np.concatenate([stations, np.unique(shapely.get_coordinates(outlines), axis=0)])
-    sizes = np.maximum(_sizing.spacing(nodes), min(cutoff, inner) / 2)
+    sizes = np.maximum(_sizing.spacing(nodes), shortest)
     finer = sizes < np.where(shapely.intersects_xy(region, *nodes.T), inner, outer)
     rim = shapely.get_coordinates(shapely.segmentize(region.boundary, inner))
     spots = np.concatenate([nodes[finer], rim])
     sizes = np.concatenate([sizes[finer], np.full(len(rim), inner)])
-    vertices, cells = _gmsh.mesh_polygons(faces, spots, sizes)
+    return _gmsh.mesh_polygons(filled, spots, sizes)
 
-    spans = vertices[cells[:, 1:]] - vertices[cells[:, :1]]
-    areas = _simplices.measures(spans)
-    rim_length = np.linalg.norm(
-        np.diff(vertices[_simplices.boundary_facets(cells)], axis=1), axis=2
-    )
-    whole = region.union(band)
-    if not np.allclose([areas.sum(), rim_length.sum()], [whole.area, whole.length], rtol=1e-6):
+
+def _require_seamless(vertices: Array, cells: Array, domain: Shape) -> None:
+    """A gap changes the mesh's area, and a seam the length of its rim."""
+    area = _simplices.measures(vertices[cells[:, 1:]] - vertices[cells[:, :1]]).sum()
+    rim = vertices[_simplices.boundary_facets(cells)]
+    length = np.linalg.norm(np.diff(rim, axis=1), axis=2).sum()
+    if not np.allclose([area, length], [domain.area, domain.length], rtol=_MISMATCH):
         raise InputError("gmsh left a gap or a seam in the region. Simplify the boundary.")
-    clockwise = np.linalg.det(spans) < 0
-    cells[clockwise] = cells[clockwise, ::-1]
-    return vertices, cells

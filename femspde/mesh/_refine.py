@@ -25,13 +25,19 @@ def _with_midpoints(vertices: Array, edges: Array) -> Array:
 def subdivide(vertices: Array, cells: Array) -> tuple[Array, Array]:
     """Split every triangle into four of the same shape."""
     edges, opposite = _edges(cells, len(vertices))
-    (a, b, c), (bc, ca, ab) = cells.T, (opposite + len(vertices)).T
+    a, b, c = cells.T
+    bc, ca, ab = (opposite + len(vertices)).T  # the new nodes
     children = np.column_stack([a, ab, ca, b, bc, ab, c, ca, bc, ab, bc, ca])
     return _with_midpoints(vertices, edges), children.reshape(-1, 3)
 
 
 def enforce(vertices: Array, cells: Array, limit: Callable[[Array], Array]) -> tuple[Array, Array]:
-    """Bisect longest edges until none exceeds the `limit` at the centre of its triangles."""
+    """Bisect longest edges until none exceeds the `limit` at the centre of its triangles.
+
+    A triangle with any edge split has its longest split too. So the mesh stays conforming, and no
+    angle falls below half the smallest at the start (Rivara 1984, "Algorithms for refining
+    triangular grids suitable for adaptive and multigrid techniques").
+    """
     while True:
         edges, opposite = _edges(cells, len(vertices))
         lengths = np.linalg.norm(vertices[edges[:, 0]] - vertices[edges[:, 1]], axis=1)
@@ -51,7 +57,8 @@ def enforce(vertices: Array, cells: Array, limit: Callable[[Array], Array]) -> t
         middle = np.where(split, len(vertices) + np.cumsum(split) - 1, -1)
         vertices = _with_midpoints(vertices, edges[split])
         cut = split[longest]
-        (a, b, c), (bc, ca, ab) = cells[cut].T, middle[opposite[cut]].T
+        a, b, c = cells[cut].T
+        bc, ca, ab = middle[opposite[cut]].T  # the new nodes, or −1 on an edge that stays whole
         pieces = [cells[~cut]]
         for start, end, between in ((a, b, ab), (c, a, ca)):
             pieces += [

@@ -50,17 +50,17 @@ def edge_lengths(spans: Array) -> Array:
 
 def smallest_angles(spans: Array) -> Array:
     """The smallest angle of each triangle, in degrees."""
-    longer = np.sort(edge_lengths(spans), axis=1)[:, 1:]
-    return np.degrees(np.arcsin(np.minimum(2 * measures(spans) / longer.prod(axis=1), 1)))
+    longer = np.sort(edge_lengths(spans), axis=1)[:, 1:]  # the two edges that meet at it
+    sines = 2 * measures(spans) / longer.prod(axis=1)
+    return np.degrees(np.arcsin(np.minimum(sines, 1)))
 
 
 def boundary_facets(cells: Array) -> Array:
     """The facets that belong to one cell only."""
     corners = cells.shape[1]
     ordered = np.sort(cells, axis=1)
-    facets = np.concatenate(
-        [ordered[:, kept] for kept in combinations(range(corners), corners - 1)]
-    )
+    faces = combinations(range(corners), corners - 1)
+    facets = np.concatenate([ordered[:, face] for face in faces])
     facets = facets[np.lexsort(facets.T)]
     differs = np.concatenate([[True], (facets[1:] != facets[:-1]).any(axis=1), [True]])
     return facets[differs[:-1] & differs[1:]]

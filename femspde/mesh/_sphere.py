@@ -1,12 +1,12 @@
 """Meshes of the sphere, whole or regional."""
 
-from typing import Any
+from __future__ import annotations
 
 import numpy as np
 
 from femspde import _checks, _lonlat
 from femspde._errors import InputError
-from femspde._types import Array
+from femspde._types import Array, Points, Region, Shape
 from femspde.mesh import _coast, _crs, _gmsh, _plane, _refine, _regions, _sizing
 from femspde.mesh._mesh import Mesh
 from femspde.mesh._simplices import drop_unused, renumbered
@@ -14,16 +14,21 @@ from femspde.mesh._simplices import drop_unused, renumbered
 WIDEST_REGION = 2.0  # radians from the middle of a regional mesh to its rim
 _COARSEST = 0.5  # longest edge on the unit sphere
 _FINEST = 2e-6  # gmsh cannot resolve less on a whole sphere
+_NEAR = 1.5  # edges from a station, within which the finer bound holds
+_SHORE_SEGMENT = 0.7  # in edges; short enough for the Delaunay triangulation to keep it
+_SHORE_CUTOFF = 0.25  # in edges, between the nodes of a shore
+_FINEST_SHORE = 1e-3  # radians; all the world's shores are cut up, even for a small region
+_FARTHEST_SHORE = 2.8  # radians from the middle of a map, which tears at π
 
 
 def sphere_mesh(
-    points: Any = None,
+    points: Points | None = None,
     *,
     max_edge: float | tuple[float, float] | None = None,
     radius: float = _lonlat.EARTH_RADIUS,
     cutoff: float | None = None,
     margin: float | None = None,
-    coastline: Any = None,
+    coastline: Region | None = None,
 ) -> Mesh:
     """Triangulate the sphere, uniformly or more finely near stations.
 
@@ -34,18 +39,40 @@ def sphere_mesh(
         cutoff: Stations closer than this count as one, which bounds the refinement.
         margin: If given, mesh only the stations' region and a band of this width round it.
         coastline: Polygons in (lon, lat) whose shores the edges follow, for a `barrier`.
+
+    Returns:
+        A mesh on which points are (lon, lat) in degrees.
+
+    Examples:
+        >>> import femspde as fs
+        >>> globe = fs.sphere_mesh(max_edge=2000)
+        >>> round(globe.radius), globe.quality()["max_edge"] <= 2000
+        (6371, True)
+        >>> globe.contains([[180, 0], [0, 90]]).tolist()
+        [True, True]
     """
     radius = _checks.positive("radius", radius)
     stations = np.zeros((0, 3))
     if points is not None:
         points = _crs.plain("points", points, lonlat=True)
-        labels = points.index if hasattr(points, "iloc") else None
+        labels = _checks.row_labels(points)
         stations = _lonlat.to_directions(_checks.points("points", points, (2,)), labels=labels)
+    land = None
     if coastline is not None:
-        coastline = _regions.as_polygons("coastline", _crs.transformed(coastline, _crs.LONLAT))
+        land = _regions.as_polygons("coastline", _crs.transformed(coastline, _crs.LONLAT))
     if margin is not None:
-        return _regional(stations, radius, max_edge, margin, cutoff, coastline)
+        return _regional(stations, radius, max_edge, margin, cutoff, land)
+    return _whole(stations, radius, max_edge, cutoff, land)
 
+
+def _whole(
+    stations: Array,
+    radius: float,
+    max_edge: _plane.MaxEdge,
+    cutoff: float | None,
+    land: Shape | None,
+) -> Mesh:
+    """Mesh the unit sphere, with edges up to `near` by the stations and `far` elsewhere."""
     if cutoff is not None:
         cutoff = max(_checks.positive("cutoff", cutoff, or_zero=True) / radius, _FINEST)
     near, far = _plane.edge_limits(max_edge)
@@ -63,24 +90,27 @@ def sphere_mesh(
     target = _sizing.TARGET_SHARE * 2**halvings
     # The stations are not nodes here, so triangles must be smaller to tell them apart.
     sizes = np.clip(_sizing.spacing(kept) / 2, min(cutoff, near * target), near * target)
-    shores = np.zeros((0, 2, 3)) if coastline is None else _coast.segments(coastline, 0.7 * near)
+    shore_edge = _SHORE_SEGMENT * near
+    shore_cutoff = _SHORE_CUTOFF * near
+    shores = np.zeros((0, 2, 3)) if land is None else _coast.segments(land, shore_edge)
     if len(shores):
-        shore_nodes, pairs = _coast.chains(shores, near / 4)
+        shore_nodes, pairs = _coast.chains(shores, shore_cutoff)
         kept = np.concatenate([kept, shore_nodes])
-        sizes = np.concatenate([sizes, np.full(len(shore_nodes), 0.7 * near * target)])
+        sizes = np.concatenate([sizes, np.full(len(shore_nodes), shore_edge * target)])
     vertices, cells = _gmsh.mesh_unit_sphere(far * target, kept, sizes)
     for _ in range(halvings):
         vertices, cells = _refine.subdivide(vertices, cells)
     if len(shores):
-        vertices, cells = drop_unused(*_coast.conform(vertices, shore_nodes, pairs, near / 4))
+        vertices, cells = drop_unused(*_coast.conform(vertices, shore_nodes, pairs, shore_cutoff))
     inward = np.linalg.det(vertices[cells]) < 0
     cells[inward] = cells[inward, ::-1]
 
     def limit(centres: Array) -> Array:
         from scipy.spatial import KDTree
 
-        close = near < far and len(stations) > 0 and KDTree(stations).query(centres)[0] < 1.5 * near
-        return np.where(close, near, far) * (1 - 1e-9)
+        graded = near < far and len(stations) > 0
+        close = graded and KDTree(stations).query(centres)[0] < _NEAR * near
+        return np.where(close, near, far) * _sizing.JUST_UNDER
 
     vertices, cells = _refine.enforce(vertices, cells, limit)
     return Mesh(*renumbered(vertices * radius, cells))
@@ -89,11 +119,12 @@ def sphere_mesh(
 def _regional(
     stations: Array,
     radius: float,
-    max_edge: Any,
+    max_edge: _plane.MaxEdge,
     margin: float,
-    cutoff: Any,
-    land: Any,
+    cutoff: float | None,
+    land: Shape | None,
 ) -> Mesh:
+    """Mesh a map of the stations' region as a plane, and lift it onto the sphere."""
     import shapely
 
     if not len(stations):
@@ -109,14 +140,13 @@ def _regional(
         max_edge = (min(inner, widest), min(outer, widest)) if outer else min(inner, widest)
     shores = None
     if land is not None:
-        spacing = max((inner or margin / 10) / radius, 1e-3)
+        spacing = max((inner or margin / 10) / radius, _FINEST_SHORE)
         ends = chart.forward(_coast.segments(land, spacing).reshape(-1, 3)).reshape(-1, 2, 2)
-        ends = ends[np.linalg.norm(ends, axis=2).max(axis=1) < 2.8].round(12)
+        on_the_map = np.linalg.norm(ends, axis=2).max(axis=1) < _FARTHEST_SHORE
+        ends = ends[on_the_map].round(12)  # so that successive segments meet exactly
         shores = shapely.line_merge(shapely.multilinestrings(ends * radius)) if len(ends) else None
-    flat, cells = _plane.triangulate(
-        mapped * radius, None, shores, max_edge, margin, cutoff, "convex"
-    )
-    vertices, cells = _refine.enforce(
-        chart.inverse(flat / radius), cells, lambda centres: np.array(_COARSEST)
-    )
+    mapped = mapped * radius
+    flat, cells = _plane.triangulate(mapped, None, shores, max_edge, margin, cutoff, "convex")
+    lifted = chart.inverse(flat / radius)
+    vertices, cells = _refine.enforce(lifted, cells, lambda centres: np.array(_COARSEST))
     return Mesh(vertices * radius, cells)
