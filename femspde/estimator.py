@@ -1,14 +1,15 @@
 """Kriging as a scikit-learn regressor. This module needs scikit-learn, the extra `sklearn`."""
 
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from femspde import _checks
 from femspde._errors import InputError
 from femspde._optional import require
-from femspde._types import Array
+from femspde._types import Array, Points
 from femspde.inference._automatic import fit_automatically
 from femspde.inference._priors import Normal
 
@@ -16,6 +17,9 @@ __all__ = ["KrigingRegressor"]
 
 _base = require("sklearn.base", "sklearn")
 _validation = require("sklearn.utils.validation", "sklearn")
+
+_COORDINATES = 2  # leading columns of X
+_PRIOR_WIDTH = 100  # a coefficient's prior sd, in sds of y per sd of its covariate
 
 
 class KrigingRegressor(_base.RegressorMixin, _base.BaseEstimator):  # type: ignore[name-defined]
@@ -32,6 +36,17 @@ class KrigingRegressor(_base.RegressorMixin, _base.BaseEstimator):  # type: igno
 
     Attributes:
         posterior_: The fitted `Posterior`, whose columns are called x0, x1 and so on.
+
+    Examples:
+        >>> import numpy as np
+        >>> from femspde.estimator import KrigingRegressor
+        >>> rng = np.random.default_rng(0)
+        >>> X = rng.random((80, 2))
+        >>> y = np.sin(6 * X[:, 0]) * np.cos(6 * X[:, 1]) + rng.normal(0, 0.2, 80)
+        >>> regressor = KrigingRegressor(max_edge=0.08, margin=0.8).fit(X, y)
+        >>> mean, sd = regressor.predict([[0.25, 0.5], [0.75, 0.5]], return_std=True)
+        >>> bool(mean[0] < 0 < mean[1]), sd.shape
+        (True, (2,))
     """
 
     def __init__(
@@ -52,22 +67,32 @@ class KrigingRegressor(_base.RegressorMixin, _base.BaseEstimator):  # type: igno
     def _table(self, X: Array) -> pd.DataFrame:
         return pd.DataFrame(X - self._centre, columns=[f"x{k}" for k in range(X.shape[1])])
 
-    def fit(self, X: Any, y: Any) -> Self:
+    def fit(self, X: Points, y: ArrayLike) -> Self:
+        """Build a mesh and estimate the parameters.
+
+        Args:
+            X: Coordinates and then covariates, as (n_samples, n_features), with 5 rows or more.
+            y: The values, as (n_samples,).
+
+        Returns:
+            This regressor, fitted.
+        """
         _checks.one_of("kind", self.kind, ("observation", "latent"))
-        X, y = _validation.validate_data(
+        features, values = _validation.validate_data(
             self, X, y, dtype=float, y_numeric=True, ensure_min_samples=5
         )
-        self._centre = np.where(np.arange(X.shape[1]) < 2, 0, X.mean(axis=0))
-        table = self._table(X)
-        coords, covariates = tuple(table.columns[:2]), list(table.columns[2:])
-        if np.ptp(y.astype(float)) == 0:
+        is_coordinate = np.arange(features.shape[1]) < _COORDINATES
+        self._centre = np.where(is_coordinate, 0, features.mean(axis=0))
+        table = self._table(features)
+        coords = tuple(table.columns[:_COORDINATES])
+        covariates = list(table.columns[_COORDINATES:])
+        if np.ptp(values.astype(float)) == 0:
             raise InputError("y is constant: there is nothing to fit.")
-        priors = {
-            name: Normal(0, 100 * np.std(y) / (table[name].std() or 1)) for name in covariates
-        }
+        width = _PRIOR_WIDTH * np.std(values)
+        priors = {name: Normal(0, width / (table[name].std() or 1)) for name in covariates}
         self.posterior_ = fit_automatically(
             " + ".join(["y ~ 1", *covariates]),
-            table.assign(y=y.astype(float)),
+            table.assign(y=values.astype(float)),
             coords,
             lonlat=self.lonlat,
             nu=self.nu,
@@ -77,7 +102,16 @@ class KrigingRegressor(_base.RegressorMixin, _base.BaseEstimator):  # type: igno
         )
         return self
 
-    def predict(self, X: Any, return_std: bool = False) -> Any:
+    def predict(self, X: Points, return_std: bool = False) -> Array | tuple[Array, Array]:
+        """Krige at new rows.
+
+        Args:
+            X: The same columns as in `fit`, at points on the mesh.
+            return_std: Whether to give the sd too.
+
+        Returns:
+            The mean as (n_samples,), or the pair (mean, sd).
+        """
         _validation.check_is_fitted(self)
         table = self._table(_validation.validate_data(self, X, dtype=float, reset=False))
         found = self.posterior_.predict(table, kind=self.kind)

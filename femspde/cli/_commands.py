@@ -1,17 +1,19 @@
 """What each command does."""
 
+from __future__ import annotations
+
 import re
 import zipfile
 from argparse import Namespace
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from femspde import _checks, _limits, inference, plot
 from femspde._errors import InputError
+from femspde._types import Array, Shape
 from femspde.cli import _outputs
 from femspde.cli._inputs import Source, identifier, known_crs, note, read_boundary
 from femspde.fields import Matern
@@ -33,6 +35,12 @@ FAMILIES = {
     "gamma": inference.Gamma,
     "tweedie": inference.Tweedie,
 }
+_OUTLINE_POINTS = 200  # of a boundary, that a mesh is made to cover
+_COVER_POINTS = 9  # and along each side of a grid
+_MOST_DRAWS = 10**6
+_ONE_CHUNK = 2**62  # cells; a joint draw cannot be made in parts
+
+_Targets = tuple[Source, pd.DataFrame]  # a file, and its rows as the model takes them
 
 
 class _Stations:
@@ -61,11 +69,11 @@ class _Stations:
                     "--nu is for spatial models; with --time, --order sets the smoothness."
                 )
 
-    def boundary(self) -> Any:
+    def boundary(self) -> Shape | None:
         path = getattr(self.options, "boundary", None)
         return path and read_boundary(path, self.options, self.coords, self.lonlat, self.crs)
 
-    def fit(self, covered: list[Any]) -> Posterior:
+    def fit(self, covered: list[Array]) -> Posterior:
         """Fit on a mesh that also covers these sets of points."""
         options = self.options
         try:
@@ -84,21 +92,18 @@ class _Stations:
                 missing="drop" if options.drop_missing else "error",
             )
         except InputError as error:
-            raise self.source.fault(
-                re.sub(r"(\d) row(s?) \(", r"\1 row\2 (line\2 ", str(error))
-            ) from error
+            by_lines = re.sub(r"(\d) row(s?) \(", r"\1 row\2 (line\2 ", str(error))
+            raise self.source.fault(by_lines) from error
         posterior._components.structure.responses[""].crs = self.crs
         return posterior
 
 
-def _outline(boundary: Any) -> list[Any]:
+def _outline(boundary: Shape | None) -> list[Array]:
     import shapely
 
-    return (
-        []
-        if boundary is None
-        else [shapely.get_coordinates(boundary.segmentize(boundary.length / 200))]
-    )
+    if boundary is None:
+        return []
+    return [shapely.get_coordinates(boundary.segmentize(boundary.length / _OUTLINE_POINTS))]
 
 
 def _check_destination(options: Namespace) -> None:
@@ -113,13 +118,14 @@ def _check_destination(options: Namespace) -> None:
     _outputs.check(options, TABLE_SUFFIXES if options.at else (*TABLE_SUFFIXES, *GRID_SUFFIXES))
 
 
-def _grid_size(options: Namespace) -> dict[str, Any]:
-    if counts := re.fullmatch(r"(\d+)\s*[x×,]\s*([1-9]\d*)", options.grid or ""):
-        return {"shape": (int(counts[1]), int(counts[2]))}
+def _grid_size(options: Namespace) -> tuple[float | None, tuple[int, int] | None]:
+    """The spacing, or the columns and rows, that --grid gives."""
+    if not options.grid:
+        return None, None
+    if counts := re.fullmatch(r"(\d+)\s*[x×,]\s*([1-9]\d*)", options.grid):
+        return None, (int(counts[1]), int(counts[2]))
     try:
-        return {
-            "spacing": _checks.positive("--grid", float(options.grid)) if options.grid else None
-        }
+        return _checks.positive("--grid", float(options.grid)), None
     except ValueError as error:
         raise InputError(
             "--grid must be a positive spacing such as 0.5, or a size such as 400x200, not "
@@ -127,58 +133,54 @@ def _grid_size(options: Namespace) -> dict[str, Any]:
         ) from error
 
 
-def _number_or_text(text: str) -> Any:
+def _number_or_text(text: str) -> float | str:
     try:
         return float(text)
     except ValueError:
         return text
 
 
-def _mapper(posterior: Posterior, options: Namespace, boundary: Any) -> Mapper:
+def _covariate(text: str) -> Path | float | str:
+    return Path(text) if text.lower().endswith((".tif", ".tiff")) else _number_or_text(text)
+
+
+def _mapper(posterior: Posterior, options: Namespace, boundary: Shape | None) -> Mapper:
     pairs = [pair.partition("=") for pair in options.raster]
-    sources = {
-        identifier(name): Path(v) if v.lower().endswith((".tif", ".tiff")) else _number_or_text(v)
-        for name, _, v in pairs
-    }
+    sources = {identifier(name): _covariate(text) for name, _, text in pairs}
     covariates = with_samplers(posterior, sources, options.response)
     times = options.times and [_number_or_text(time) for time in options.times]
+    spacing, shape = _grid_size(options)
     return Mapper(
         posterior,
         mask=boundary,
         covariates=covariates,
         times=times,
         response=options.response,
-        **_grid_size(options),
+        spacing=spacing,
+        shape=shape,
     )
 
 
 def _target_table(source: Source, points: pd.DataFrame, like: pd.DataFrame) -> pd.DataFrame:
     """The targets, with each other column that the stations' table `like` has."""
     others = [name for name in like.columns if name not in points.columns]
-    return points.assign(
-        **{name: source.column(name, numeric=like[name].dtype.kind in "biuf") for name in others}
-    )
+    numeric = {name: like[name].dtype.kind in "biuf" for name in others}
+    return points.assign(**{name: source.column(name, numeric=numeric[name]) for name in others})
 
 
-def _read_targets(
-    options: Namespace, response: Response, lonlat: bool
-) -> tuple[Source, pd.DataFrame]:
+def _read_targets(options: Namespace, response: Response, lonlat: bool) -> _Targets:
     source = Source(options.at, options, first=True, dates=[response.support.time])
-    needed = response.gaps(
-        "data", response.data, response.support, observed=options.kind == "observation"
-    )
-    return source, _target_table(
-        source,
-        source.targets(response.support.coords, lonlat, response.crs),
-        response.data[list(needed)],
-    )
+    observed = options.kind == "observation"
+    needed = response.gaps("data", response.data, response.support, observed=observed)
+    points = source.targets(response.support.coords, lonlat, response.crs)
+    return source, _target_table(source, points, response.data[list(needed)])
 
 
 def _deliver(
     posterior: Posterior,
     options: Namespace,
-    targets: tuple[Source, pd.DataFrame] | None,
-    boundary: Any,
+    targets: _Targets | None,
+    boundary: Shape | None,
     compute: Callable[[pd.DataFrame, bool], pd.DataFrame],
     *,
     joint: bool = False,
@@ -192,17 +194,15 @@ def _deliver(
             results = compute(table, options.allow_outside)
         except InputError as error:
             raise source.fault(error) from error
-        _outputs.emit_table(
-            _outputs.beside(source.table, results), options.output, table[coords], response.crs
-        )
+        joined = _outputs.beside(source.table, results)
+        _outputs.emit_table(joined, options.output, table[coords], response.crs)
         if not options.plot:
             return None
         if (response.formula.covariates and not options.raster) or joint:
-            return _outputs.emit_figure(
-                point_maps(table[coords].to_numpy(), results.iloc[:, :2], lonlat), options.plot
-            )
+            figure = point_maps(table[coords].to_numpy(), results.iloc[:, :2], lonlat)
+            return _outputs.emit_figure(figure, options.plot)
     mapper = _mapper(posterior, options, boundary)
-    raster = mapper.fill(lambda cells: compute(cells, True), *([2**62] if joint else []))
+    raster = mapper.fill(lambda cells: compute(cells, True), *([_ONE_CHUNK] if joint else []))
     if targets is None and (options.output or not options.plot):
         _outputs.emit_raster(raster, options.output)
     if options.plot:
@@ -227,9 +227,31 @@ def _predictor(
     )
 
 
+def _plan_grid(options: Namespace, stations: _Stations, boundary: Shape | None) -> list[Array]:
+    """Refuse a grid that cannot be made before the fit, and give points for the mesh to cover."""
+    given = {identifier(pair.partition("=")[0]) for pair in options.raster}
+    available = {*given, *stations.coords, stations.time}
+    if lacking := [name for name in stations.covariates if name not in available]:
+        raise InputError(
+            f"A grid needs {lacking[0]} in every cell: give --raster {lacking[0]}=FILE.tif, "
+            "or one value."
+        )
+    known = stations.data[list(stations.coords)].dropna().to_numpy()
+    if len(known) < 2:
+        return []
+    bounds = boundary.bounds if boundary else data_bounds(known, stations.lonlat)
+    spacing, shape = _grid_size(options)
+    Raster.over(bounds, spacing, shape, None, stations.lonlat)  # refuses a vast grid
+    if boundary:
+        return []
+    x, y = np.linspace(bounds[:2], bounds[2:], _COVER_POINTS).T
+    return [np.stack(np.meshgrid(x, y), axis=-1).reshape(-1, 2)]
+
+
 def krige(options: Namespace) -> None:
     _check_destination(options)
-    stations, targets = _Stations(options), None
+    stations = _Stations(options)
+    targets = None
     boundary = stations.boundary()
     covered = _outline(boundary)
     if options.at:
@@ -238,28 +260,7 @@ def krige(options: Namespace) -> None:
         targets = source, _target_table(source, points, stations.data.drop(columns=stations.value))
         covered.append(points.dropna().to_numpy())
     else:
-        given = {identifier(pair.partition("=")[0]) for pair in options.raster}
-        if lacking := [
-            name
-            for name in stations.covariates
-            if name not in (*given, *stations.coords, stations.time)
-        ]:
-            raise InputError(
-                f"A grid needs {lacking[0]} in every cell: give --raster {lacking[0]}=FILE.tif, "
-                "or one value."
-            )
-        known = stations.data[list(stations.coords)].dropna().to_numpy()
-        if len(known) > 1:
-            bounds = boundary.bounds if boundary else data_bounds(known, stations.lonlat)
-            size = {"spacing": None, "shape": None} | _grid_size(options)
-            # Refuses a vast grid now.
-            Raster.over(bounds, size["spacing"], size["shape"], None, stations.lonlat)
-            if not boundary:
-                covered.append(
-                    np.stack(
-                        np.meshgrid(*np.linspace(bounds[:2], bounds[2:], 9).T), axis=-1
-                    ).reshape(-1, 2)
-                )
+        covered += _plan_grid(options, stations, boundary)
     posterior = stations.fit(covered)
     note(", ".join(f"{name} = {value:.4g}" for name, value in posterior.params.items()))
     _deliver(posterior, options, targets, boundary, _predictor(posterior, options))
@@ -276,17 +277,19 @@ def fit(options: Namespace) -> None:
         _outputs.emit_figure(plot.checks(posterior), options.plot)
 
 
-def _load(options: Namespace) -> tuple[Posterior, Any, Any]:
+def _load(options: Namespace) -> tuple[Posterior, _Targets | None, Shape | None]:
     """A saved fit, the targets and the boundary."""
     _check_destination(options)
     posterior = inference.load(options.source)
     response, lonlat = _describe(posterior, options)
     if response.crs is None and options.crs:
         response.crs = known_crs(options.crs).to_wkt()
-    boundary = options.boundary and read_boundary(
-        options.boundary, options, response.support.coords, lonlat, response.crs
-    )
-    return posterior, options.at and _read_targets(options, response, lonlat), boundary
+    boundary = None
+    if options.boundary:
+        coords = response.support.coords
+        boundary = read_boundary(options.boundary, options, coords, lonlat, response.crs)
+    targets = _read_targets(options, response, lonlat) if options.at else None
+    return posterior, targets, boundary
 
 
 def predict(options: Namespace) -> None:
@@ -295,7 +298,8 @@ def predict(options: Namespace) -> None:
 
 
 def simulate(options: Namespace) -> None:
-    names = [f"sample_{k + 1}" for k in range(min(_checks.count("--size", options.size), 10**6))]
+    size = _checks.count("--size", options.size)
+    names = [f"sample_{k + 1}" for k in range(min(size, _MOST_DRAWS))]
     if options.source.suffix != ".femspde" and not zipfile.is_zipfile(options.source):
         return _simulate_on_mesh(options, names)
     if options.range is not None or options.nu is not None:
@@ -304,9 +308,10 @@ def simulate(options: Namespace) -> None:
 
     def draw(table: pd.DataFrame, lenient: bool) -> pd.DataFrame:
         _limits.enforce("grid_cells", float(len(table)) * options.size, "The draws")
-        usable = (
-            table[_predictor(posterior, options)(table, True)["mean"].notna()] if lenient else table
-        )
+        usable = table
+        if lenient:
+            means = _predictor(posterior, options)(table, True)["mean"]
+            usable = table[means.notna()]
         draws = posterior.sample(
             usable, options.size, rng=options.seed, kind=options.kind, response=options.response
         )
@@ -316,12 +321,9 @@ def simulate(options: Namespace) -> None:
 
 
 def _simulate_on_mesh(options: Namespace, names: list[str]) -> None:
-    if (
-        options.range is None
-        or not (options.output or options.plot)
-        or options.at
-        or options.grid is not None
-    ):
+    has_destination = options.output or options.plot
+    has_targets = options.at or options.grid is not None
+    if options.range is None or not has_destination or has_targets:
         raise InputError(
             "On a mesh, draws are at its nodes: give --range and -o or --plot, and neither --at "
             "nor --grid."
@@ -329,14 +331,11 @@ def _simulate_on_mesh(options: Namespace, names: list[str]) -> None:
     _outputs.check(options, None)
     source = Mesh.read(options.source)
     _limits.enforce("grid_cells", float(source.n_nodes) * options.size, "The draws")
-    draws = Matern(source, range=options.range, sigma=options.sigma, nu=options.nu).sample(
-        options.size, rng=options.seed
-    )
+    field = Matern(source, range=options.range, sigma=options.sigma, nu=options.nu)
+    draws = field.sample(options.size, rng=options.seed)
     if options.output and options.output.suffix.lower() in TABLE_SUFFIXES:
-        nodes = pd.DataFrame(
-            source.points,
-            columns=["lon", "lat"] if source.radius else list("xyz"[: source.points.shape[1]]),
-        )
+        axes = ["lon", "lat"] if source.radius else list("xyz"[: source.points.shape[1]])
+        nodes = pd.DataFrame(source.points, columns=axes)
         _outputs.emit_table(nodes.join(pd.DataFrame(draws.T, columns=names)), options.output)
     elif options.output:
         source.write(options.output, point_data=dict(zip(names, draws, strict=True)))
@@ -355,9 +354,8 @@ def mesh(options: Namespace) -> None:
     boundary = options.boundary and read_boundary(options.boundary, options, names, lonlat, crs)
     sizes = {"max_edge": options.max_edge, "margin": options.margin, "cutoff": options.cutoff}
     if lonlat:
-        covered = np.concatenate(
-            [np.zeros((0, 2)), *([] if points is None else [points]), *_outline(boundary)]
-        )
+        stations = np.zeros((0, 2)) if points is None else points
+        covered = np.concatenate([stations, *_outline(boundary)])
         if options.margin is None and len(covered):
             sizes["margin"] = regional_margin(covered)
         built = sphere_mesh(covered, **sizes)
@@ -383,8 +381,7 @@ def cross_validate(options: Namespace) -> None:
     print(inference.average_scores(scores).to_string(float_format="{:.4g}".format))
     if options.output:
         table = _outputs.beside(stations.source.table, scores)
-        _outputs.emit_table(
-            table, options.output, stations.data[list(stations.coords)], stations.crs
-        )
+        points = stations.data[list(stations.coords)]
+        _outputs.emit_table(table, options.output, points, stations.crs)
     if options.plot:
         _outputs.emit_figure(plot.checks(scores), options.plot)

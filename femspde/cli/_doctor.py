@@ -15,6 +15,7 @@ from femspde.fields import Matern
 from femspde.linalg import GET_CHOLMOD, backend, cholmod_obstacle
 from femspde.mesh import grid_mesh, plane_mesh
 
+_VARIANCE_ERROR = 0.1  # the trial's mesh explains no more than this
 _EXTRAS = {
     "plot": ["matplotlib"],
     "geo": ["geopandas", "netCDF4", "pyproj", "rasterio", "xarray"],
@@ -30,35 +31,27 @@ def _backend() -> tuple[str, str]:
     field = Matern(grid_mesh(*[np.linspace(0, 1, 60)] * 2), range=0.2, sigma=1)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", BackendWarning)
-        name, start = backend(), time.perf_counter()
-    if abs(np.median(field.variance()) - 1) > 0.1:
-        return (
-            "broken",
-            f"{name} gives wrong variances. Reinstall BLAS, or try FEMSPDE_BACKEND=superlu.",
-        )
+        name = backend()
+    start = time.perf_counter()
+    if abs(np.median(field.variance()) - 1) > _VARIANCE_ERROR:
+        advice = "Reinstall BLAS, or try FEMSPDE_BACKEND=superlu."
+        return "broken", f"{name} gives wrong variances. {advice}"
     if name == "cholmod":
-        return (
-            "ok",
-            f"CHOLMOD, by scikit-sparse {version('scikit-sparse')}; a trial took "
-            f"{time.perf_counter() - start:.1f} s",
-        )
-    return (
-        "slow",
-        f"SuperLU, as {cholmod_obstacle() or 'FEMSPDE_BACKEND asks for it'}. {GET_CHOLMOD}",
-    )
+        seconds = time.perf_counter() - start
+        detail = f"CHOLMOD, by scikit-sparse {version('scikit-sparse')}"
+        return "ok", f"{detail}; a trial took {seconds:.1f} s"
+    cause = cholmod_obstacle() or "FEMSPDE_BACKEND asks for it"
+    return "slow", f"SuperLU, as {cause}. {GET_CHOLMOD}"
 
 
 def _blas() -> tuple[str, str]:
     found = [library for library in threadpool_info() if library["user_api"] == "blas"]
-    text = "; ".join(
-        f"{b['internal_api']} {b['version']}, {b['num_threads']} threads" for b in found
-    )
+    described = [f"{b['internal_api']} {b['version']}, {b['num_threads']} threads" for b in found]
+    text = "; ".join(described)
     bundled = all(any(package in b["filepath"] for package in ("numpy", "scipy")) for b in found)
     if platform.system() == "Linux" and bundled and not cholmod_obstacle():
-        return (
-            "slow",
-            f"{text}. CHOLMOD seems to use the reference BLAS: apt install libopenblas0-pthread.",
-        )
+        advice = "apt install libopenblas0-pthread"
+        return "slow", f"{text}. CHOLMOD seems to use the reference BLAS: {advice}."
     return "ok", text or "the system's own"
 
 
@@ -68,15 +61,15 @@ def _gmsh() -> tuple[str, str]:
 
 
 def doctor(options: Namespace) -> int:
-    print(
-        f"femspde {version('femspde')} on Python {platform.python_version()}, {platform.system()}"
-    )
+    python = f"Python {platform.python_version()}"
+    print(f"femspde {version('femspde')} on {python}, {platform.system()}")
     states = []
     for name, check in (("backend", _backend), ("BLAS", _blas), ("gmsh", _gmsh)):
         try:
             state, detail = check()
         except Exception as error:  # whatever it is, it is the diagnosis
-            state, detail = "broken", str(error)
+            state = "broken"
+            detail = str(error)
         states.append(state)
         print(f"{name:10}{state:8}{detail}")
     for extra, modules in _EXTRAS.items():

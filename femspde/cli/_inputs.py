@@ -1,5 +1,7 @@
 """The command line's files: their columns, coordinates and reference systems."""
 
+from __future__ import annotations
+
 import json
 import keyword
 import re
@@ -7,7 +9,7 @@ import sys
 from argparse import Namespace
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -15,18 +17,20 @@ import pandas as pd
 from femspde import _checks, _limits
 from femspde._errors import InputError
 from femspde._optional import require
+from femspde._types import CRS, Shape
 from femspde.io._reading import VECTOR_SUFFIXES, find_column, loose, read
 from femspde.mesh import _crs, _regions
 
+if TYPE_CHECKING:
+    import pyproj
+
 _UNITS = "(deg|degrees?|dd|e|n|east|north|wgs84|m|km|utm|coord|coordinate)*"
-_LON, _LAT = (
-    re.compile(f"(decimal|station)?({names}){_UNITS}")
-    for names in ("lon|long|lng|longitude", "lat|latitude")
-)
-_X, _Y = (
-    re.compile(f"(utm|point|coord)?({names}){_UNITS}")
-    for names in ("x|east|easting|s1", "y|north|northing|s2")
-)
+_LON = re.compile(f"(decimal|station)?(lon|long|lng|longitude){_UNITS}")
+_LAT = re.compile(f"(decimal|station)?(lat|latitude){_UNITS}")
+_X = re.compile(f"(utm|point|coord)?(x|east|easting|s1){_UNITS}")
+_Y = re.compile(f"(utm|point|coord)?(y|north|northing|s2){_UNITS}")
+_LIKE_A_NUMBER = r"[-+−<>~(]?\s*[.,]?\d"
+_FOR_EVERY_FILE = ("encoding", "delimiter", "decimal", "dayfirst", "keep_codes")
 
 
 def note(message: str) -> None:
@@ -39,7 +43,11 @@ def identifier(name: str) -> str:
     return plain if plain.isidentifier() and not keyword.iskeyword(plain) else f"_{plain}"
 
 
-def known_crs(crs: Any) -> Any:
+def _could_be_degrees(points: pd.DataFrame) -> bool:
+    return bool((points.abs().max() <= [360, 90]).all())
+
+
+def known_crs(crs: CRS) -> pyproj.CRS:
     try:
         return require("pyproj", "geo").CRS.from_user_input(crs)
     except RuntimeError as error:
@@ -50,23 +58,20 @@ class Source:
     """One table. Its rows are labelled by their lines in the file, where it has lines."""
 
     def __init__(
-        self, path: Path, options: Namespace, *, first: bool, dates: Sequence[Any] = ()
+        self, path: Path, options: Namespace, *, first: bool, dates: Sequence[str | None] = ()
     ) -> None:
-        self.path, self._options = path, options
-        shared = {
-            name: getattr(options, name)
-            for name in ("encoding", "delimiter", "decimal", "dayfirst", "keep_codes")
-        }
+        self.path = path
+        self._options = options
+        shared = {name: getattr(options, name) for name in _FOR_EVERY_FILE}
         own = {"header": options.header, "sheet": options.sheet} if first else {}
+        named = [name for name in dates if name]
         try:
-            self._reading = read(
-                path, na_values=options.na, dates=[d for d in dates if d], **shared, **own
-            )
+            self._reading = read(path, na_values=options.na, dates=named, **shared, **own)
         except InputError as error:
             raise self.fault(error) from error
         self.table = self._reading.table
 
-    def fault(self, message: Any) -> InputError:
+    def fault(self, message: object) -> InputError:
         return InputError(f"{self.path.name}: {message}")
 
     def column(self, wanted: str, *, numeric: bool | None = None) -> pd.Series:
@@ -77,17 +82,15 @@ class Source:
         except InputError as error:
             raise self.fault(error) from error
         column = self.table[name]
-        if (
-            column.dtype.kind in "biuf"
-            or numeric is False
-            or (column.dtype.kind == "M" and not numeric)
-        ):
+        has_numbers = column.dtype.kind in "biuf"
+        has_dates = column.dtype.kind == "M"
+        if has_numbers or numeric is False or (has_dates and not numeric):
             return column
         numbers = pd.to_numeric(column.astype(object), errors="coerce")
         text = (numbers.isna() & column.notna()).to_numpy()
         if not text.any():
             return numbers
-        if numeric or column.dropna().astype(str).str.match(r"[-+−<>~(]?\s*[.,]?\d").mean() > 0.5:
+        if numeric or column.dropna().astype(str).str.match(_LIKE_A_NUMBER).mean() > 0.5:
             row = column.index[text][0]
             raise self.fault(
                 f"the column {name!r} should hold numbers, but has {column[row]!r} in line {row}. "
@@ -95,16 +98,14 @@ class Source:
             )
         return column
 
-    def _coordinate_names(self, preferred: Sequence[str], lonlat: bool | None) -> list[Any]:
+    def _coordinate_names(self, preferred: Sequence[str], lonlat: bool | None) -> list[str]:
         present = {loose(name) for name in self.table.columns}
         if preferred and all(loose(name) in present for name in preferred):
             return list(preferred)
-        pairs = [(_LON, _LAT), (_X, _Y)][:: -1 if lonlat is False else 1]
+        pairs = [(_X, _Y), (_LON, _LAT)] if lonlat is False else [(_LON, _LAT), (_X, _Y)]
+        columns = self.table.columns
         for pair in pairs:
-            found = [
-                [name for name in self.table.columns if pattern.fullmatch(loose(name))]
-                for pattern in pair
-            ]
+            found = [[name for name in columns if axis.fullmatch(loose(name))] for axis in pair]
             if all(len(names) == 1 for names in found):
                 return [names[0] for names in found]
         raise self.fault(
@@ -114,7 +115,7 @@ class Source:
 
     def locate(
         self, preferred: Sequence[str], lonlat: bool | None, *, exact: bool = False
-    ) -> tuple[pd.DataFrame, bool, Any]:
+    ) -> tuple[pd.DataFrame, bool, pyproj.CRS | None]:
         """The two coordinates, whether they are degrees, and their CRS if it is known."""
         if preferred and len(preferred) != 2:
             raise InputError("--coords must name two columns, as lon,lat.")
@@ -130,19 +131,17 @@ class Source:
         if _LAT.fullmatch(loose(names[0])) and _LON.fullmatch(loose(names[1])):
             names.reverse()
         named_degrees = bool(_LON.fullmatch(loose(names[0])))
-        points = pd.concat([self.column(name, numeric=True) for name in names], axis=1).astype(
-            float
-        )
+        columns = [self.column(name, numeric=True) for name in names]
+        points = pd.concat(columns, axis=1).astype(float)
         if crs is not None:
             return points, crs.is_geographic, crs
         return points, named_degrees if lonlat is None else lonlat, None
 
-    def stations(self) -> tuple[pd.DataFrame, bool, Any]:
+    def stations(self) -> tuple[pd.DataFrame, bool, str | None]:
         """As `locate`, by the user's options, and in WGS 84 if in degrees."""
         options = self._options
-        points, lonlat, crs = self.locate(
-            options.coords or (), options.lonlat, exact=bool(options.coords)
-        )
+        given = options.coords or ()
+        points, lonlat, crs = self.locate(given, options.lonlat, exact=bool(given))
         if crs is not None and options.lonlat not in (None, lonlat):
             raise self.fault(
                 f"its CRS is {'in degrees' if lonlat else 'projected'}, which goes against "
@@ -152,27 +151,23 @@ class Source:
             names = " and ".join(map(str, points.columns))
             if lonlat:
                 note(f"{names} are taken as degrees on the sphere; --planar overrides that.")
-            elif (points.abs().max() <= [360, 90]).all():
+            elif _could_be_degrees(points):
                 note(f"{names} are taken as planar; if they are degrees, add --lonlat.")
-        return (
-            (reproject(points, crs, _crs.LONLAT), True, _crs.LONLAT)
-            if lonlat
-            else (points, False, crs and crs.to_wkt())
-        )
+        if lonlat:
+            return reproject(points, crs, _crs.LONLAT), True, _crs.LONLAT
+        return points, False, None if crs is None else crs.to_wkt()
 
-    def targets(self, names: Sequence[str], lonlat: bool, crs: Any) -> pd.DataFrame:
+    def targets(self, names: Sequence[str], lonlat: bool, crs: CRS | None) -> pd.DataFrame:
         """The points, in the model's coordinates and under its names."""
         preferred = self._options.coords or names
-        points, degrees, own = self.locate(preferred, lonlat)
-        if not _crs.is_geo(self.table) and [loose(name) for name in points.columns] != [
-            loose(name) for name in preferred
-        ]:
+        points, degrees, found = self.locate(preferred, lonlat)
+        own: CRS | None = found
+        renamed = list(map(loose, points.columns)) != list(map(loose, preferred))
+        if renamed and not _crs.is_geo(self.table):
             # Columns under other names say for themselves whether they are degrees.
-            degrees = bool(_LON.fullmatch(loose(points.columns[0])))
-            degrees = degrees or (
-                own is None and lonlat and bool((points.abs().max() <= [360, 90]).all())
-            )
-            if degrees and (own is None or not own.is_geographic):
+            named_degrees = bool(_LON.fullmatch(loose(points.columns[0])))
+            degrees = named_degrees or (found is None and lonlat and _could_be_degrees(points))
+            if degrees and (found is None or not found.is_geographic):
                 own = _crs.LONLAT
         if degrees != lonlat and (own is None or crs is None):
             raise self.fault(
@@ -182,33 +177,28 @@ class Source:
         return reproject(points, own, crs).set_axis(list(names), axis=1)
 
 
-def reproject(points: pd.DataFrame, source: Any, target: Any) -> pd.DataFrame:
+def reproject(points: pd.DataFrame, source: CRS | None, target: CRS | None) -> pd.DataFrame:
     if source is None or target is None or source == target:
         return points
     transformer = require("pyproj", "geo").Transformer.from_crs(source, target, always_xy=True)
-    return pd.DataFrame(
-        np.column_stack(transformer.transform(*points.to_numpy().T)), points.index, points.columns
-    )
+    moved = np.column_stack(transformer.transform(*points.to_numpy().T))
+    return pd.DataFrame(moved, points.index, points.columns)
 
 
 def read_boundary(
-    path: Path, options: Namespace, names: Sequence[str], lonlat: bool, crs: Any
-) -> Any:
+    path: Path, options: Namespace, names: Sequence[str], lonlat: bool, crs: CRS | None
+) -> Shape:
     """Polygons in the model's coordinates."""
     import shapely
 
-    if (
-        path.suffix.lower() in (".geojson", ".json")
-        and crs in (None, _crs.LONLAT)
-        and path.is_file()
-    ):
+    is_geojson = path.suffix.lower() in (".geojson", ".json")
+    if is_geojson and crs in (None, _crs.LONLAT) and path.is_file():
         _limits.enforce("file_bytes", path.stat().st_size, "The file")
         try:  # plain GeoJSON needs none of the geospatial extras
             content = json.loads(path.read_bytes())
             if "crs" not in content or "CRS84" in str(content["crs"]):
-                return _regions.as_polygons(
-                    "--boundary", list(shapely.get_parts(shapely.from_geojson(json.dumps(content))))
-                )
+                parts = shapely.get_parts(shapely.from_geojson(json.dumps(content)))
+                return _regions.as_polygons("--boundary", list(parts))
         except (json.JSONDecodeError, UnicodeDecodeError, shapely.errors.GEOSException) as error:
             raise InputError(f"{path.name} is not valid GeoJSON ({error}).") from error
     source = Source(path, options, first=False)
@@ -216,6 +206,5 @@ def read_boundary(
         if crs is None:
             _crs.require_planar("--boundary", source.table)
         return _regions.as_polygons("--boundary", _crs.transformed(source.table, crs))
-    return _regions.as_polygons(
-        "--boundary", _checks.points("--boundary", source.targets(names, lonlat, crs), (2,))
-    )
+    corners = _checks.points("--boundary", source.targets(names, lonlat, crs), (2,))
+    return _regions.as_polygons("--boundary", corners)

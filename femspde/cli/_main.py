@@ -4,7 +4,6 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import Any
 
 from femspde._errors import InputError, NumericalError
 from femspde.cli._parser import build_parser
@@ -25,17 +24,23 @@ _FLAGS = {
 }
 
 
-def _say(kind: str, message: Any) -> None:
+def _say(kind: str, message: object) -> None:
     text = " ".join(str(message).split())
     for argument, flag in _FLAGS.items():
         text = text.replace(argument, flag)
-    print(
-        f"femspde: {kind}: {''.join(c if c.isprintable() else '?' for c in text)}", file=sys.stderr
-    )
+    printable = "".join(c if c.isprintable() else "?" for c in text)
+    print(f"femspde: {kind}: {printable}", file=sys.stderr)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run the command line. The exit code is 2 for bad input, and 1 for any other failure."""
+    """Run the command line.
+
+    Args:
+        arguments: The words after `femspde`; by default those of this process.
+
+    Returns:
+        The exit code: 0 for success, 2 for bad input, 130 if interrupted, and otherwise 1.
+    """
     options = build_parser().parse_args(arguments)
     os.environ.setdefault("MPLBACKEND", "agg")
     with warnings.catch_warnings():
@@ -54,7 +59,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
         except Exception as error:
             if os.environ.get("FEMSPDE_DEBUG"):
                 raise
-            _say(
-                "error", f"Unexpected {type(error).__name__}: {error}. FEMSPDE_DEBUG=1 shows where."
-            )
+            name = type(error).__name__
+            _say("error", f"Unexpected {name}: {error}. FEMSPDE_DEBUG=1 shows where.")
     return 1

@@ -1,10 +1,12 @@
 """The command line's results: checked before the work starts, and written after it."""
 
+from __future__ import annotations
+
 import sys
 from argparse import Namespace
 from collections.abc import Collection
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -13,11 +15,16 @@ from femspde import _checks
 from femspde._atomic import replacing, require_writable
 from femspde._errors import InputError
 from femspde._optional import require
+from femspde._types import CRS
 from femspde.inference._raster import Raster
 from femspde.io._grids import GRID_SUFFIXES, to_dataset, write_grid
 from femspde.io._reading import VECTOR_SUFFIXES
 from femspde.io._writing import write_table, write_text
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_PICTURE_SUFFIXES = (".png", ".pdf", ".svg", ".jpg")
 _NEEDS = {
     **dict.fromkeys((".tif", ".tiff"), (("rasterio", "geo"), ("xarray", "geo"))),
     **dict.fromkeys(VECTOR_SUFFIXES, (("geopandas", "geo"),)),
@@ -31,21 +38,17 @@ def check(options: Namespace, suffixes: Collection[str] | None) -> None:
     """Fail now on what would otherwise fail after a long fit, or overwrite an input."""
     inputs = [getattr(options, name, None) for name in ("stations", "source", "at", "boundary")]
     inputs += [Path(pair.partition("=")[2]) for pair in getattr(options, "raster", [])]
+    existing = [path for path in inputs if path and path.exists()]
     for path in filter(None, (options.output, options.plot)):
         require_writable(path)
-        if path.exists() and any(
-            other and other.exists() and path.samefile(other) for other in inputs
-        ):
+        if path.exists() and any(map(path.samefile, existing)):
             raise InputError(f"{path} is an input, and would be overwritten.")
     if options.output and suffixes is not None:
-        for module, extra in _NEEDS.get(
-            _checks.one_of("The extension of -o", options.output.suffix.lower(), suffixes), ()
-        ):
+        suffix = _checks.one_of("The extension of -o", options.output.suffix.lower(), suffixes)
+        for module, extra in _NEEDS.get(suffix, ()):
             require(module, extra)
     if options.plot:
-        _checks.one_of(
-            "The extension of --plot", options.plot.suffix.lower(), (".png", ".pdf", ".svg", ".jpg")
-        )
+        _checks.one_of("The extension of --plot", options.plot.suffix.lower(), _PICTURE_SUFFIXES)
         require("matplotlib", "plot")
 
 
@@ -60,19 +63,18 @@ def beside(table: pd.DataFrame, results: pd.DataFrame) -> pd.DataFrame:
 
 
 def emit_table(
-    table: pd.DataFrame, path: Path | None, points: pd.DataFrame | None = None, crs: Any = None
+    table: pd.DataFrame,
+    path: Path | None,
+    points: pd.DataFrame | None = None,
+    crs: CRS | None = None,
 ) -> None:
     if path is None:
         return write_text(table, sys.stdout)
-    if (
-        path.suffix.lower() in VECTOR_SUFFIXES
-        and not hasattr(table, "to_file")
-        and points is not None
-    ):
+    needs_geometry = path.suffix.lower() in VECTOR_SUFFIXES and not hasattr(table, "to_file")
+    if needs_geometry and points is not None:
         geopandas = require("geopandas", "geo")
-        table = geopandas.GeoDataFrame(
-            table, geometry=geopandas.points_from_xy(*points.to_numpy().T), crs=crs
-        )
+        geometry = geopandas.points_from_xy(*points.to_numpy().T)
+        table = geopandas.GeoDataFrame(table, geometry=geometry, crs=crs)
     return write_table(table, path)
 
 
@@ -80,20 +82,16 @@ def emit_raster(raster: Raster, path: Path | None) -> None:
     if path is not None and path.suffix.lower() in GRID_SUFFIXES:
         return write_grid(to_dataset(raster), path)
     names = ["lon", "lat"] if raster.lonlat else ["x", "y"]
-    axes = ({} if raster.times is None else {"time": raster.times}) | {
-        names[1]: raster.y,
-        names[0]: raster.x,
-    }
+    axes = {names[1]: raster.y, names[0]: raster.x}
+    if raster.times is not None:
+        axes = {"time": raster.times} | axes
     cells = pd.MultiIndex.from_product(list(axes.values()), names=list(axes)).to_frame(index=False)
-    table = (
-        cells[cells.columns[::-1]]
-        .assign(**{name: np.ravel(layer) for name, layer in raster.layers.items()})
-        .dropna()
-    )
+    layers = {name: np.ravel(layer) for name, layer in raster.layers.items()}
+    table = cells[cells.columns[::-1]].assign(**layers).dropna()
     return emit_table(table, path, table[names], raster.crs)
 
 
-def emit_figure(figure: Any, path: Path) -> None:
+def emit_figure(figure: Figure, path: Path) -> None:
     with replacing(path) as temporary:
         figure.savefig(temporary, dpi=150, bbox_inches="tight")
     require("matplotlib.pyplot", "plot").close(figure)

@@ -1,14 +1,18 @@
 """The commands and their options."""
 
-import argparse
+from argparse import ArgumentParser, Namespace
+from argparse import _ActionsContainer as Options  # a parser, or a group of its options
+from collections.abc import Callable
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import NoReturn
 
 from femspde.cli import _commands, _doctor
 
 
-class _Parser(argparse.ArgumentParser):
+class _Parser(ArgumentParser):
+    """A parser whose errors are one line, like all others of the command line."""
+
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"femspde: error: {message} (see '{self.prog} --help')\n")
 
@@ -17,7 +21,7 @@ def _names(text: str) -> list[str]:
     return [name.strip() for name in text.split(",") if name.strip()]
 
 
-def _reading(command: Any) -> None:
+def _reading(command: ArgumentParser) -> None:
     group = command.add_argument_group("coordinates")
     group.add_argument(
         "--coords", type=_names, metavar="X,Y", help="their columns; usual names are recognised"
@@ -64,7 +68,7 @@ def _reading(command: Any) -> None:
     group.add_argument("--keep-codes", action="store_true", help="values such as -9999 are real")
 
 
-def _meshing(group: Any) -> None:
+def _meshing(group: Options) -> None:
     group.add_argument(
         "--max-edge",
         type=float,
@@ -79,7 +83,7 @@ def _meshing(group: Any) -> None:
     )
 
 
-def _modelling(command: Any) -> None:
+def _modelling(command: ArgumentParser) -> None:
     command.add_argument(
         "stations", type=Path, help="CSV, TSV, Excel, Parquet or a vector file of points"
     )
@@ -108,7 +112,7 @@ def _modelling(command: Any) -> None:
     _meshing(group)
 
 
-def _boundary(group: Any, purpose: str) -> None:
+def _boundary(group: Options, purpose: str) -> None:
     group.add_argument(
         "--boundary",
         type=Path,
@@ -117,11 +121,11 @@ def _boundary(group: Any, purpose: str) -> None:
     )
 
 
-def _output(group: Any, formats: str, *, required: bool = False) -> None:
+def _output(group: Options, formats: str, *, required: bool = False) -> None:
     group.add_argument("-o", "--output", type=Path, metavar="FILE", required=required, help=formats)
 
 
-def _predicting(command: Any) -> None:
+def _predicting(command: ArgumentParser) -> None:
     group = command.add_argument_group("where to predict")
     where = group.add_mutually_exclusive_group()
     where.add_argument("--at", type=Path, metavar="FILE", help="a table or vector file of targets")
@@ -167,7 +171,7 @@ def _predicting(command: Any) -> None:
     group.add_argument("--plot", type=Path, metavar="FILE", help="a picture, as .png, .pdf or .svg")
 
 
-def build_parser() -> argparse.ArgumentParser:
+def build_parser() -> ArgumentParser:
     parser = _Parser(
         prog="femspde",
         description="Kriging and simulation of Gaussian fields on the plane and the globe.",
@@ -176,7 +180,9 @@ def build_parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"femspde {version('femspde')}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
 
-    def add(name: str, run: Any, summary: str, example: str) -> Any:
+    def add(
+        name: str, run: Callable[[Namespace], int | None], summary: str, example: str
+    ) -> ArgumentParser:
         command = commands.add_parser(
             name,
             help=summary,

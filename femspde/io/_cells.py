@@ -9,8 +9,9 @@ import lzma
 import re
 import zipfile
 from collections import Counter
+from collections.abc import Callable, Iterator
 from itertools import islice
-from typing import Any
+from typing import IO
 
 import pandas as pd
 
@@ -27,44 +28,63 @@ _MARKS = [
 ]
 _TOTAL = re.compile(r"((grand )?totals?|sum(me)?|gesamt|average|mean):?", re.IGNORECASE)
 _NUMBER = re.compile(r"[-+−]?[\d.,]*\d([eE][-+]?\d+)?")
+_OPENERS: dict[bytes, Callable[[IO[bytes]], io.BufferedIOBase]] = {
+    b"\x1f\x8b": gzip.open,
+    b"BZh9": bz2.open,
+    b"\xfd7zXZ": lzma.open,
+}
+_PIECE = 2**22  # bytes unpacked between two checks of the limit
+
+# How much of a file's start is enough to judge by.
+_ENCODING_BYTES = 400
+_DELIMITER_CHARACTERS = 100_000
+_DELIMITER_LINES = 200
+_WIDTH_LINES = 300
+_NUMBER_LINES = 30
+_SHEET_LINES = 50
+
+_HANDICAPS = {",": 0.8, " ": 0.3}  # commas may be decimal marks, and spaces are in any text
+_LEAST_SHARE = 0.15  # of the lines; a delimiter that splits fewer alike is there by chance
 
 
 def checked_zip(content: bytes) -> zipfile.ZipFile:
     archive = zipfile.ZipFile(io.BytesIO(content))
-    _limits.enforce(
-        "file_bytes", sum(member.file_size for member in archive.infolist()), "Unpacked, the file"
-    )
+    size = sum(member.file_size for member in archive.infolist())
+    _limits.enforce("file_bytes", size, "Unpacked, the file")
     return archive
 
 
 def unpacked(content: bytes) -> bytes:
-    openers: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ": lzma.open}
-    for magic, opener in openers.items():
+    for magic, opener in _OPENERS.items():
         if content.startswith(magic):
             whole = bytearray()
             with opener(io.BytesIO(content)) as stream:
-                while piece := stream.read(2**22):
+                while piece := stream.read(_PIECE):
                     whole += piece
                     _limits.enforce("file_bytes", len(whole), "Unpacked, the file")
             return bytes(whole)
     if content.startswith(b"PK\x03\x04"):
         archive = checked_zip(content)
-        members = [
-            name
-            for name in archive.namelist()
-            if not name.endswith("/") and not name.startswith("__MACOSX")
-        ]
+        files = [name for name in archive.namelist() if not name.endswith("/")]
+        members = [name for name in files if not name.startswith("__MACOSX")]
         if len(members) == 1:
             return archive.read(members[0])
     return content
 
 
+def _evident_encoding(content: bytes) -> str | None:
+    """By its byte order mark, or by the zeros that UTF-16 puts beside each Latin letter."""
+    for mark, name in _MARKS:
+        if content.startswith(mark):
+            return name
+    start = content[:_ENCODING_BYTES]
+    if start.count(0) <= len(start) // 4:
+        return None
+    return "utf-16-le" if start[1::2].count(0) > start[0::2].count(0) else "utf-16-be"
+
+
 def decode(content: bytes, encoding: str | None) -> str:
-    encoding = encoding or next((name for mark, name in _MARKS if content.startswith(mark)), None)
-    if encoding is None and content[:400].count(0) > len(content[:400]) // 4:
-        encoding = (
-            "utf-16-le" if content[1:400:2].count(0) > content[0:400:2].count(0) else "utf-16-be"
-        )
+    encoding = encoding or _evident_encoding(content)
     try:
         text = content.decode(encoding or "utf-8")
     except LookupError as error:
@@ -88,7 +108,7 @@ def decode(content: bytes, encoding: str | None) -> str:
     return text.lstrip("\ufeff").rstrip("\x1a\0").replace("\0", "")
 
 
-def _split(text: str, delimiter: str) -> Any:
+def _split(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
     reader = csv.reader(io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True)
     for row in reader:
         cells = [cell.strip() for cell in row]
@@ -100,16 +120,18 @@ def _delimiter(text: str) -> str:
     """The one that splits most lines alike. Commas lose ties, as they may be decimal marks."""
     shares = {}
     for candidate in "\t;|, ":
-        widths = Counter(len(cells) for _, cells in islice(_split(text[:100_000], candidate), 200))
+        rows = islice(_split(text[:_DELIMITER_CHARACTERS], candidate), _DELIMITER_LINES)
+        widths = Counter(len(cells) for _, cells in rows)
         alike = max((count for width, count in widths.items() if width > 1), default=0)
-        shares[candidate] = alike / max(widths.total(), 1) * {",": 0.8, " ": 0.3}.get(candidate, 1)
+        shares[candidate] = alike / max(widths.total(), 1) * _HANDICAPS.get(candidate, 1)
     best = max(shares, key=lambda candidate: shares[candidate])
-    return best if shares[best] > 0.15 else ","
+    return best if shares[best] > _LEAST_SHARE else ","
 
 
 def text_rows(text: str, delimiter: str | None) -> tuple[Rows, str]:
     if declared := re.match(r'"?sep=(.)"?[\r\n]', text):  # Excel's own hint
-        delimiter, text = delimiter or declared[1], text[declared.end() - 1 :]
+        delimiter = delimiter or declared[1]
+        text = text[declared.end() - 1 :]
     delimiter = "\t" if delimiter in ("tab", "\\t") else delimiter
     if delimiter is not None and len(delimiter) != 1:
         raise InputError(f"delimiter= must be one character, not {delimiter!r}.")
@@ -125,12 +147,17 @@ def text_rows(text: str, delimiter: str | None) -> tuple[Rows, str]:
     return rows, delimiter
 
 
-def _cell_text(value: Any) -> str:
+def _cell_text(value: object) -> str:
     if pd.isna(value):
         return ""
     if isinstance(value, float):
         return f"{value:.17e}"  # a spelling that no decimal mark can make ambiguous
     return value.isoformat() if hasattr(value, "isoformat") else str(value).strip()
+
+
+def _has_data(book: pd.ExcelFile, sheet: str | int) -> bool:
+    start = pd.read_excel(book, sheet, header=None, nrows=_SHEET_LINES)
+    return len(start.dropna(how="all")) > 1
 
 
 def sheet_rows(content: bytes, sheet: str | int | None) -> Rows:
@@ -139,11 +166,7 @@ def sheet_rows(content: bytes, sheet: str | int | None) -> Rows:
     with pd.ExcelFile(io.BytesIO(content), engine=engine) as book:
         names = book.sheet_names
         if sheet is None:
-            filled = [
-                name
-                for name in names
-                if len(pd.read_excel(book, name, header=None, nrows=50).dropna(how="all")) > 1
-            ]
+            filled = [name for name in names if _has_data(book, name)]
             if len(filled) > 1:
                 raise InputError(
                     f"The workbook has several sheets with data: {', '.join(map(repr, filled))}. "
@@ -152,15 +175,21 @@ def sheet_rows(content: bytes, sheet: str | int | None) -> Rows:
             sheet = (filled or names)[0]
         elif sheet not in names and not (isinstance(sheet, int) and 0 <= sheet < len(names)):
             raise InputError(f"sheet={sheet!r} is not among {', '.join(map(repr, names))}.")
-        cells = pd.read_excel(
-            book, sheet, header=None, dtype=object, keep_default_na=False
-        ).to_numpy()
+        table = pd.read_excel(book, sheet, header=None, dtype=object, keep_default_na=False)
+    cells = table.to_numpy()
     rows = ((line, [_cell_text(value) for value in row]) for line, row in enumerate(cells, start=1))
     return [(line, row) for line, row in rows if any(row)]
 
 
 def _filled(cells: list[str]) -> int:
     return len(cells) - cells.count("")
+
+
+def _holds_data(cells: list[str], below: Rows) -> bool:
+    """Whether a line has a number, or nothing, in every column that has numbers below it."""
+    numeric = {k for _, row in below for k, cell in enumerate(row) if _NUMBER.fullmatch(cell)}
+    above_numbers = [cell for k, cell in enumerate(cells) if k in numeric]
+    return bool(above_numbers) and all(_NUMBER.fullmatch(cell) for cell in above_numbers if cell)
 
 
 def _header_position(rows: Rows, header: int | None) -> int:
@@ -171,25 +200,24 @@ def _header_position(rows: Rows, header: int | None) -> int:
                 f"header={header} is not a line with anything on it; lines count from 1."
             )
         return lines.index(header)
-    usual = Counter(_filled(cells) for _, cells in rows[:300][::-1]).most_common(1)[0][0]
+    widths = Counter(_filled(cells) for _, cells in rows[:_WIDTH_LINES][::-1])
+    usual = widths.most_common(1)[0][0]
     for position, (line, cells) in enumerate(rows):
         # A title is shorter than the rows; so is a header whose first column has no name.
-        if _filled(cells) + (cells[0] == "") >= usual and not (
-            cells[0].startswith("# ") and len(cells) != len(rows[-1][1])
-        ):
-            below = [row for _, row in rows[position + 1 : position + 30]]
-            numeric = [
-                k
-                for k in range(len(cells))
-                if any(k < len(row) and _NUMBER.fullmatch(row[k]) for row in below)
-            ]
-            if numeric and all(not cells[k] or _NUMBER.fullmatch(cells[k]) for k in numeric):
+        wide_enough = _filled(cells) + (cells[0] == "") >= usual
+        comment = cells[0].startswith("# ") and len(cells) != len(rows[-1][1])
+        if wide_enough and not comment:
+            if _holds_data(cells, rows[position + 1 : position + _NUMBER_LINES]):
                 raise InputError(
                     f"Line {line} holds numbers where the names of the columns should be. Add a "
                     "header, or give its line with header=."
                 )
             return position
     return 0
+
+
+def _is_comment(cells: list[str]) -> bool:
+    return cells[0].startswith("#") and _filled(cells) == 1
 
 
 def _is_footer(cells: list[str], width: int) -> bool:
@@ -202,44 +230,30 @@ def text_table(rows: Rows, header: int | None) -> pd.DataFrame:
     if not rows:
         raise InputError("The file is empty.")
     position = _header_position(rows, header)
-    names = rows[position][1]
-    body = [
-        (line, cells)
-        for line, cells in rows[position + 1 :]
-        if cells != names and not (cells[0].startswith("#") and _filled(cells) == 1)
-    ]
+    header_line, names = rows[position]
+    below = rows[position + 1 :]
+    body = [(line, cells) for line, cells in below if cells != names and not _is_comment(cells)]
     while body and _is_footer(body[-1][1], _filled(names)):
         line, cells = body.pop()
-        warn(
-            f"Line {line} was left out as a note or a total: {' '.join(cells)[:60]!r}.", UserWarning
-        )
+        start = " ".join(cells)[:60]
+        warn(f"Line {line} was left out as a note or a total: {start!r}.", UserWarning)
     width = max(k + 1 for k, name in enumerate(names) if name)
     widest = len(names)
     for line, cells in body:
         if len(cells) < width or any(cells[widest:]):
             raise InputError(
-                f"Line {line} has {len(cells)} cells, and the header on line {rows[position][0]} "
+                f"Line {line} has {len(cells)} cells, and the header on line {header_line} "
                 f"has {width}. Is the file cut short, or do delimiter= or header= need to be "
                 "given?"
             )
-    table = pd.DataFrame(
-        [(cells + [""] * widest)[:widest] for _, cells in body],
-        [line for line, _ in body],
-        range(widest),
-        dtype=object,
-    )
+    padded = [(cells + [""] * widest)[:widest] for _, cells in body]
+    table = pd.DataFrame(padded, [line for line, _ in body], range(widest), dtype=object)
     table = table[[k for k, name in enumerate(names) if name or (table[k] != "").any()]]
-    table.columns = [
-        " ".join(names[k].lstrip("#").split()) or names[k] or f"column_{k + 1}"
-        for k in table.columns
-    ]
+    tidy = [" ".join(name.lstrip("#").split()) or name for name in names]
+    table.columns = [tidy[k] or f"column_{k + 1}" for k in table.columns]
     if table.columns.has_duplicates:
-        raise InputError(
-            "The header has more than one column called "
-            f"{table.columns[table.columns.duplicated()][0]!r}."
-        )
+        repeated = table.columns[table.columns.duplicated()][0]
+        raise InputError(f"The header has more than one column called {repeated!r}.")
     if not len(table):
-        raise InputError(
-            f"The file has a header on line {rows[position][0]}, but no rows under it."
-        )
+        raise InputError(f"The file has a header on line {header_line}, but no rows under it.")
     return table

@@ -1,22 +1,29 @@
 """Grids as xarray, CF NetCDF and GeoTIFF."""
 
+from __future__ import annotations
+
 import os
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from femspde import _checks, _limits
 from femspde._atomic import replacing
 from femspde._errors import InputError
 from femspde._optional import require
-from femspde._types import Array
+from femspde._types import CRS, Array, Column, Covariate, FilePath, Region, Times
 from femspde.inference._posterior import Posterior
 from femspde.inference._raster import Raster, predict_raster
 
+if TYPE_CHECKING:
+    from xarray import Dataset
+
 GRID_SUFFIXES = (".tif", ".tiff", ".nc")
+_UNEVEN = 1e-5  # relative spread of a grid's steps that a GeoTIFF may ignore
 _DESCRIPTIONS = {
     "mean": "posterior mean",
     "sd": "posterior standard deviation",
@@ -25,12 +32,12 @@ _DESCRIPTIONS = {
 }
 
 
-def to_dataset(raster: Raster) -> Any:
+def to_dataset(raster: Raster) -> Dataset:
     xarray = require("xarray", "geo")
     crs = None if raster.crs is None else require("pyproj", "geo").CRS.from_user_input(raster.crs)
     names = ("lon", "lat") if raster.lonlat else ("x", "y")
     axes = {a["axis"]: a for a in crs.cs_to_cf()} if crs else {}
-    coords: dict[str, Any] = {
+    coords: dict[str, tuple[object, ...]] = {
         name: (name, values, axes.get(axis, {"axis": axis}))
         for name, values, axis in zip(names, (raster.x, raster.y), "XY", strict=True)
     }
@@ -48,7 +55,7 @@ def to_dataset(raster: Raster) -> Any:
 
 
 def sampler(
-    path: str | os.PathLike[str], coords: tuple[Any, ...], crs: Any
+    path: FilePath, coords: tuple[Column, ...], crs: CRS | None
 ) -> Callable[[pd.DataFrame], Array]:
     """A function from a table of points in this CRS to the values of a GeoTIFF's cells there."""
     if not os.path.isfile(path):
@@ -57,22 +64,19 @@ def sampler(
     try:
         with rasterio.open(Path(path).resolve(), driver="GTiff") as source:
             _limits.enforce("grid_cells", float(source.width) * source.height, "The raster")
-            values = (
-                source.read(1, masked=True).astype(np.float64).filled(np.nan) * source.scales[0]
-                + source.offsets[0]
-            )
-            inverse, own, west = ~source.transform, source.crs, source.bounds.left
+            stored = source.read(1, masked=True).astype(np.float64).filled(np.nan)
+            values = stored * source.scales[0] + source.offsets[0]
+            inverse = ~source.transform
+            own = source.crs
+            west = source.bounds.left
     except rasterio.errors.RasterioIOError as error:
         raise InputError(f"{os.fspath(path)!r} is not a readable GeoTIFF ({error}).") from error
 
     def sample(table: pd.DataFrame) -> Array:
         x, y = table[list(coords)].to_numpy(dtype=float).T
         if own and crs:
-            x, y = (
-                require("pyproj", "geo")
-                .Transformer.from_crs(crs, own.to_wkt(), always_xy=True)
-                .transform(x, y)
-            )
+            pyproj = require("pyproj", "geo")
+            x, y = pyproj.Transformer.from_crs(crs, own.to_wkt(), always_xy=True).transform(x, y)
         x = (x - west) % 360 + west if own and own.is_geographic else x
         column = inverse.a * x + inverse.b * y + inverse.c
         row = inverse.d * x + inverse.e * y + inverse.f
@@ -85,36 +89,36 @@ def sampler(
 
 
 def with_samplers(
-    posterior: Posterior, covariates: Mapping[str, Any] | None, response: str | None = None
-) -> dict[str, Any]:
+    posterior: Posterior, covariates: Mapping[str, Covariate] | None, response: str | None = None
+) -> dict[str, Covariate]:
     own = posterior._components.structure.responses[posterior._components.prefix(response)]
-    return {
-        name: sampler(source, own.support.coords, own.crs)
-        if isinstance(source, os.PathLike)
-        or (isinstance(source, str) and source.lower().endswith((".tif", ".tiff")))
-        else source
-        for name, source in (covariates or {}).items()
-    }
+    ready = dict(covariates or {})
+    for name, source in ready.items():
+        names_a_geotiff = isinstance(source, str) and source.lower().endswith((".tif", ".tiff"))
+        if names_a_geotiff or isinstance(source, os.PathLike):
+            ready[name] = sampler(cast(FilePath, source), own.support.coords, own.crs)
+    return ready
 
 
 def predict_grid(
     posterior: Posterior,
     *,
     spacing: float | None = None,
-    bounds: Any = None,
-    mask: Any = None,
-    covariates: Mapping[str, Any] | None = None,
-    times: Any = None,
-    crs: Any = None,
+    bounds: ArrayLike | None = None,
+    mask: Region | None = None,
+    covariates: Mapping[str, Covariate] | None = None,
+    times: Times | None = None,
+    crs: CRS | None = None,
     kind: str = "latent",
     level: float = 0.95,
     response: str | None = None,
-) -> Any:
+) -> Dataset:
     """Mean, sd, lower and upper on a regular grid, as an xarray Dataset, predicted in chunks.
 
     Cells off the mesh, outside the mask or without a covariate are NaN.
 
     Args:
+        posterior: A fit with two coordinates.
         spacing: The side of a cell, in degrees on the sphere. By default 1/300 of the longer side.
         bounds: (west, south, east, north); by default those of the mask, or of the data.
         mask: Polygons to predict within.
@@ -122,35 +126,58 @@ def predict_grid(
             function of the table of cells}.
         times: For a space-time model; by default its knots.
         crs: The grid's CRS. Where the model's is not known, this only names it.
+        kind: "latent", "response" or "observation", as in `Posterior.predict`.
+        level: The probability between lower and upper.
+        response: Which response of a joint model.
+
+    Returns:
+        The four variables on (y, x) or (lat, lon), with time first if the model has it.
+
+    Examples:
+        >>> import femspde as fs
+        >>> field = fs.Matern(fs.grid_mesh(range(11), range(11), margin=6), range=6, sigma=1)
+        >>> data = {"x": [2, 5, 8], "y": [3, 7, 4], "z": [1.0, 2.0, 0.5]}
+        >>> noise = fs.Gaussian(sd=0.1)
+        >>> model = fs.Model("z ~ 1", data, coords=("x", "y"), fields=field, family=noise)
+        >>> grid = fs.predict_grid(model.condition(), spacing=2, bounds=(0, 0, 10, 8))
+        >>> list(grid.data_vars), grid["mean"].shape
+        (['mean', 'sd', 'lower', 'upper'], (4, 5))
     """
     require("xarray", "geo")
-    grid = {"spacing": spacing, "bounds": bounds, "mask": mask, "times": times, "crs": crs}
-    covariates = with_samplers(posterior, covariates, response)
-    return to_dataset(
-        predict_raster(
-            posterior, kind=kind, level=level, response=response, covariates=covariates, **grid
-        )
+    raster = predict_raster(
+        posterior,
+        spacing=spacing,
+        bounds=bounds,
+        mask=mask,
+        covariates=with_samplers(posterior, covariates, response),
+        times=times,
+        crs=crs,
+        kind=kind,
+        level=level,
+        response=response,
     )
+    return to_dataset(raster)
 
 
-def _write_geotiff(grid: Any, path: Path) -> None:
+def _evenly_spaced(axis: Array) -> bool:
+    return len(axis) >= 2 and np.allclose(np.diff(axis), axis[1] - axis[0], rtol=_UNEVEN, atol=0)
+
+
+def _write_geotiff(grid: Dataset, path: Path) -> None:
     rasterio = require("rasterio", "geo")
     east, north = ("lon", "lat") if "lon" in grid.dims else ("x", "y")
     grid = grid.sortby(east).sortby(north, ascending=False).transpose(..., north, east)
     x, y = grid[east].to_numpy(), grid[north].to_numpy()
-    if min(len(x), len(y)) < 2 or not all(
-        np.allclose(np.diff(a), a[1] - a[0], rtol=1e-5, atol=0) for a in (x, y)
-    ):
+    if not (_evenly_spaced(x) and _evenly_spaced(y)):
         raise InputError("A GeoTIFF needs at least two equally spaced cells along each axis.")
-    dx, dy = np.ptp(x) / (len(x) - 1), -np.ptp(y) / (len(y) - 1)
+    dx = np.ptp(x) / (len(x) - 1)
+    dy = -np.ptp(y) / (len(y) - 1)
     layers = {str(name): layer for name, layer in grid.data_vars.items() if layer.ndim >= 2}
     bands = {name: layer for name, layer in layers.items() if "time" not in layer.dims}
     for name, layer in layers.items():
         if "time" in layer.dims:
-            bands |= {
-                f"{name} {time}": layer[k]
-                for k, time in enumerate(layer.indexes["time"].astype(str))
-            }
+            times = layer.indexes["time"].astype(str)
+            bands |= {f"{name} {time}": layer[k] for k, time in enumerate(times)}
     profile = {
         "width": len(x),
         "height": len(y),
@@ -159,32 +186,35 @@ def _write_geotiff(grid: Any, path: Path) -> None:
         "nodata": np.nan,
         "transform": rasterio.Affine(dx, 0, x[0] - dx / 2, 0, dy, y[0] - dy / 2),
         "crs": grid["crs"].attrs["crs_wkt"] if "crs" in grid.variables else None,
+        "compress": "deflate",
+        "interleave": "band",
+        "bigtiff": "if_safer",
     }
-    with rasterio.open(
-        path,
-        "w",
-        driver="GTiff",
-        compress="deflate",
-        interleave="band",
-        bigtiff="if_safer",
-        **profile,
-    ) as target:
+    with rasterio.open(path, "w", driver="GTiff", **profile) as target:
         for number, (name, band) in enumerate(bands.items(), start=1):
             target.write(band.to_numpy(), number)
             target.set_band_description(number, name)
 
 
-def write_grid(grid: Any, path: str | os.PathLike[str]) -> None:
-    """Write a Dataset from `predict_grid` as CF NetCDF (.nc), or as a GeoTIFF (.tif) with one named
-    band for each variable and time."""
+def _write_netcdf(grid: Dataset, path: Path) -> None:
+    require("netCDF4", "geo")
+    of_axes = {name: {"_FillValue": None} for name in grid.dims}  # CF forbids gaps in coordinates
+    of_layers = {name: {"zlib": True} for name in grid.data_vars}
+    grid.reset_coords().to_netcdf(path, engine="netcdf4", encoding=of_axes | of_layers)
+
+
+def write_grid(grid: Dataset, path: FilePath) -> None:
+    """Write a grid as CF NetCDF, or as a GeoTIFF with one named band for each variable and time.
+
+    Args:
+        grid: A Dataset from `predict_grid`.
+        path: The file, ending in .nc, .tif or .tiff.
+    """
     suffix = _checks.one_of("The file's extension", Path(path).suffix.lower(), GRID_SUFFIXES)
     if not hasattr(grid, "data_vars"):
         raise InputError("grid must be a Dataset, as from predict_grid.")
     with replacing(path) as temporary:
-        if suffix != ".nc":
-            return _write_geotiff(grid, temporary)
-        require("netCDF4", "geo")
-        encoding = {name: {"_FillValue": None} for name in grid.dims} | {
-            name: {"zlib": True} for name in grid.data_vars
-        }
-        return grid.reset_coords().to_netcdf(temporary, engine="netcdf4", encoding=encoding)
+        if suffix == ".nc":
+            _write_netcdf(grid, temporary)
+        else:
+            _write_geotiff(grid, temporary)

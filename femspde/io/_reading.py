@@ -1,12 +1,11 @@
 """Tables as people really save them."""
 
 import io
-import os
 import re
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -14,22 +13,26 @@ import pandas as pd
 from femspde import _checks, _limits
 from femspde._errors import InputError
 from femspde._optional import require
+from femspde._types import Array, Column, FilePath
 from femspde.io import _cells
 from femspde.io._values import TextColumn, require_no_code
 
 VECTOR_SUFFIXES = (".geojson", ".json", ".gpkg", ".shp", ".fgb")
+_SAME_CODE = 1e-6  # relative; a code may have been stored in single precision
+
+MissingValues = str | float | Iterable[str | float]
 
 
-def loose(name: Any) -> str:
+def loose(name: Column) -> str:
     """A column's name without its case, spaces and punctuation."""
     return re.sub(r"[\W_]+", "", str(name).casefold())
 
 
-def find_column(wanted: str, names: Iterable[Any]) -> Any:
+def find_column(wanted: str, names: Iterable[Column]) -> Column:
     names = list(names)
-    alike = (
-        [wanted] if wanted in names else [name for name in names if loose(name) == loose(wanted)]
-    )
+    if wanted in names:
+        return wanted
+    alike = [name for name in names if loose(name) == loose(wanted)]
     if len(alike) > 1:
         raise InputError(
             f"The columns {alike[0]!r} and {alike[1]!r} could both be {wanted!r}. Give the exact "
@@ -43,9 +46,9 @@ class Reading:
     """A table, and for each ambiguous column the error that using it would be."""
 
     table: pd.DataFrame
-    doubts: dict[Any, InputError]
+    doubts: dict[Column, InputError]
 
-    def require_clear(self, columns: Iterable[Any]) -> None:
+    def require_clear(self, columns: Iterable[Column]) -> None:
         for column in columns:
             if column in self.doubts:
                 raise self.doubts[column]
@@ -58,17 +61,19 @@ def _typed(path: Path, content: bytes) -> pd.DataFrame | None:
     if not content.startswith(b"PAR1"):
         return None
     metadata = require("pyarrow.parquet", "tables").read_metadata(io.BytesIO(content))
-    _limits.enforce(
-        "file_bytes", 8.0 * metadata.num_rows * metadata.num_columns, "Unpacked, the file"
-    )
-    table = (
-        require("geopandas", "geo") if b"geo" in (metadata.metadata or {}) else pd
-    ).read_parquet(io.BytesIO(content))
+    size = 8.0 * metadata.num_rows * metadata.num_columns
+    _limits.enforce("file_bytes", size, "Unpacked, the file")
+    library = require("geopandas", "geo") if b"geo" in (metadata.metadata or {}) else pd
+    table = library.read_parquet(io.BytesIO(content))
     return table.reset_index(drop=table.index.names == [None])
 
 
 def _load(
-    path: Path, encoding: Any, delimiter: Any, header: Any, sheet: Any
+    path: Path,
+    encoding: str | None,
+    delimiter: str | None,
+    header: int | None,
+    sheet: str | int | None,
 ) -> tuple[pd.DataFrame, str | None]:
     """The table, with text not yet converted, and the delimiter if it has one."""
     if not path.is_file():
@@ -90,56 +95,58 @@ def _load(
     return _cells.text_table(rows, header), delimiter
 
 
+def _file_mark(texts: Collection[TextColumn], delimiter: str | None) -> str | None:
+    """The decimal mark of the file as a whole, or None if it is in doubt."""
+    marks = set().union(*(column.marks for column in texts))
+    if len(marks) == 1:
+        return marks.pop()
+    # With no evidence either way, a point is decimal unless semicolons hint at decimal commas.
+    in_doubt = marks or delimiter == ";" or any(column.has_commas for column in texts)
+    return None if in_doubt else "."
+
+
+def _numeric_codes(listed: list[str]) -> Array:
+    """Those of the spellings of missing values that are numbers."""
+    with_points = pd.Series(listed, dtype=object).str.replace(",", ".")
+    return pd.to_numeric(with_points, errors="coerce").dropna().to_numpy(dtype=float)
+
+
 def read(
-    path: str | os.PathLike[str],
+    path: FilePath,
     *,
-    encoding: Any = None,
-    delimiter: Any = None,
-    decimal: Any = None,
-    header: Any = None,
-    sheet: Any = None,
-    dayfirst: Any = None,
-    na_values: Any = (),
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    header: int | None = None,
+    sheet: str | int | None = None,
+    dayfirst: bool | None = None,
+    na_values: MissingValues = (),
     keep_codes: bool = False,
     dates: Collection[str] = (),
 ) -> Reading:
+    """As `read_table`, but with doubts kept for later. Columns named in `dates` may be 20110701."""
     if decimal is not None:
         _checks.one_of("decimal", decimal, (".", ","))
     table, delimiter = _load(Path(path), encoding, delimiter, header, sheet)
-    listed = [str(value) for value in ([na_values] if np.isscalar(na_values) else na_values)]
-    codes = (
-        pd.to_numeric(pd.Series(listed, dtype=object).str.replace(",", "."), errors="coerce")
-        .dropna()
-        .to_numpy(dtype=float)
-    )
+    several = [na_values] if np.isscalar(na_values) else cast(Iterable[object], na_values)
+    listed = [str(value) for value in several]
+    codes = _numeric_codes(listed)
     texts = {
         name: TextColumn(str(name), column.astype(object).fillna(""), listed)
         for name, column in table.items()
         if pd.api.types.infer_dtype(column) == "string"
     }
-    marks = set().union(*(column.marks for column in texts.values()))
-    # With no evidence either way, a point is decimal unless semicolons hint at decimal commas.
-    commas = any(column.has_commas for column in texts.values())
-    file_mark = (
-        next(iter(marks))
-        if len(marks) == 1
-        else None
-        if marks or commas or delimiter == ";"
-        else "."
-    )
+    file_mark = _file_mark(texts.values(), delimiter)
     doubts = {}
     for name in table.columns:
         try:
             if name in texts:
-                table[name] = texts[name].values(
-                    decimal, file_mark, dayfirst, loose(name) in map(loose, dates)
-                )
+                dated = loose(name) in map(loose, dates)
+                table[name] = texts[name].values(decimal, file_mark, dayfirst, dated)
             if table[name].dtype.kind in "iuf":
-                if (
-                    coded := np.isclose(
-                        table[name].to_numpy(dtype=float)[:, None], codes, rtol=1e-6, atol=0
-                    ).any(axis=1)
-                ).any():
+                numbers = table[name].to_numpy(dtype=float)
+                coded = np.isclose(numbers[:, None], codes, rtol=_SAME_CODE, atol=0).any(axis=1)
+                if coded.any():
                     table[name] = table[name].mask(coded)
                 if not keep_codes:
                     require_no_code(name, table[name])
@@ -149,7 +156,7 @@ def read(
 
 
 def read_table(
-    path: str | os.PathLike[str],
+    path: FilePath,
     *,
     columns: Sequence[str] | None = None,
     encoding: str | None = None,
@@ -158,7 +165,7 @@ def read_table(
     header: int | None = None,
     sheet: str | int | None = None,
     dayfirst: bool | None = None,
-    na_values: Any = (),
+    na_values: MissingValues = (),
     keep_codes: bool = False,
 ) -> pd.DataFrame:
     """Read CSV, TSV, Excel or Parquet, perhaps compressed; a vector file gives a GeoDataFrame.
@@ -167,11 +174,19 @@ def read_table(
     are recognised. What is ambiguous raises an error that names the option to settle it.
 
     Args:
+        path: The file.
         columns: Keep only these, under these names; case, spaces and punctuation may differ.
+        encoding: The text's code page, such as "cp1251".
+        delimiter: One character, or "tab".
+        decimal: The decimal mark, "." or ",".
         header: The line of the columns' names, counted from 1.
+        sheet: A workbook's sheet, by its name or counted from 0.
         dayfirst: Whether 01/07/2011 is in July.
         na_values: More values that mean missing, such as -9999.
         keep_codes: Take outlying values such as -9999 as real numbers.
+
+    Returns:
+        The table, with numbers and dates converted, and its rows counted from 0.
     """
     reading = read(
         path,
@@ -188,14 +203,10 @@ def read_table(
     if columns is None:
         reading.require_clear(table.columns)
         return table
-    names = {
-        find_column(name, table.columns): name
-        for name in ([columns] if isinstance(columns, str) else columns)
-    }
+    wanted = [columns] if isinstance(columns, str) else columns
+    names = {find_column(name, table.columns): name for name in wanted}
     reading.require_clear(names)
-    geometry = (
-        [table.geometry.name]
-        if hasattr(table, "to_crs") and table.geometry.name not in names
-        else []
-    )
-    return table[[*names, *geometry]].rename(columns=names)
+    kept = list(names)
+    if hasattr(table, "to_crs") and table.geometry.name not in names:
+        kept.append(table.geometry.name)
+    return table[kept].rename(columns=names)

@@ -1,6 +1,8 @@
 """Pictures of how well a model fits."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -14,8 +16,13 @@ from femspde.inference._posterior import Posterior
 from femspde.plot import _canvas
 from femspde.spectral import empirical_variogram
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure, SubFigure
+
 _DRAWS = 60
 _MOST_POINTS = 1500
+_EXTREME_PIT = 1e-9  # a PIT of 0 or 1 would have an infinite normal quantile
 
 
 def variogram(
@@ -23,13 +30,23 @@ def variogram(
     *,
     bins: int = 15,
     max_distance: float | None = None,
-    ax: Any = None,
+    ax: Axes | None = None,
     rng: Seed = 0,
-) -> Any:
+) -> Figure | SubFigure:
     """The variogram of the residuals from the fixed effects, against that of the fitted model.
 
     The line and the band are the mean and the central 90% of data simulated at the same stations,
     so they hold for any field. In space-time, it is that of the time with most stations.
+
+    Args:
+        posterior: A fit of one real-valued response at points.
+        bins: The number of classes of distance.
+        max_distance: The longest distance shown; by default as in `spectral.empirical_variogram`.
+        ax: Axes to draw on; by default those of a new figure.
+        rng: The seed of the simulations, and of the choice among very many stations.
+
+    Returns:
+        The figure.
     """
     state = posterior._components.central
     generator = np.random.default_rng(rng)
@@ -88,18 +105,23 @@ def variogram(
     return ax.figure
 
 
-def checks(scores: Posterior | pd.DataFrame) -> Any:
+def checks(scores: Posterior | pd.DataFrame) -> Figure:
     """Residuals against predictions, their normal quantiles, and the histogram of the PIT.
 
-    It takes a posterior, for its leave-one-out predictions, or a table from `cross_validate`.
+    Args:
+        scores: A posterior, for its leave-one-out predictions, or a table from `cross_validate`.
+
+    Returns:
+        A figure of three panels.
     """
     table = scores.loo(full=True) if isinstance(scores, Posterior) else scores
     require_columns("scores", table, ["mean", "pit"])
     # Normal quantiles of the PIT are standardised residuals that also suit counts.
-    residuals = ndtri(np.clip(table["pit"].to_numpy(), 1e-9, 1 - 1e-9))
+    residuals = ndtri(np.clip(table["pit"].to_numpy(), _EXTREME_PIT, 1 - _EXTREME_PIT))
     expected = ndtri((np.arange(len(table)) + 0.5) / len(table))
     dots = {"markersize": 3, "rasterized": True}
-    figure, ((left, middle, right),) = _canvas.new_figure(1, 3, 0.9, 4.0)
+    figure, axes = _canvas.new_figure(1, 3, aspect=0.9, width=4.0)
+    left, middle, right = axes.flat
     left.plot(table["mean"], residuals, ".", **dots)
     left.axhline(0, color="0.4", linewidth=0.8)
     left.set(xlabel="predicted", ylabel="standardised residual")
