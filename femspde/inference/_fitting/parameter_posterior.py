@@ -105,7 +105,7 @@ class ParameterPosterior:
             free, weights = self._cloud(name)
             sd = np.sqrt(weights @ (from_free(parameter, free) - self.values[name]) ** 2)
             ends = np.quantile(free, tails, weights=weights, method="inverted_cdf")
-            return [sd, *from_free(parameter, ends)]
+            return [float(sd), *from_free(parameter, ends)]
         covariance, known = self._covariance
         k = self.objective.names.index(name)
         if not known[k]:
