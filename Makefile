@@ -13,6 +13,7 @@ lint: setup-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+	$(BIN)/python -m scripts.check_api
 
 docs: setup-dev
 	$(BIN)/mkdocs build --strict

@@ -36,6 +36,7 @@ nav:
       - gallery.md
       - command-line.md
       - solvers.md
+      - extending.md
       - troubleshooting.md
   - Reference:
       - mathematics.md

@@ -174,11 +174,16 @@ def _target_table(source: Source, points: pd.DataFrame, like: pd.DataFrame) -> p
     return points.assign(**{name: source.column(name, numeric=numeric[name]) for name in others})
 
 
+def _coords(response: ObservationModel) -> list[str]:
+    return list(map(str, response.support.coords))
+
+
 def _read_targets(options: Namespace, response: ObservationModel, lonlat: bool) -> _Targets:
-    source = Source(options.at, options, first=True, dates=[response.support.time])
+    time = response.support.time
+    source = Source(options.at, options, first=True, dates=[None if time is None else str(time)])
     observed = options.kind == "observation"
     needed = response.gaps("data", response.data, response.support, observed=observed)
-    points = source.targets(response.support.coords, lonlat, response.provenance.crs)
+    points = source.targets(_coords(response), lonlat, response.provenance.crs)
     return source, _target_table(source, points, response.data[list(needed)])
 
 
@@ -289,8 +294,9 @@ def _load(options: Namespace) -> tuple[Posterior, _Targets | None, Shape | None]
         response.provenance.crs = known_crs(options.crs).to_wkt()
     boundary = None
     if options.boundary:
-        coords = response.support.coords
-        boundary = read_boundary(options.boundary, options, coords, lonlat, response.provenance.crs)
+        boundary = read_boundary(
+            options.boundary, options, _coords(response), lonlat, response.provenance.crs
+        )
     targets = _read_targets(options, response, lonlat) if options.at else None
     return posterior, targets, boundary
 

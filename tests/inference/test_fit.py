@@ -144,12 +144,20 @@ def test_fixed_parameters_stay_and_the_report_is_honest(fine, capsys):
     assert capsys.readouterr() == ("", "")
 
 
-def test_pure_noise_and_no_noise_both_converge(fine, rng):
+@pytest.mark.filterwarnings("ignore:field.range grew")  # noise may hold a faint trend by chance
+def test_pure_noise_converges(fine, rng):
     table = simulate(fine, 4, 200)
     noisy = model_of(fine, table.assign(z=rng.normal(size=200))).fit()
     assert noisy.predict(table, kind="observation").sd.mean() == pytest.approx(1, rel=0.15)
-    with pytest.warns(fs.ConvergenceWarning, match="range grew"):
-        exact = model_of(fine, table.assign(z=np.sin(9 * table.x) + table.y**2)).fit()
+    assert noisy.convergence.converged
+
+
+@pytest.mark.parametrize("start", [None, 25.0, 40.0])
+def test_a_flat_ridge_is_doubted_wherever_the_search_stops(fine, start):
+    table = simulate(fine, 4, 200).assign(z=lambda t: np.sin(9 * t.x) + t.y**2)
+    with pytest.warns(fs.ConvergenceWarning, match="range grew.*sigma to") as caught:
+        exact = model_of(fine, table, range=start).fit()
+    assert [warning.category for warning in caught].count(fs.ConvergenceWarning) == 1
     assert exact.convergence.converged
     assert exact.params["noise.sigma"] < 0.01
     assert not exact.parameter_table().isna().any(axis=None)

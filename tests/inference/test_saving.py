@@ -16,10 +16,12 @@ FIXTURES = Path(fits.__file__).parent
 
 
 def test_every_kind_of_fit_predicts_the_same_in_a_new_process(tmp_path):
-    made = dict(fits.fits())
+    made = dict([*fits.fits(), *fits.fits_of_version_2()])
     for name, posterior in made.items():
         posterior.save(tmp_path / f"{name}.femspde")
         assert fs.load(tmp_path / f"{name}.femspde").summary() == posterior.summary()
+        with zipfile.ZipFile(tmp_path / f"{name}.femspde") as archive:
+            assert json.loads(archive.read("manifest.json"))["version"] == 1 + (name == "scipy")
     script = (
         "import sys, pathlib, numpy, femspde; from tests.fixtures.fits import predictions\n"
         "for path in pathlib.Path(sys.argv[1]).glob('*.femspde'):\n"
@@ -36,7 +38,7 @@ def test_every_kind_of_fit_predicts_the_same_in_a_new_process(tmp_path):
 @pytest.mark.parametrize("version", range(1, VERSION + 1))
 def test_files_of_every_format_version_open(version):
     paths = sorted((FIXTURES / f"version-{version}").glob("*.femspde"))
-    assert len(paths) >= 6
+    assert len(paths) == {1: 6, 2: 1}[version]
     # One fit has ranges hundreds of times its mesh's width, and solvers round it apart by 2e-6.
     for path in paths:
         np.testing.assert_allclose(

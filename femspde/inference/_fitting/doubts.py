@@ -9,7 +9,8 @@ from femspde.inference._fitting.optimise import Bounds, Convergence, definite
 # All on the unbounded scale.
 AT_BOUND = 1e-9
 _GROWN = np.log(5.0)  # beyond what the data's scales suggest
-_FLAT_SD = 4.0  # a standard error from which the likelihood counts as flat
+_VANISHED = np.log(5.0)  # below what they suggest for a sigma
+_FLAT_SD = 10.0  # a standard error from which the likelihood counts as flat
 _PRESSING = 1.0  # a gradient against a bound that shows an optimum well beyond it
 
 
@@ -33,15 +34,19 @@ def _runaways(objective: Objective, point: Evaluation, typical: Array, bounds: B
 
     On a flat ridge, rounding decides where the search stops, but not that the ridge is flat.
     """
-    with_unit = np.array([bool(parameter.unit) for parameter in objective.parameters.values()])
-    runaway = with_unit & (point.position >= bounds.upper - AT_BOUND)
-    grown = with_unit & (point.position > typical + _GROWN)
-    if grown.any():
+    units = np.array([parameter.unit or "" for parameter in objective.parameters.values()])
+    owners = np.array([name.rpartition(".")[0] for name in objective.names])
+    growth = point.position - typical
+    vanished = owners[(units == "response") & (growth < -_VANISHED)]
+    watched = (units != "") & ~np.isin(owners, vanished)
+    runaway = watched & (point.position >= bounds.upper - AT_BOUND)
+    if (grown := watched & (growth > _GROWN)).any():
         values, vectors = definite(point.curvature())
-        runaway |= grown & (vectors**2 @ (1 / values) > _FLAT_SD**2)
+        variances = vectors**2 @ (1 / values)
+        runaway |= grown & (variances > _FLAT_SD**2)
     by_field: dict[str, list[str]] = {}
-    for name in np.array(objective.names)[runaway].tolist():
-        by_field.setdefault(name.rpartition(".")[0], []).append(name)
+    for k in np.flatnonzero(runaway):
+        by_field.setdefault(owners[k], []).append(objective.names[k])
 
     params = point.laplace.params
     cause = (

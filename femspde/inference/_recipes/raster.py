@@ -1,23 +1,31 @@
 """Predictions on a regular grid."""
 
-from collections.abc import Callable, Iterator, Mapping
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, TypedDict, Unpack
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from femspde import _checks, _limits, _lonlat
 from femspde._errors import InputError
 from femspde._optional import require
-from femspde._types import Array
+from femspde._types import CRS, Array, Covariate, Region, Times
 from femspde.fields import as_dates, as_days
 from femspde.inference._posterior import Posterior, latent_posterior_of
 from femspde.inference._tasks import progress_bar
 from femspde.mesh import _crs, _regions
 
+if TYPE_CHECKING:
+    import pyproj
+
 _CHUNK = 1_000_000
 _DEFAULT_CELLS = 300  # along the longer side
+_GLOBAL_GAP = 90  # degrees of longitude; stations that leave no wider gap go round the globe
+_ROOM = 0.02  # round the stations, as a share of their extent
 
 
 @dataclass
@@ -26,13 +34,20 @@ class Raster:
 
     x: Array
     y: Array
-    crs: Any = None
+    crs: CRS | None = None
     lonlat: bool = False
-    times: Any = None
+    times: pd.Index | None = None
     layers: dict[str, Array] = field(default_factory=dict)
 
     @classmethod
-    def over(cls, bounds: Any, spacing: Any, shape: Any, crs: Any, lonlat: bool) -> "Raster":
+    def over(
+        cls,
+        bounds: ArrayLike,
+        spacing: float | None,
+        shape: Sequence[int] | None,
+        crs: CRS | None,
+        lonlat: bool,
+    ) -> Raster:
         """Cells that cover (west, south, east, north), of a given spacing or (columns, rows)."""
         low, high = _checks.vector("bounds", bounds, 4).reshape(2, 2)
         if np.any(high <= low):
@@ -41,24 +56,14 @@ class Raster:
             )
         if shape is not None:
             steps = (high - low) / [_checks.count("shape", n, least=2) for n in shape]
+        elif spacing is not None:
+            steps = np.full(2, _checks.positive("spacing", spacing))
         else:
-            steps = np.full(
-                2,
-                (high - low).max() / _DEFAULT_CELLS
-                if spacing is None
-                else _checks.positive("spacing", spacing),
-            )
+            steps = np.full(2, (high - low).max() / _DEFAULT_CELLS)
         counts = np.maximum(np.ceil((high - low) / steps - 1e-9), 2)
-        _limits.enforce(
-            "grid_cells",
-            counts.prod(),
-            "The grid",
-            f"Is the spacing {steps[0]:g} in the right unit?",
-        )
-        x, y = (
-            start + step * (np.arange(int(n)) + 0.5)
-            for start, step, n in zip(low, steps, counts, strict=True)
-        )
+        advice = f"Is the spacing {steps[0]:g} in the right unit?"
+        _limits.enforce("grid_cells", counts.prod(), "The grid", advice)
+        x, y = (low[k] + steps[k] * (np.arange(int(counts[k])) + 0.5) for k in (0, 1))
         return cls(x, y[np.abs(y) <= 90] if lonlat else y, crs, lonlat)
 
     @property
@@ -73,92 +78,100 @@ def data_bounds(points: Array, lonlat: bool) -> Array:
         _lonlat.to_directions(points)  # refuses what cannot be degrees
         longitudes = np.sort((points[:, 0] + 180) % 360 - 180)
         gaps = np.diff(longitudes, append=longitudes[0] + 360)
-        if gaps.max() < 90:
+        if gaps.max() < _GLOBAL_GAP:
             return np.array([-180.0, -90, 180, 90])
         low[0] = longitudes[(gaps.argmax() + 1) % len(gaps)]
         high[0] = low[0] + 360 - gaps.max()
-    room = 0.02 * (high - low).max()
+    room = _ROOM * (high - low).max()
     limits = np.array([np.inf, 90 if lonlat else np.inf])
     return np.r_[np.maximum(low - room, -limits), np.minimum(high + room, limits)]
 
 
-def _transformer(source: Any, target: Any) -> Any:
+def _transformer(source: CRS, target: CRS) -> pyproj.Transformer:
     return require("pyproj", "geo").Transformer.from_crs(source, target, always_xy=True)
 
 
+def _known_crs(crs: CRS) -> pyproj.CRS:
+    try:
+        return require("pyproj", "geo").CRS.from_user_input(crs)
+    except RuntimeError as error:
+        raise InputError(f"crs {crs!r} is not a known coordinate reference system.") from error
+
+
+class GridOptions(TypedDict, total=False):
+    """Where a grid lies and what it is given, as for `predict_grid`."""
+
+    spacing: float | None
+    shape: Sequence[int] | None
+    bounds: ArrayLike | None
+    mask: Region | None
+    covariates: Mapping[str, Covariate] | None
+    times: Times | None
+    crs: CRS | None
+
+
 class Mapper:
-    """Lays a grid over a posterior's data, and walks through its cells in chunks."""
+    """Lays a `raster` over a posterior's data, and walks through its cells in chunks."""
 
     def __init__(
-        self,
-        posterior: Posterior,
-        *,
-        spacing: Any = None,
-        shape: Any = None,
-        bounds: Any = None,
-        mask: Any = None,
-        covariates: Mapping[str, Any] | None = None,
-        times: Any = None,
-        crs: Any = None,
-        response: str | None = None,
+        self, posterior: Posterior, *, response: str | None = None, **grid: Unpack[GridOptions]
     ) -> None:
-        self.response = own = latent_posterior_of(posterior).response(response)
-        self._covariates = dict(covariates or {})
-        if len(own.support.coords) != 2:
+        self.response = latent_posterior_of(posterior).response(response)
+        if len(self.response.support.coords) != 2:
             raise InputError("A grid needs a model with two coordinates.")
-        spherical = any(mesh.radius for mesh in own.meshes)
-        moved = crs is not None and own.provenance.crs is not None
-        if crs is not None:
-            try:
-                crs = require("pyproj", "geo").CRS.from_user_input(crs)
-            except RuntimeError as error:
-                raise InputError(
-                    f"crs {crs!r} is not a known coordinate reference system."
-                ) from error
-        self._to_model = _transformer(crs, own.provenance.crs) if moved else None
-        lonlat = spherical if crs is None else crs.is_geographic
-        crs = own.provenance.crs if crs is None else crs
-        self._mask = (
-            None if mask is None else _regions.as_polygons("mask", _crs.transformed(mask, crs))
-        )
-        if bounds is None and self._mask is not None:
-            bounds = self._mask.bounds
-        elif bounds is None:
-            points = (
-                own.data.reindex(columns=list(own.support.coords)).dropna().to_numpy(dtype=float)
-            )
-            if not len(points):
-                raise InputError("bounds or mask must be given, since the data have no points.")
-            bounds = data_bounds(
-                np.column_stack(_transformer(own.provenance.crs, crs).transform(*points.T))
-                if moved
-                else points,
-                lonlat,
-            )
-        self.raster = Raster.over(bounds, spacing, shape, crs, lonlat)
-
-        knots = [e.base.axis.labels for e in own.effects.values() if e.base.axis is not None]
-        if times is not None and not knots:
-            raise InputError("times needs a space-time field.")
-        if knots:
-            self.raster.times = pd.Index(knots[0] if times is None else np.atleast_1d(times))
-            if self.raster.times.dtype.kind not in "iufM":
-                self.raster.times = as_dates(as_days("times", self.raster.times)[0])
+        self._covariates = dict(grid.get("covariates") or {})
+        crs: CRS | None = self.response.provenance.crs
+        lonlat = any(mesh.radius for mesh in self.response.meshes)
+        self._to_model = None
+        if (asked := grid.get("crs")) is not None:
+            known = _known_crs(asked)
+            self._to_model = None if crs is None else _transformer(known, crs)
+            crs = known
+            lonlat = known.is_geographic
+        self._mask = None
+        if (mask := grid.get("mask")) is not None:
+            self._mask = _regions.as_polygons("mask", _crs.transformed(mask, crs))
+        if (bounds := grid.get("bounds")) is None:
+            bounds = self._default_bounds(lonlat)
+        self.raster = Raster.over(bounds, grid.get("spacing"), grid.get("shape"), crs, lonlat)
+        self.raster.times = self._times(grid.get("times"))
         _limits.enforce("grid_cells", np.prod(self.raster.shape, dtype=float), "The grid")
-        needed = own.gaps("data", own.data, own.support, observed=False)
-        if lacking := [
-            c for c in needed if c not in (*own.support.coords, own.support.time, *self._covariates)
-        ]:
-            raise InputError(
-                f"The grid needs values of {', '.join(map(repr, lacking))}: give them in "
-                "covariates."
-            )
+        self._require_covariates()
+
+    def _default_bounds(self, lonlat: bool) -> ArrayLike:
+        if self._mask is not None:
+            return self._mask.bounds
+        stations = self.response.data.reindex(columns=list(self.response.support.coords))
+        points = stations.dropna().to_numpy(dtype=float)
+        if not len(points):
+            raise InputError("bounds or mask must be given, since the data have no points.")
+        if self._to_model is not None:
+            x, y = points.T
+            points = np.column_stack(self._to_model.transform(x, y, direction="INVERSE"))
+        return data_bounds(points, lonlat)
+
+    def _times(self, asked: Times | None) -> pd.Index | None:
+        axes = [e.base.axis for e in self.response.effects.values() if e.base.axis is not None]
+        if not axes:
+            if asked is not None:
+                raise InputError("times needs a space-time field.")
+            return None
+        times = pd.Index(axes[0].labels if asked is None else np.atleast_1d(asked))
+        return times if times.dtype.kind in "iufM" else as_dates(as_days("times", times)[0])
+
+    def _require_covariates(self) -> None:
+        support = self.response.support
+        needed = self.response.gaps("data", self.response.data, support, observed=False)
+        given = (*support.coords, support.time, *self._covariates)
+        if lacking := ", ".join(repr(column) for column in needed if column not in given):
+            raise InputError(f"The grid needs values of {lacking}: give them in covariates.")
 
     def chunks(self, size: int = _CHUNK) -> Iterator[tuple[Array, pd.DataFrame]]:
         """The flat numbers of cells within the mask, and their table."""
         import shapely
 
-        raster, support = self.raster, self.response.support
+        raster = self.raster
+        support = self.response.support
         total = int(np.prod(raster.shape))
         for start in range(0, total, size):
             cells = np.arange(start, min(start + size, total))
@@ -167,9 +180,8 @@ class Mapper:
             if self._mask is not None:
                 shapely.prepare(self._mask)
                 turns = (-360, 0, 360) if raster.lonlat else (0,)
-                inside = np.any(
-                    [shapely.intersects_xy(self._mask, x + turn, y) for turn in turns], axis=0
-                )
+                hits = [shapely.intersects_xy(self._mask, x + turn, y) for turn in turns]
+                inside = np.any(hits, axis=0)
                 cells, x, y = cells[inside], x[inside], y[inside]
             if self._to_model is not None:
                 x, y = (np.where(np.isfinite(a), a, np.nan) for a in self._to_model.transform(x, y))
@@ -180,24 +192,24 @@ class Mapper:
                 table[name] = self._covariate(name, source, table, cells)
             yield cells, table
 
-    def _covariate(self, name: str, source: Any, table: pd.DataFrame, cells: Array) -> Any:
+    def _covariate(self, name: str, source: Covariate, table: pd.DataFrame, cells: Array) -> object:
         if callable(source):
             return np.asarray(source(table))
-        if np.ndim(source) == 0:
+        values = np.asarray(source)
+        if values.ndim == 0:
             return source
-        if np.shape(source) not in (self.raster.shape, self.raster.shape[-2:]):
+        if values.shape not in (self.raster.shape, self.raster.shape[-2:]):
             raise InputError(
                 f"covariates[{name!r}] must be one value, a function, or of shape "
                 f"{self.raster.shape}."
             )
-        return np.ravel(source)[cells % np.size(source)]
+        return values.ravel()[cells % values.size]
 
     def fill(self, compute: Callable[[pd.DataFrame], pd.DataFrame], chunk: int = _CHUNK) -> Raster:
         """The raster, with a layer for each column of the result, and NaN outside the mask."""
         raster = self.raster
-        with progress_bar(
-            "Predicting", "chunks", True, -(-int(np.prod(raster.shape)) // chunk)
-        ) as bar:
+        count = len(range(0, int(np.prod(raster.shape)), chunk))
+        with progress_bar("Predicting", "chunks", True, count) as bar:
             for cells, table in self.chunks(chunk):
                 for name, column in compute(table).items():
                     if name not in raster.layers:
@@ -218,11 +230,9 @@ def predict_raster(
     kind: str = "latent",
     level: float = 0.95,
     response: str | None = None,
-    **grid: Any,
+    **grid: Unpack[GridOptions],
 ) -> Raster:
-    return Mapper(posterior, response=response, **grid).fill(
-        lambda table: posterior.predict(
-            table, kind=kind, level=level, outside="nan", response=response
-        ),
-        _CHUNK,
-    )
+    def predict(table: pd.DataFrame) -> pd.DataFrame:
+        return posterior.predict(table, kind=kind, level=level, outside="nan", response=response)
+
+    return Mapper(posterior, response=response, **grid).fill(predict, _CHUNK)
