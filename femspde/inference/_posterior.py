@@ -318,7 +318,7 @@ class Posterior(Generic[M]):
         Returns:
             aic, dic and waic, with the effective numbers of parameters of the last two.
         """
-        return _assessment.criteria(self._latent)
+        return _assessment.information_criteria(self._latent)
 
     def save(self, path: FilePath) -> None:
         """Write the fit, with its data and meshes, for `femspde.load`.

@@ -1,8 +1,8 @@
 """How well a posterior predicts: scores, leave-one-out, information criteria, cross-validation."""
 
-from femspde.inference._assessment.criteria import criteria
+from femspde.inference._assessment.criteria import information_criteria
 from femspde.inference._assessment.cross_validation import cross_validate
 from femspde.inference._assessment.folds import make_folds
-from femspde.inference._assessment.leave_one_out import leave_one_out
+from femspde.inference._assessment.loo import leave_one_out
 from femspde.inference._assessment.observed import require_observations
 from femspde.inference._assessment.scores import average_scores, compare, score, score_table

@@ -37,7 +37,7 @@ def _log_density_sums(
     return np.sum([at_mean, expected, variance, np.logaddexp.reduce(weighted, axis=0)], axis=1)
 
 
-def criteria(posterior: LatentPosterior) -> pd.Series:
+def information_criteria(posterior: LatentPosterior) -> pd.Series:
     require_observations(posterior)
     moments = [
         (laplace.density.eta(posterior.mean(laplace)), laplace.row_variances)

@@ -30,6 +30,8 @@ _FARTHEST_TARGET = 20  # in diameters of the stations
 
 @dataclass(frozen=True)
 class _Sizes:
+    """What a mesh is built from, in its own unit."""
+
     max_edge: float
     margin: float
 
