@@ -5,6 +5,7 @@ from femspde._errors import (
     BackendWarning,
     ConvergenceWarning,
     InputError,
+    InputWarning,
     MeshWarning,
     NumericalError,
 )
@@ -81,6 +82,7 @@ __all__ = [
     "Gaussian",
     "Hyperprior",
     "InputError",
+    "InputWarning",
     "Intrinsic",
     "Iterative",
     "JointModel",

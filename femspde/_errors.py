@@ -13,6 +13,10 @@ class NumericalError(ArithmeticError):
     """A factorisation or an iteration failed. The message gives the likely cause."""
 
 
+class InputWarning(UserWarning):
+    """The input can be used, but it may not mean what it seems, or some rows have no answer."""
+
+
 class MeshWarning(UserWarning):
     """The mesh or the time knots are too coarse or too narrow for the field."""
 
