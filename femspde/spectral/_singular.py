@@ -1,9 +1,13 @@
-"""Named models whose symbol has zeros, so that the spectrum is not simply 1 / |g|²."""
+"""Named models whose symbol has zeros, so that the spectrum is not simply 1 / |g|².
+
+See Carrizo Vergara, Allard and Desassis (2018), "A general framework for SPDE-based stationary
+random fields".
+"""
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.special import gamma
 
 from femspde import _checks, _limits
@@ -11,113 +15,188 @@ from femspde._errors import InputError
 from femspde._types import Array
 from femspde.spectral._fractional import FractionalBrownian
 from femspde.spectral._grids import Grid
+from femspde.spectral._model import Model
+from femspde.spectral._multiplier import Frequencies, squared_norm
+from femspde.spectral._properties import Solvability
 from femspde.spectral._quadrature import radial_wave
-from femspde.spectral._spde import SPDE
-from femspde.spectral._symbol import Frequencies, dt, laplacian, squared_norm
+from femspde.spectral._spde import SPDE, model_of
+from femspde.spectral._symbol import dt, laplacian, multiplier_of
+
+# The mean of plane waves in n directions is the Bessel function for κ · distance up to nearly 2n.
+_DIRECTIONS_PER_RADIAN = 0.55
+_SPARE_DIRECTIONS = 12
 
 
 class _WithoutRange(SPDE):
+    """The generalised covariance c|h|^2H, with H = α − d/2 and c = Γ(−H) / (4^α π^(d/2) Γ(α))."""
+
     def __init__(self, alpha: float, dim: int) -> None:
         super().__init__((-laplacian) ** (alpha / 2), dim=dim)
-        self._name, self._known = "matern_without_range", (alpha < dim / 2, False, False)
         self._hurst = alpha - dim / 2
         self._constant = gamma(-self._hurst) / (4**alpha * np.pi ** (dim / 2) * gamma(alpha))
-        self._closed_form = lambda h: self._constant * h ** (2 * self._hurst)
+        self._model.name = "matern_without_range"
+        self._model.known = Solvability(alpha < dim / 2, unique=False, finite_variance=False)
+        self._model.closed_form = lambda h: self._constant * h ** (2 * self._hurst)
 
-    def variogram(self, h: Any, lag: Any = 0.0) -> Array:
+    def variogram(self, h: ArrayLike, lag: ArrayLike = 0.0) -> Array:
         if not 0 < self._hurst < 1:
             raise InputError("matern_without_range has a variogram only for d/2 < alpha < d/2 + 1.")
         return -self._constant * np.abs(_checks.floats("h", h)) ** (2 * self._hurst)
 
-    def _draw(self, grid: Grid, padding: Any, size: int, rng: np.random.Generator) -> Array:
+    def _draw(
+        self, grid: Grid, padding: ArrayLike | None, size: int, rng: np.random.Generator
+    ) -> Array:
         if not 0 < self._hurst < 1:
             return super()._draw(grid, padding, size, rng)
-        motion = FractionalBrownian(self._hurst, sigma=np.sqrt(-2 * self._constant), dim=self._dim)
+        motion = FractionalBrownian(self._hurst, sigma=np.sqrt(-2 * self._constant), dim=self.dim)
         return motion.simulate(grid.shape, grid.spacing, size=size, rng=rng)
 
 
 def matern_without_range(alpha: float, *, dim: int = 2) -> SPDE:
-    """(−Δ)^(α/2) u = W. Below α = d/2 it is a stationary generalised field. From there to d/2 + 1
-    only its increments are stationary: it has a variogram, and its draws are zero at the origin.
+    """(−Δ)^(α/2) u = W.
+
+    Below α = d/2 it is a stationary generalised field. From there to d/2 + 1 only its increments
+    are stationary: it has a variogram, and its draws are zero at the origin.
+
+    Args:
+        alpha: The order α > 0.
+        dim: The dimension d of space.
+
+    Returns:
+        The model.
     """
     return _WithoutRange(_checks.positive("alpha", alpha), dim)
 
 
-class _Bessel(SPDE):
-    def __init__(self, kappa: float, dim: int) -> None:
-        super().__init__(kappa**2 + laplacian, dim=dim)
-        self._name, self._known, self._kappa = "bessel", (True, False, True), kappa
-        self._closed_form = lambda h: radial_wave(kappa * h, dim)
+class _BesselModel(Model):
+    """All power lies on the sphere |ξ| = κ, evenly."""
 
-    def _spectrum(self, xi: Frequencies, omega: Any = 0.0) -> Array:
+    def __init__(self, kappa: float, dim: int) -> None:
+        super().__init__(multiplier_of(kappa**2 + laplacian), None, dim)
+        self.name = "bessel"
+        self.known = Solvability(exists=True, unique=False, finite_variance=True)
+        self.closed_form = lambda h: radial_wave(kappa * h, dim)
+
+    def spectrum(self, xi: Frequencies, omega: Array | float = 0.0) -> Array:
         raise InputError("The J-Bessel model has all its power at |ξ| = kappa, and so no density.")
 
-    def _draw(self, grid: Grid, padding: Any, size: int, rng: np.random.Generator) -> Array:
-        # Plane waves in so many directions that their mean is the Bessel function on all the grid.
-        count = int(0.55 * self._kappa * np.linalg.norm(np.multiply(grid.shape, grid.spacing))) + 12
-        turns = np.pi * np.arange(count) / count
-        shares = np.full(count, 1 / count)
-        directions = np.array([np.cos(turns), np.sin(turns)])
-        if self._dim == 1:
-            directions, shares = np.ones((1, 1)), np.ones(1)
-        elif self._dim == 3:
-            heights, weights = np.polynomial.legendre.leggauss(count)
-            directions = np.vstack(
-                [np.kron(directions, np.sqrt(1 - heights**2)), np.tile(heights, count)]
-            )
-            shares = np.kron(shares, weights / 2)
+
+class _Bessel(SPDE):
+    """Drawn as Re Σⱼ √shareⱼ zⱼ exp(iκ directionⱼ·x), with complex normal zⱼ."""
+
+    def __init__(self, kappa: float, dim: int) -> None:
+        self._model = _BesselModel(kappa, dim)
+        self._kappa = kappa
+
+    def _draw(
+        self, grid: Grid, padding: ArrayLike | None, size: int, rng: np.random.Generator
+    ) -> Array:
+        needed = _DIRECTIONS_PER_RADIAN * self._kappa * grid.diameter
+        directions, shares = _directions(self.dim, int(needed) + _SPARE_DIRECTIONS)
         _limits.enforce("grid_cells", float(len(shares)) * max(grid.shape), "The table of waves")
+        # A plane wave is a product over the axes; each factor is (n_points, n_directions).
         waves = [
-            np.exp(1j * self._kappa * np.outer(h * np.arange(n), d))
-            for n, h, d in zip(grid.shape, grid.spacing, directions, strict=True)
+            np.exp(1j * self._kappa * np.outer(h * np.arange(n), direction))
+            for n, h, direction in zip(grid.shape, grid.spacing, directions, strict=True)
         ]
+        sds = np.sqrt(self._model.gain * shares)
         draws = np.empty((size, *grid.shape))
         for draw in draws:
-            amplitudes = np.sqrt(self._gain * shares) * (
-                [1, 1j] @ rng.standard_normal((2, len(shares)))
-            )
-            for index in np.ndindex(grid.shape[:-2]):
-                weighted = amplitudes * (waves[0][index] if index else 1)
-                draw[index] = np.real(
-                    (waves[-2] * weighted if self._dim > 1 else weighted) @ waves[-1].T
-                )
+            real, imaginary = rng.standard_normal((2, len(shares)))
+            draw[:] = _superposed(waves, sds * (real + 1j * imaginary))
         return draws
 
 
+def _directions(dim: int, count: int) -> tuple[Array, Array]:
+    """A quadrature rule over half of all directions: unit vectors (dim, n), and shares (n,)."""
+    if dim == 1:
+        return np.ones((1, 1)), np.ones(1)
+    turns = np.pi * np.arange(count) / count
+    circle = np.array([np.cos(turns), np.sin(turns)])
+    shares = np.full(count, 1 / count)
+    if dim == 2:
+        return circle, shares
+    heights, weights = np.polynomial.legendre.leggauss(count)
+    horizontal = np.kron(circle, np.sqrt(1 - heights**2))
+    vertical = np.tile(heights, count)
+    return np.vstack([horizontal, vertical]), np.kron(shares, weights / 2)
+
+
+def _superposed(waves: list[Array], amplitudes: Array) -> Array:
+    """Re Σⱼ amplitudes[j] Πₖ waves[k][:, j], with one axis for each k."""
+    first, *others = waves
+    if not others:
+        return np.real(first @ amplitudes)
+    if len(others) == 1:
+        return np.real((first * amplitudes) @ others[0].T)
+    return np.array([_superposed(others, amplitudes * row) for row in first])
+
+
 def bessel(*, kappa: float = 1.0, sigma: float = 1.0, dim: int = 2) -> SPDE:
-    """The J-Bessel model: the isotropic solution of (κ² + Δ)u = 0, waves of one length 2π/κ."""
+    """The J-Bessel model: the isotropic solution of (κ² + Δ)u = 0, waves of one length.
+
+    Args:
+        kappa: The wave number κ; the wavelength is 2π/κ.
+        sigma: The standard deviation.
+        dim: The dimension of space.
+
+    Returns:
+        The model, which has no spectral density.
+    """
     return _Bessel(_checks.positive("kappa", kappa), dim).normalised(sigma)
 
 
-class _Waving(SPDE):
-    def __init__(self, spatial: SPDE, speed: float) -> None:
-        super().__init__(dt**2 - speed**2 * laplacian, dim=spatial.dim)
-        self._name, self._spatial, self._wave_speed = "waving", spatial, speed
-        self._isotropic, self._sigma = spatial._isotropic, spatial._sigma
-        self._known = (spatial.properties.exists, False, spatial.properties.finite_variance)
+class _WavingModel(Model):
+    """Each frequency of a spatial model swings freely: the half spectrum is S(ξ) cos(c|ξ|u)."""
 
-    def _spectrum(self, xi: Frequencies, omega: Any = 0.0) -> Array:
+    def __init__(self, spatial: Model, speed: float) -> None:
+        super().__init__(multiplier_of(dt**2 - speed**2 * laplacian), None, spatial.dim)
+        self._spatial = spatial
+        self.name = "waving"
+        self.wave_speed = speed
+        self.isotropic = spatial.isotropic
+        self.sigma = spatial.sigma
+        self.known = Solvability(
+            exists=spatial.properties.exists,
+            unique=False,
+            finite_variance=spatial.properties.finite_variance,
+        )
+
+    def spectrum(self, xi: Frequencies, omega: Array | float = 0.0) -> Array:
         raise InputError(
             "A waving model has all its power on the cone |ω| = c|ξ|, and so no density."
         )
 
-    def _source_spectrum(self, xi: Frequencies, omega: Any = 0.0) -> Any:
+    def source_spectrum(self, xi: Frequencies, omega: Array | float = 0.0) -> float:
         return 0.0
 
-    def _half_spectrum(self, xi: Frequencies, lag: float) -> Array:
-        return (
-            self._gain
-            * self._spatial._spectrum(xi)
-            * np.cos(self._wave_speed * lag * np.sqrt(squared_norm(xi)))
-        )
+    def half_spectrum(self, xi: Frequencies, lag: float) -> Array:
+        phase = self.wave_speed * lag * np.sqrt(squared_norm(xi))
+        return self.gain * self._spatial.spectrum(xi) * np.cos(phase)
 
     @cached_property
-    def _corners(self) -> Array:
-        return np.r_[self._spatial._corners, self._wave_speed * self._spatial._corners.min()]
+    def corners(self) -> Array:
+        in_space = self._spatial.corners
+        return np.r_[in_space, self.wave_speed * in_space.min()]
+
+
+class _Waving(SPDE):
+    """The face of a `_WavingModel`."""
+
+    def __init__(self, spatial: SPDE, speed: float) -> None:
+        self._model = _WavingModel(model_of(spatial), speed)
 
 
 def waving(spatial: SPDE, *, speed: float = 1.0) -> SPDE:
-    """The stationary solution of ∂²u/∂t² = c²Δu that is this spatial model at any one time."""
+    """The stationary solution of ∂²u/∂t² = c²Δu that is a given spatial model at any one time.
+
+    Args:
+        spatial: A model in space alone.
+        speed: The speed c of the waves.
+
+    Returns:
+        The model in space and time, which has no spectral density.
+    """
     if not isinstance(spatial, SPDE) or spatial.temporal:
         raise InputError("spatial must be a spectral model in space alone.")
     return _Waving(spatial, _checks.positive("speed", speed))

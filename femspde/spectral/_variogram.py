@@ -1,73 +1,98 @@
 """Empirical variograms of scattered data."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from femspde import _checks
 from femspde._errors import InputError
 from femspde._lonlat import EARTH_RADIUS, to_directions
-from femspde._types import Seed
+from femspde._types import Array, Points, Seed
+
+_ROWS_AT_ONCE = 500
 
 
 def empirical_variogram(
-    points: Any,
-    values: Any,
+    points: Points,
+    values: ArrayLike,
     *,
-    bins: Any = 15,
+    bins: int | ArrayLike = 15,
     max_distance: float | None = None,
     lonlat: bool = False,
     radius: float = EARTH_RADIUS,
     max_points: int = 10_000,
     rng: Seed = 0,
 ) -> pd.DataFrame:
-    """Half the mean squared difference by distance: a table of distance, semivariance and pairs.
+    """Half the mean squared difference between pairs of values, by their distance.
 
     Args:
+        points: (n, dim).
         values: One for each point; NaN is left out.
-        bins: Their number, up to `max_distance` (by default a third of the diagonal), or their
-            edges. Empty bins are left out.
-        lonlat: Points are (lon, lat), and distances are great circles on a sphere of this `radius`.
+        bins: Their number, or their edges.
+        max_distance: Where a number of bins ends; by default a third of the diagonal.
+        lonlat: Points are (lon, lat), and distances are great circles.
+        radius: That of the sphere, for `lonlat`; by default the Earth's in km.
         max_points: A random subset of this size stands for more.
-    """
-    from scipy.spatial.distance import cdist
+        rng: A seed or a generator, for that subset.
 
+    Returns:
+        A row for each bin that is not empty: its mean `distance`, `semivariance` and `pairs`.
+
+    Examples:
+        >>> import femspde as fs
+        >>> fs.spectral.empirical_variogram([0, 1, 2], [0, 2, 4], bins=[0.5, 1.5, 2.5])
+           distance  semivariance  pairs
+        0       1.0           2.0      2
+        1       2.0           8.0      1
+    """
     places = _checks.points("points", points, (2,) if lonlat else (1, 2, 3))
     z = _checks.floats("values", values)
     if z.shape != (len(places),):
         raise InputError(f"values has shape {z.shape}, for {len(places):,} points.")
     _checks.all_finite("values", np.where(np.isnan(z), 0, z))
-    kept = _checks.generator(rng).permutation(np.flatnonzero(~np.isnan(z)))[
-        : _checks.count("max_points", max_points, least=2)
-    ]
-    places = (to_directions(places) * _checks.positive("radius", radius) if lonlat else places)[
-        kept
-    ]
+    shuffled = _checks.generator(rng).permutation(np.flatnonzero(~np.isnan(z)))
+    kept = shuffled[: _checks.count("max_points", max_points, least=2)]
+    if lonlat:
+        places = to_directions(places) * _checks.positive("radius", radius)
+    places = places[kept]
     z = z[kept]
     if len(z) < 2 or not np.ptp(places, axis=0).any():
         raise InputError("points needs at least two distinct places with a value.")
+
+    edges = _edges(bins, max_distance, places)
+    sums = _sums_by_bin(places, z, edges, radius if lonlat else None)
+    distances, halves, pairs = sums[:, sums[-1] > 0]
+    return pd.DataFrame(
+        {"distance": distances / pairs, "semivariance": halves / pairs, "pairs": pairs.astype(int)}
+    )
+
+
+def _edges(bins: int | ArrayLike, max_distance: float | None, places: Array) -> Array:
     if np.ndim(bins) == 0:
-        farthest = (
-            np.linalg.norm(np.ptp(places, axis=0)) / 3
-            if max_distance is None
-            else _checks.positive("max_distance", max_distance)
-        )
+        if max_distance is None:
+            farthest = float(np.linalg.norm(np.ptp(places, axis=0))) / 3
+        else:
+            farthest = _checks.positive("max_distance", max_distance)
         bins = np.linspace(0, farthest, _checks.count("bins", bins) + 1)
     edges = _checks.points("bins", bins, (1,))[:, 0]
     if len(edges) < 2 or np.any(np.diff(edges) <= 0):
         raise InputError("bins must be a number, or increasing edges.")
+    return edges
 
-    sums = np.zeros((3, len(edges) - 1))
-    for start in range(0, len(z), 500):
-        distances = cdist(places[start : start + 500], places[start:])
-        if lonlat:
+
+def _sums_by_bin(places: Array, z: Array, edges: Array, radius: float | None) -> Array:
+    """Over all pairs, the sums of the distance, of (zᵢ − zⱼ)² / 2 and of 1, as (3, n_bins)."""
+    from scipy.spatial.distance import cdist
+
+    count = len(edges) - 1
+    sums = np.zeros((3, count))
+    for start in range(0, len(z), _ROWS_AT_ONCE):
+        distances = cdist(places[start : start + _ROWS_AT_ONCE], places[start:])
+        if radius is not None:  # from chords to arcs
             distances = 2 * radius * np.arcsin(np.minimum(distances / (2 * radius), 1))
-        i, j = np.nonzero(np.triu((distances >= edges[0]) & (distances < edges[-1]), 1))
+        in_range = (distances >= edges[0]) & (distances < edges[-1])
+        i, j = np.nonzero(np.triu(in_range, 1))
         which = np.searchsorted(edges, distances[i, j], "right") - 1
-        weights = (distances[i, j], (z[start + i] - z[start + j]) ** 2 / 2, None)
-        sums += [np.bincount(which, weight, len(edges) - 1) for weight in weights]
-    distance, squares, pairs = sums[:, sums[2] > 0]
-    return pd.DataFrame(
-        {"distance": distance / pairs, "semivariance": squares / pairs, "pairs": pairs.astype(int)}
-    )
+        halves = (z[start + i] - z[start + j]) ** 2 / 2
+        sums += [np.bincount(which, weights, count) for weights in (distances[i, j], halves, None)]
+    return sums

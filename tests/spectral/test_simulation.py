@@ -7,6 +7,9 @@ from scipy.spatial.distance import pdist
 
 import femspde as fs
 from femspde import spectral as sp
+from femspde.spectral._folding import aliases, folded
+from femspde.spectral._grids import Grid
+from femspde.spectral._spde import model_of
 from tests import dense
 
 
@@ -72,7 +75,7 @@ def test_draws_have_the_models_covariance(name):
     for lag, *steps in offsets + [(1, 0, 0, 0), (3, 4, 2, 0), (2, -3, 0, 0)] * model.temporal:
         vector = 0.25 * np.array(steps[: model.dim])
         expected = model.covariance(
-            np.linalg.norm(vector) if model._isotropic else vector, 0.2 * lag
+            np.linalg.norm(vector) if model_of(model).isotropic else vector, 0.2 * lag
         )
         first, second = pair(draws, [lag, *steps[: model.dim]])
         assert check_mean(first * second, expected) < 0.07
@@ -81,15 +84,13 @@ def test_draws_have_the_models_covariance(name):
 
 
 def test_a_large_grid_interpolates_its_aliases_without_loss():
-    from femspde.spectral import _grids
-
-    model, grid = sp.matern(range=9, nu=0.4), _grids.Grid((128, 96), (1.0, 1.0))
+    model, grid = sp.matern(range=9, nu=0.4), Grid((128, 96), (1.0, 1.0))
     with np.errstate(all="ignore"):
         quick, plain = (
-            _grids.aliases(model._spectrum, grid, smooth=smooth, tail=False)
+            aliases(model_of(model).spectrum, grid, smooth=smooth, tail=False)
             for smooth in (True, False)
         )
-        covariance = grid.back(_grids.folded(model, grid))
+        covariance = grid.back(folded(model_of(model), grid))
     np.testing.assert_allclose(quick, plain, rtol=1e-4)
     # The far aliases are taken as white.
     np.testing.assert_allclose(covariance[:20, 0], model.covariance(np.arange(20)), atol=1e-4)

@@ -5,6 +5,7 @@ from scipy import integrate, special
 import femspde as fs
 from femspde import spectral as sp
 from femspde.spectral import dt, laplacian
+from femspde.spectral._spde import model_of
 from tests import dense
 from tests.fields.test_demf import LAGS, TABLE
 from tests.fields.test_matern import SPHERE_TABLE
@@ -66,14 +67,15 @@ def test_the_folded_fft_gives_a_stretched_matern_function(dim, rng):
     ],
 )
 def test_closed_forms_in_time_match_the_plain_integral(symbol):
-    model, plain = sp.SPDE(symbol, dim=1), sp.SPDE(sp.Symbol(symbol, temporal=True), dim=1)
-    assert model._time_form
-    assert not plain._time_form
+    model = model_of(sp.SPDE(symbol, dim=1))
+    plain = model_of(sp.SPDE(sp.Symbol(symbol, temporal=True), dim=1))
+    assert model.time_order
+    assert not plain.time_order
     xi = [np.array([0.0, 0.4, -1.3])]
     for lag in (0.0, 0.6, -2.0):
         with np.errstate(all="ignore"):
             np.testing.assert_allclose(
-                model._half_spectrum(xi, lag), plain._half_spectrum(xi, lag), atol=1e-7
+                model.half_spectrum(xi, lag), plain.half_spectrum(xi, lag), atol=1e-7
             )
 
 
@@ -125,6 +127,25 @@ def test_space_time_on_the_sphere_is_the_legendre_series():
     assert sp.demf("B").on_sphere(1).covariance(0.5, 0.3) == pytest.approx(expected, abs=1e-6)
 
 
+def test_the_spectrum_by_eigenvalue_is_that_at_its_root():
+    model = sp.matern(range=2, sigma=3, nu=0.7)
+    eigenvalues = np.array([0.0, 0.5, 40.0])
+    np.testing.assert_allclose(
+        sp.by_eigenvalue(model)(eigenvalues), model.spectrum(np.sqrt(eigenvalues))
+    )
+    for other in (sp.demf(), sp.axis_smoothness([1, 2])):
+        with pytest.raises(fs.InputError, match="isotropic model in space alone"):
+            sp.by_eigenvalue(other)
+    with pytest.raises(fs.InputError, match="no density"):
+        sp.by_eigenvalue(sp.bessel())(eigenvalues)
+
+
+def test_normalising_leaves_the_model_as_it_was():
+    model = sp.matern(sigma=2)
+    assert model.normalised(5).variance() == pytest.approx(25)
+    assert model.variance() == pytest.approx(4)
+
+
 def flags(model):
     found = model.properties
     return found.exists, found.unique, found.finite_variance
@@ -151,7 +172,7 @@ NAMED = [
 
 @pytest.mark.parametrize("model", NAMED, ids=repr)
 def test_probing_a_symbol_agrees_with_theory(model):
-    probed = sp.SPDE(model._symbol, dim=model.dim)
+    probed = sp.SPDE(sp.Symbol(model_of(model).symbol), dim=model.dim)
     assert flags(probed) == flags(model)
     assert probed.properties.numerical
     assert not model.properties.numerical

@@ -1,0 +1,24 @@
+"""Square roots of covariance matrices."""
+
+import numpy as np
+
+from femspde._types import Array
+
+_INDEFINITE = 1e-10  # a negative eigenvalue beyond this share of the largest is not rounding
+
+
+def clipped_root(matrices: Array) -> Array:
+    """Roots of symmetric matrices (..., n, n), whose negative eigenvalues count as zero."""
+    return _root(*np.linalg.eigh(matrices))
+
+
+def root_if_semidefinite(matrices: Array) -> Array | None:
+    """Roots of symmetric matrices (..., n, n), or None unless all are positive semi-definite."""
+    values, vectors = np.linalg.eigh(matrices)
+    if values.min() < -_INDEFINITE * values.max():
+        return None
+    return _root(values, vectors)
+
+
+def _root(values: Array, vectors: Array) -> Array:
+    return vectors * np.sqrt(np.maximum(values, 0))[..., None, :]
