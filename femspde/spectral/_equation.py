@@ -9,7 +9,7 @@ from femspde._errors import InputError
 from femspde._types import Array
 from femspde.spectral import _in_time
 from femspde.spectral._multiplier import Frequencies, Multiplier, common_shape
-from femspde.spectral._quadrature import quietly
+from femspde.spectral._quadrature import TIE, quietly
 
 
 class Equation:
@@ -116,6 +116,6 @@ class Equation:
         for axis in range(self.dim + self.temporal):
             *xi, omega = (probe * (k == axis) for k in range(self.dim + 1))
             power = np.nan_to_num(self.spectrum(xi, omega) * probe, posinf=0.0)
-            peak = int(np.argmax(power))
+            peak = int(np.argmax(power >= power.max() * (1 - TIE)))  # the first of a flat top
             corners.append(probe[peak] if 0 < peak < len(probe) - 1 else 1.0)
         return np.array(corners)

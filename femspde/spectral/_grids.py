@@ -10,6 +10,7 @@ from scipy import fft
 from femspde import _checks, _limits
 from femspde._errors import InputError
 from femspde._types import Array
+from femspde.spectral._quadrature import TIE
 
 _EQUAL_STEPS = 1e-6  # the relative difference up to which steps in time count as equal
 
@@ -63,7 +64,7 @@ class Grid:
     def padded(self, lengths: Array | float) -> "Grid":
         """Extended by at least these lengths, to sizes at which the FFT is fast."""
         cells = np.broadcast_to(lengths, len(self.shape)) / self.spacing
-        extra = np.ceil(cells)
+        extra = np.ceil(cells * (1 - TIE))  # a whole number of cells must not be rounded up
         advice = "The range is long beside the spacing: take a coarser grid, or give less padding."
         _limits.enforce("grid_cells", np.prod(extra + self.shape), "The padded grid", advice)
         shape = (

@@ -15,6 +15,8 @@ Result = TypeVar("Result")
 Rule = tuple[Array, Array]  # nodes and weights
 Stretch = tuple[float, float, int]  # from one power of ten to another, in so many panels
 
+# Numbers within this share of each other count as equal, so that rounding breaks no ties.
+TIE = 1e-9
 _HALF_PERIODS = 160  # over which an oscillating integrand is faded out
 _VALUES_AT_ONCE = 10**6
 # The area of the unit sphere over (2π)ᵈ.

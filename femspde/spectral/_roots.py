@@ -1,4 +1,8 @@
-"""Square roots of covariance matrices."""
+"""Symmetric square roots V √Λ Vᵀ of covariance matrices.
+
+V √Λ is a root too, but rounding chooses the signs and rotations of the eigenvectors, so with it one
+seed would give different draws on different processors.
+"""
 
 import numpy as np
 
@@ -21,4 +25,7 @@ def root_if_semidefinite(matrices: Array) -> Array | None:
 
 
 def _root(values: Array, vectors: Array) -> Array:
-    return vectors * np.sqrt(np.maximum(values, 0))[..., None, :]
+    # An eigenvalue of zero comes out as about ±ε, whose root would be noise of the size √ε.
+    rounding = values.shape[-1] * np.finfo(float).eps * np.abs(values[..., -1:])
+    roots = np.sqrt(np.maximum(values - rounding, 0))
+    return (vectors * roots[..., None, :]) @ vectors.mT

@@ -18,7 +18,7 @@ from femspde.spectral._grids import Grid
 from femspde.spectral._model import Model
 from femspde.spectral._multiplier import Frequencies, squared_norm
 from femspde.spectral._properties import Solvability
-from femspde.spectral._quadrature import radial_wave
+from femspde.spectral._quadrature import TIE, radial_wave
 from femspde.spectral._spde import SPDE, model_of
 from femspde.spectral._symbol import dt, laplacian, multiplier_of
 
@@ -92,7 +92,8 @@ class _Bessel(SPDE):
         self, grid: Grid, padding: ArrayLike | None, size: int, rng: np.random.Generator
     ) -> Array:
         needed = _DIRECTIONS_PER_RADIAN * self._kappa * grid.diameter
-        directions, shares = _directions(self.dim, int(needed) + _SPARE_DIRECTIONS)
+        count = int(needed * (1 + TIE)) + _SPARE_DIRECTIONS
+        directions, shares = _directions(self.dim, count)
         _limits.enforce("grid_cells", float(len(shares)) * max(grid.shape), "The table of waves")
         # A plane wave is a product over the axes; each factor is (n_points, n_directions).
         waves = [

@@ -21,7 +21,7 @@ from femspde.spectral._folding import aliases
 from femspde.spectral._grids import Grid, checked_padding
 from femspde.spectral._model import Model
 from femspde.spectral._multiplier import Frequencies
-from femspde.spectral._quadrature import finite
+from femspde.spectral._quadrature import TIE, finite
 
 Noise = Callable[[], Array]  # each call gives new coefficients of white noise in space
 _VALUES_AT_ONCE = 2**20
@@ -101,8 +101,10 @@ def _default_padding(model: Model, grid: Grid, duration: float) -> Array:
 def _nearest_aliases(grid: Grid) -> list[Array]:
     """Each frequency, moved by a period along the axis on which it is nearest to the edge."""
     xi = grid.frequencies()
-    shares = [np.abs(x) / edge for x, edge in zip(xi, grid.nyquist, strict=True)]
-    nearest = np.argmax(np.broadcast_arrays(*shares), axis=0)
+    by_axis = [np.abs(x) / edge for x, edge in zip(xi, grid.nyquist, strict=True)]
+    shares = np.array(np.broadcast_arrays(*by_axis))
+    # On a diagonal two axes are equally near, and the first is taken.
+    nearest = np.argmax(shares >= shares.max(axis=0) * (1 - TIE), axis=0)
     moved = []
     for axis, (x, edge) in enumerate(zip(xi, grid.nyquist, strict=True)):
         period = np.where(x < 0, -2 * edge, 2 * edge)
