@@ -7,6 +7,9 @@ from scipy.spatial.distance import pdist
 
 import femspde as fs
 from femspde import spectral as sp
+from femspde.spectral._folding import aliases, folded
+from femspde.spectral._grids import Grid
+from femspde.spectral._spde import model_of
 from tests import dense
 
 
@@ -72,7 +75,7 @@ def test_draws_have_the_models_covariance(name):
     for lag, *steps in offsets + [(1, 0, 0, 0), (3, 4, 2, 0), (2, -3, 0, 0)] * model.temporal:
         vector = 0.25 * np.array(steps[: model.dim])
         expected = model.covariance(
-            np.linalg.norm(vector) if model._isotropic else vector, 0.2 * lag
+            np.linalg.norm(vector) if model_of(model).isotropic else vector, 0.2 * lag
         )
         first, second = pair(draws, [lag, *steps[: model.dim]])
         assert check_mean(first * second, expected) < 0.07
@@ -81,15 +84,13 @@ def test_draws_have_the_models_covariance(name):
 
 
 def test_a_large_grid_interpolates_its_aliases_without_loss():
-    from femspde.spectral import _grids
-
-    model, grid = sp.matern(range=9, nu=0.4), _grids.Grid((128, 96), (1.0, 1.0))
+    model, grid = sp.matern(range=9, nu=0.4), Grid((128, 96), (1.0, 1.0))
     with np.errstate(all="ignore"):
         quick, plain = (
-            _grids.aliases(model._spectrum, grid, smooth=smooth, tail=False)
+            aliases(model_of(model).spectrum, grid, smooth=smooth, tail=False)
             for smooth in (True, False)
         )
-        covariance = grid.back(_grids.folded(model, grid))
+        covariance = grid.back(folded(model_of(model), grid))
     np.testing.assert_allclose(quick, plain, rtol=1e-4)
     # The far aliases are taken as white.
     np.testing.assert_allclose(covariance[:20, 0], model.covariance(np.arange(20)), atol=1e-4)
@@ -230,7 +231,8 @@ def test_an_estimated_spectrum_reproduces_the_field(method, shape):
 
 
 def test_whittle_fits_recover_parameters(rng):
-    fields = sp.matern(range=4, sigma=2, nu=1.4).simulate((96, 96), 0.5, size=4, rng=0)
+    """The standard errors are at most 1.1% and 1.7%, so each tolerance is more than five."""
+    fields = sp.matern(range=4, sigma=2, nu=1.4).simulate((96, 96), 0.5, size=32, rng=0)
     fit = sp.fit_whittle(
         sp.matern,
         fields + 50 + rng.normal(0, 0.2, fields.shape),
@@ -241,7 +243,7 @@ def test_whittle_fits_recover_parameters(rng):
     assert fit.params == pytest.approx({"range": 4, "sigma": 2, "nu": 1.4, "noise": 0.2}, rel=0.08)
     family = partial(sp.demf, "D", dim=1)
     fields = family(range_space=6, range_time=9).simulate(
-        64, size=6, times=np.arange(64) * 0.5, rng=0
+        64, size=24, times=np.arange(64) * 0.5, rng=0
     )
     fit = sp.fit_whittle(
         family, fields, step=0.5, start={"range_space": 3, "range_time": 3, "sigma": 2}
