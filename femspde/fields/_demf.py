@@ -17,7 +17,7 @@ from femspde.fields._parameter import Parameter
 from femspde.fields._times import TimeAxis
 from femspde.fields._whittle import WhittleField
 from femspde.mesh import Mesh, require_mesh
-from femspde.spectral._named import demf_order
+from femspde.spectral import demf_order
 
 
 def _checked_order(order: str | Sequence[float], dim: int, cyclic: bool) -> Order:

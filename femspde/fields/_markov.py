@@ -16,7 +16,7 @@ from femspde.fields._operator import HIGHEST_POWER, Operator
 from femspde.fields._parameter import Parameter, real
 from femspde.linalg import structure
 from femspde.mesh import Mesh, geometry_of, require_mesh
-from femspde.spectral._constants import is_positive_polynomial, oscillating_variance
+from femspde.spectral import is_positive_polynomial, oscillating_variance
 
 
 def laplacian_powers(mesh: Mesh, degree: int) -> list[Sparse]:

@@ -15,7 +15,7 @@ from femspde.fields._field import block_of, resolved
 from femspde.fields._matern import Matern
 from femspde.fields._whittle import WhittleBlock
 from femspde.mesh import Mesh, _simplices, geometry_of
-from femspde.spectral._constants import flat_variance
+from femspde.spectral import flat_variance
 
 _SPREAD_PROBES = 6  # beside the coarsest and the outermost node
 _PROBE_DISTANCES = (0.1, 0.25, 0.5, 1)  # ranges

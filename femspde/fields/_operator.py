@@ -22,7 +22,7 @@ from femspde.fields._mesh_block import combine
 from femspde.fields._parameter import Parameter, real
 from femspde.linalg import Cholesky, Pattern, SparseFactor
 from femspde.mesh import Mesh, _crs, _regions, _simplices, geometry_of
-from femspde.spectral._constants import flat_variance, sphere_variance
+from femspde.spectral import flat_variance, sphere_variance
 
 if TYPE_CHECKING:
     from shapely import Geometry

@@ -11,7 +11,7 @@ from femspde._errors import InputError
 from femspde._types import Array, Seed
 from femspde.linalg import Chebyshev, batches
 from femspde.mesh import Mesh, geometry_of, require_mesh
-from femspde.spectral import SPDE
+from femspde.spectral import SPDE, by_eigenvalue
 
 _SERIES_MARGIN = 1e-5  # the full series is this much more accurate than the one that is used
 _BEST_ACCURACY = 1e-14
@@ -46,7 +46,7 @@ def sample_spectrum(
     size = _checks.count("size", size)
     generator = _checks.generator(rng)
     tolerance = _checks.probability("tolerance", tolerance)
-    function = getattr(spectrum, "_by_eigenvalue", spectrum)
+    function = by_eigenvalue(spectrum) if isinstance(spectrum, SPDE) else spectrum
     if not callable(function):
         raise InputError("spectrum must be a function of an array of eigenvalues.")
 

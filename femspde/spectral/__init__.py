@@ -1,10 +1,12 @@
 """Continuous theory: SPDEs by their symbols, exact covariances, and simulation on grids."""
 
 from femspde.spectral._bivariate import BivariateMatern
-from femspde.spectral._constants import flat_variance as flat_variance
-from femspde.spectral._constants import is_positive_polynomial as is_positive_polynomial
-from femspde.spectral._constants import oscillating_variance as oscillating_variance
-from femspde.spectral._constants import sphere_variance as sphere_variance
+from femspde.spectral._constants import (
+    flat_variance,
+    is_positive_polynomial,
+    oscillating_variance,
+    sphere_variance,
+)
 from femspde.spectral._estimation import EstimatedSpectrum, estimate_spectrum
 from femspde.spectral._evolution import (
     advection_diffusion,
@@ -15,13 +17,20 @@ from femspde.spectral._evolution import (
     wave,
 )
 from femspde.spectral._fractional import FractionalBrownian, OperatorFractionalBrownian
-from femspde.spectral._named import axis_smoothness, demf, lim_teo, markov, matern, stein, whittle
-from femspde.spectral._named import demf_order as demf_order
+from femspde.spectral._named import (
+    axis_smoothness,
+    demf,
+    demf_order,
+    lim_teo,
+    markov,
+    matern,
+    stein,
+    whittle,
+)
 from femspde.spectral._properties import Properties
 from femspde.spectral._sheet import FractionalBrownianSheet
 from femspde.spectral._singular import bessel, matern_without_range, waving
-from femspde.spectral._spde import SPDE, OnSphere
-from femspde.spectral._spde import by_eigenvalue as by_eigenvalue
+from femspde.spectral._spde import SPDE, OnSphere, by_eigenvalue
 from femspde.spectral._symbol import Symbol, derivative, dt, laplacian
 from femspde.spectral._variogram import empirical_variogram
 from femspde.spectral._whittle import WhittleFit, fit_whittle
