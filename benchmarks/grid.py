@@ -7,13 +7,16 @@ from scipy import fft
 from benchmarks.measure import best_time, report
 from femspde import spectral
 from femspde.spectral import _grids, _simulation
+from femspde.spectral._spde import model_of
 
 SIDE, RANGE = 2048, 100.0
 
 
 def main() -> None:
     grid = _grids.Grid((SIDE, SIDE), (1.0, 1.0))
-    padded = grid.padded(_simulation.default_padding(spectral.matern(range=RANGE), grid)).shape
+    padded = grid.padded(
+        _simulation.default_padding(model_of(spectral.matern(range=RANGE)), grid)
+    ).shape
     bare = best_time(
         lambda: fft.irfftn(fft.rfftn(np.random.default_rng(0).standard_normal(padded)), padded)
     )
