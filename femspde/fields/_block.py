@@ -58,6 +58,7 @@ class Block(ABC):
     """`layout.size` weights with the prior N(0, Q(θ)⁻¹), which give values of this `shape`."""
 
     definition: Definition  # the field that the block belongs to, if there is one
+    exact_steps = False  # a further knot in time leaves the field at the others as it is
     has_own_logdet = False  # the definition's `log_determinant` takes the place of the factor's
 
     def __init__(
@@ -159,7 +160,15 @@ class Block(ABC):
         return {}
 
     def advice(self, params: Params, nodes: Array) -> list[str]:
-        """What to change, if the mesh or the knots do not suit these values."""
+        """What to change, if the mesh does not suit these values."""
+        return []
+
+    def target_advice(self, params: Params, targets: Array, nodes: Array) -> list[str]:
+        """The same for new rows, whose nodes are the `targets`."""
+        return []
+
+    def step_advice(self, params: Params, busy: Array | None) -> list[str]:
+        """The same for the knots. With `exact_steps`, only the `busy` steps matter, which hold data."""
         return []
 
 

@@ -1,7 +1,7 @@
 """The diffusion-based extension of the Matérn field (Lindgren, Bakka, Bolin, Krainski and Rue)."""
 
 from collections.abc import Sequence
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from femspde._types import Times
 from femspde.fields._anisotropy import Anisotropy
 from femspde.fields._demf_block import DemfBlock, Order
 from femspde.fields._demf_factors import ModalBlock, SeparableBlock
-from femspde.fields._field import resolved
+from femspde.fields._field import block_of, resolved
 from femspde.fields._operator import HIGHEST_POWER, Barrier, Covariates, Mask, Operator, Tensor
 from femspde.fields._parameter import Parameter
 from femspde.fields._times import TimeAxis
@@ -52,6 +52,7 @@ class DEMF(WhittleField):
     Args:
         mesh: Any mesh.
         times: The knots, as numbers or dates, in any steps. The field is linear between them.
+            Order A is exact at unequal knots; the others need knots in long gaps.
         order: (α_t, α_s, α_e), or the name "A" (1, 0, 2), "B" (1, 2, 1), "C" (2, 0, 2) or
             "D" (2, 2, 0). A and C are separable.
         range_space: The Matérn range at one time.
@@ -119,7 +120,7 @@ class DEMF(WhittleField):
         kind = ModalBlock if alphas.space else SeparableBlock
         self._hold(kind(operator, parameters, sigma_covariates, axis, alphas))
         if range_time is not None:
-            for advice in self._block.step_advice(range_time):
+            for advice in self._block.step_advice(self.params, None):
                 warn(advice, MeshWarning)
 
     @property
@@ -204,3 +205,20 @@ class DEMF(WhittleField):
             A copy, which shares all spatial matrices with this field.
         """
         return self._on_knots(times)
+
+
+def with_exact_steps(field: DEMF) -> DEMF:
+    """A field that was just made, exact at its knots even if they are equally spaced."""
+    return _with_scheme(field, exact_steps=True, scaled_cycle=True)
+
+
+def saved_demf(*, exact_steps: bool = False, scaled_cycle: bool = False, **arguments: Any) -> DEMF:
+    """The field of a saved fit, which treats time as it did when it was fitted."""
+    return _with_scheme(DEMF(**arguments), exact_steps, scaled_cycle)
+
+
+def _with_scheme(field: DEMF, exact_steps: bool, scaled_cycle: bool) -> DEMF:
+    block = block_of(field)
+    assert isinstance(block, DemfBlock)
+    block.set_time_scheme(exact_steps, scaled_cycle)
+    return field

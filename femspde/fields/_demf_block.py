@@ -4,7 +4,7 @@ See Lindgren, Bakka, Bolin, Krainski and Rue 2024, "A diffusion-based spatio-tem
 Gaussian Matérn fields". The Jₖ are those of `_temporal`, and (D, K) is the `Operator`'s pencil.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -49,8 +49,21 @@ class Scales(NamedTuple):
     scale: Scalar  # s
 
 
+class Energy(NamedTuple):
+    """The time matrices, each a Jₖ or a part of one; their k; and the lengths of exact steps."""
+
+    matrices: list[Sparse]
+    ks: list[int]
+    lengths: Array
+
+
 class DemfBlock(WhittleBlock):
-    """The weights are (times, free nodes). Subclasses know how to handle Q without its factor."""
+    """The weights are (times, free nodes). Subclasses know how to handle Q without its factor.
+
+    With `exact_steps`, the field at the knots is exactly the continuous one in time. A separable
+    field of first order can be, and is wherever its steps are unequal. With `scaled_cycle`, sigma is
+    the sd on a cycle too. Fits that were saved in format version 1 have neither.
+    """
 
     range_name = "range_space"
     axis: TimeAxis
@@ -69,6 +82,18 @@ class DemfBlock(WhittleBlock):
         self.arguments |= {"times": axis, "order": tuple(order)}
         self.modes: dict[bool, tuple[Array, Array]] = {}  # which copies on other knots share
         self._require_knots(axis)
+        self.set_time_scheme(self._can_be_exact and not axis.is_even, scaled_cycle=True)
+
+    @property
+    def _can_be_exact(self) -> bool:
+        return (self.order.time, self.order.space) == (1, 0)
+
+    def set_time_scheme(self, exact_steps: bool, scaled_cycle: bool) -> None:
+        """For a block that has computed nothing yet."""
+        self.exact_steps = exact_steps and self._can_be_exact
+        self.scaled_cycle = scaled_cycle
+        scheme = {"exact_steps": self.exact_steps, "scaled_cycle": scaled_cycle}
+        self.arguments = {**self.arguments, **scheme}
 
     def _require_knots(self, axis: TimeAxis) -> None:
         if len(axis.knots) <= self.order.time:
@@ -76,21 +101,37 @@ class DemfBlock(WhittleBlock):
 
     def on_axis(self, axis: TimeAxis) -> Self:
         self._require_knots(axis)
-        return super().on_axis(axis)
+        changed = super().on_axis(axis)
+        turns_uneven = self.axis.is_even and not axis.is_even
+        changed.set_time_scheme(self.exact_steps or turns_uneven, self.scaled_cycle)
+        return changed
 
     def highest_power(self, params: Params) -> float:
         return self.order.power(0)
 
     @structural
-    def energy(self) -> dict[int, Sparse]:
-        """{k: Jₖ}."""
-        return _temporal.energy_matrices(self.axis, self.order.time)
+    def energy(self) -> Energy:
+        if not self.exact_steps:
+            by_k = _temporal.energy_matrices(self.axis, self.order.time)
+            return Energy(list(by_k.values()), list(by_k), np.zeros(0))
+        lengths, masses, stiffnesses = _temporal.energy_by_step(self.axis)
+        ends = [j for k, j in _temporal.energy_matrices(self.axis, 1).items() if k == 1]
+        ks = [0] * len(lengths) + [2] * len(lengths) + [1] * len(ends)
+        return Energy(masses + stiffnesses + ends, ks, lengths)
+
+    def _time_weights(self, params: Params) -> Array:
+        """s gᵏ for each of the energy's matrices, times its factor for exact steps."""
+        _, lag, scale = self.scales(params)
+        weights = scale * lag ** np.array(self.energy.ks)
+        factors = np.concatenate(_temporal.step_factors(self.energy.lengths / lag))
+        weights[: len(factors)] *= factors
+        return weights
 
     @structural
     def layout(self) -> Layout:
         return Layout(
             self.operator.pattern(self.order.power(0)),
-            list(self.energy.values()),
+            self.energy.matrices,
             temporal=True,
             dim=self.mesh.dim,
             neighbours=self.operator.pattern(1),
@@ -105,40 +146,57 @@ class DemfBlock(WhittleBlock):
         kappa = np.sqrt(8 * self.nu) / params["range_space"]
         lag = params["range_time"] / np.sqrt(8 * time - 4)
         in_time = gamma(time - 0.5) / (gamma(time) * np.sqrt(4 * np.pi))
+        if self.scaled_cycle and (period := self.axis.period):
+            in_time = in_time * self._mode_average(
+                lambda r: _temporal.cyclic_variance(r * period, time), lag
+            )
         in_space = self.operator.variance(kappa, self.order.alpha)
         return Scales(kappa, lag, in_time * in_space / (lag * params["sigma"] ** 2))
 
     def mode_weights(self, params: Params, eigenvalues: Array) -> Array:
-        """The weight of each Jₖ in each mode's precision, less the factor λ^α_e that all share."""
-        _, lag, scale = self.scales(params)
-        powers = {k: self.order.power(k) - self.order.noise for k in self.energy}
-        return np.array([scale * lag**k * eigenvalues**power for k, power in powers.items()])
+        """The weight of each time matrix in each mode, less the factor λ^α_e that all share."""
+        powers = [self.order.power(k) - self.order.noise for k in self.energy.ks]
+        return self._time_weights(params)[:, None] * np.array([eigenvalues**p for p in powers])
 
     def unit_values(self, params: Params) -> Array:
-        kappa, lag, scale = self.scales(params)
-        which_power = np.eye(self.order.power(0) + 1)[[self.order.power(k) for k in self.energy]]
-        weights = np.array([scale * lag**k for k in self.energy])[:, None] * which_power
-        return self.operator.polynomials(kappa, params, weights)
+        powers = [self.order.power(k) for k in self.energy.ks]
+        weights = self._time_weights(params)[:, None] * np.eye(self.order.power(0) + 1)[powers]
+        return self.operator.polynomials(self.scales(params).kappa, params, weights)
 
-    def retained_variance(self, range_time: float) -> float:
-        """The share of sigma² that the time steps leave, in continuous space."""
-        step = float(np.median(self.axis.steps))
+    def _mode_average(self, of_rate: Callable[[Array], Array], lag: Scalar) -> Scalar:
+        """The mean of a function of the modes' rates, by their variances in continuous space."""
         eigenvalues = 1 + _WAVE_NUMBERS**2
         shares = _WAVE_NUMBERS**self.mesh.dim * eigenvalues**-self.order.alpha
-        slowest_rate = np.sqrt(8 * self.order.time - 4) / range_time
-        rates = slowest_rate * eigenvalues ** (self.order.space / 2)
-        by_mode = _temporal.retained_variance(rates * step, self.order.time)
-        return float(np.average(by_mode, weights=shares))
+        return of_rate(eigenvalues ** (self.order.space / 2) / lag) @ shares / shares.sum()
 
-    def step_advice(self, range_time: float) -> list[str]:
-        retained = self.retained_variance(range_time)
-        if retained >= _LEAST_RETAINED:
-            return []
-        return [
-            f"Time steps of {np.median(self.axis.steps):.3g} are too coarse for range_time = "
-            f"{range_time:.3g}: the field keeps only about {retained:.0%} of the variance sigma². "
-            "Use closer time knots."
-        ]
+    def retained_variance(self, range_time: float, step: float | None = None) -> float:
+        """The share of sigma² that steps of this length leave; by default the usual one."""
+        length = float(np.median(self.axis.steps)) if step is None else step
+        time = self.order.time
+        lag = range_time / np.sqrt(8 * time - 4)
+        if self.exact_steps:  # only between the knots is any lost, and most in the middle
+            return float(1 + np.exp(-length / lag)) / 2
+        return self._mode_average(lambda r: _temporal.retained_variance(r * length, time), lag).real
 
-    def advice(self, params: Params, nodes: Array) -> list[str]:
-        return super().advice(params, nodes) + self.step_advice(params["range_time"])
+    def step_advice(self, params: Params, busy: Array | None) -> list[str]:
+        range_time = params["range_time"]
+        steps = self.axis.steps
+        if self.exact_steps:
+            steps = steps * (0 if busy is None else busy)
+        usual = float(np.median(steps))
+        # A knot's variance follows the mean of the steps on either side of it.
+        worst = steps.max() if self.exact_steps else np.convolve(steps, [0.5, 0.5]).max()
+        if (retained := self.retained_variance(range_time, usual)) < _LEAST_RETAINED:
+            return [
+                f"Time steps of {usual:.3g} are too coarse for range_time = {range_time:.3g}: the "
+                f"field keeps only about {retained:.0%} of the variance sigma². Use closer time "
+                "knots."
+            ]
+        if (retained := self.retained_variance(range_time, worst)) < _LEAST_RETAINED:
+            after = self.axis.labels[steps.argmax()]
+            return [
+                f"The time step of {steps.max():.3g} after {after} is too long for range_time = "
+                f"{range_time:.3g}: the field keeps only about {retained:.0%} of the variance "
+                "sigma² there. Add knots in that gap."
+            ]
+        return []

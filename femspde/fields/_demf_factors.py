@@ -65,7 +65,7 @@ class _SpaceTimeFactor(PrecisionFactor[DemfBlock]):
 
     def _in_time(self, params: Params, eigenvalues: Array) -> ModeFactor:
         weights = self.block.mode_weights(params, eigenvalues)
-        return ModeFactor(list(self.block.energy.values()), weights)
+        return ModeFactor(self.block.energy.matrices, weights)
 
     def _in_space(self, act: Callable[[Array], Array], vectors: Array) -> Array:
         """Apply a spatial map at every time."""

@@ -43,3 +43,51 @@ def mesh_advice(mesh: Mesh, range_: float, nodes: Array, *, margin: bool = True)
             "or more, unless the boundary is a real one."
         )
     return advice
+
+
+def node_edges(mesh: Mesh) -> Array:
+    """About the edge at each node: the side of its share of the mesh."""
+    return geometry_of(mesh).node_measures ** (1 / mesh.dim)
+
+
+def coarse_targets(mesh: Mesh, ranges: Array, targets: Array) -> list[str]:
+    """Advice if any of these nodes has long edges for its range."""
+    edges = node_edges(mesh)[targets]
+    coarse = edges * EDGES_PER_RANGE > ranges[targets]
+    if not coarse.any():
+        return []
+    worst = (edges / ranges[targets]).argmax()
+    range_ = ranges[targets[worst]]
+    near = ", ".join(f"{x:.6g}" for x in mesh.points[targets[worst]])
+    return [
+        f"The mesh is too coarse for the range {range_:.3g} where some results are asked for: near "
+        f"({near}) its edges are about {edges[worst]:.3g}, and the sd comes out too small. Rebuild "
+        f"it round those places too, with max_edge={range_ / ADVISED_EDGES_PER_RANGE:.2g} or less."
+    ]
+
+
+def outer_targets(mesh: Mesh, ranges: Array, targets: Array, nodes: Array) -> list[str]:
+    """Advice if some targets lie near the boundary, though the data at `nodes` do not."""
+    rooms = clearances(mesh, np.concatenate([targets, nodes])) / ranges[np.r_[targets, nodes]]
+    of_targets, of_data = np.split(rooms, [len(targets)])
+    if of_data.min() < _LEAST_MARGIN or of_targets.min(initial=np.inf) > _LEAST_MARGIN / 2:
+        return []
+    worst = targets[of_targets.argmin()]
+    near = ", ".join(f"{x:.6g}" for x in mesh.points[worst])
+    return [
+        f"Some results are asked for near the mesh's boundary, as at ({near}), which inflates their "
+        f"sd. Let the mesh reach {ranges[worst]:.3g} beyond them, unless the boundary is a real one."
+    ]
+
+
+def coarse_all_over(mesh: Mesh, ranges: Array) -> list[str]:
+    """Advice if even the mesh's finer half is too coarse."""
+    edges = node_edges(mesh)
+    if np.median(edges / ranges) * EDGES_PER_RANGE <= 1:
+        return []
+    range_ = float(np.median(ranges))
+    return [
+        f"The mesh is too coarse for the range {range_:.3g}: its edges are about "
+        f"{np.median(edges):.3g}, and the field loses variance. Rebuild it with "
+        f"max_edge={range_ / ADVISED_EDGES_PER_RANGE:.2g} or less."
+    ]

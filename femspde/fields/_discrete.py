@@ -91,6 +91,7 @@ class Repeated(Block):
         own = {} if rho is None else {"rho": rho}
         super().__init__(base.parameters | own, base.mesh, base.axis)
         self.base = base
+        self.exact_steps = base.exact_steps
         self.levels = levels
         self.linked = rho is not None
         self.counted = np.ones(len(levels), bool)
@@ -201,6 +202,12 @@ class Repeated(Block):
 
     def advice(self, params: Params, nodes: Array) -> list[str]:
         return self.base.advice(params, nodes)
+
+    def target_advice(self, params: Params, targets: Array, nodes: Array) -> list[str]:
+        return self.base.target_advice(params, targets, nodes)
+
+    def step_advice(self, params: Params, busy: Array | None) -> list[str]:
+        return self.base.step_advice(params, busy)
 
 
 class _RepeatedFactor(PrecisionFactor[Repeated]):

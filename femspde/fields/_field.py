@@ -9,8 +9,9 @@ import pandas as pd
 from scipy import sparse
 
 from femspde import _checks
-from femspde._errors import InputError
+from femspde._errors import InputError, MeshWarning, warn
 from femspde._types import Array, Params, Points, Scalar, Seed, Sparse, Times
+from femspde.fields import _diagnosis
 from femspde.fields._block import Block
 from femspde.fields._mesh_block import MatrixBlock, MeshBlock
 from femspde.fields._parameter import Parameter, with_value
@@ -197,6 +198,7 @@ class Field:
             (size, n_nodes), or (size, n_times, n_nodes).
         """
         block, params = resolved(self)
+        self._warn_of_mesh(params)
         factor = block.own_factor(params)
         draws = factor.sample(_checks.count("size", size), _checks.generator(rng))
         if block.node_map is not None:
@@ -222,6 +224,11 @@ class Field:
         for batch in batches(*right.shape):
             result[:, batch] = left @ factor.solve(right[batch].toarray().T)
         return result.T if swapped else result
+
+    def _warn_of_mesh(self, params: Params) -> None:
+        if (ranges := self._block.ranges(params)) is not None:
+            for advice in _diagnosis.coarse_all_over(self.mesh, ranges):
+                warn(advice, MeshWarning)
 
     def __repr__(self) -> str:
         values = (f"{k}={'?' if v is None else format(v, '.4g')}" for k, v in self.params.items())

@@ -37,6 +37,7 @@ class MeshBlock(Block):
     """A block with a value at each node of a mesh and, if it has an `axis`, at each time."""
 
     mesh: Mesh
+    needs_margin = True  # the boundary is free, and inflates the variance near it
 
     def __init__(
         self, mesh: Mesh, parameters: Mapping[str, Parameter], axis: TimeAxis | None = None
@@ -65,9 +66,24 @@ class MeshBlock(Block):
         each_time = sparse.eye_array(math.prod(self.shape[:-1]))
         return self.weights_at(sparse.kron(each_time, self.node_shares[None], "csr"))
 
+    def ranges(self, params: Params) -> Array | None:
+        """The range at each node, if the block has one."""
+        lengths = [params[name] for name, p in self.parameters.items() if p.unit == "length"]
+        return np.broadcast_to(lengths[0], self.mesh.n_nodes) if lengths else None
+
     def advice(self, params: Params, nodes: Array) -> list[str]:
-        ranges = [params[name] for name, p in self.parameters.items() if p.unit == "length"]
-        return _diagnosis.mesh_advice(self.mesh, ranges[0], nodes) if ranges else []
+        if (ranges := self.ranges(params)) is None:
+            return []
+        range_ = float(np.median(ranges[nodes]))
+        return _diagnosis.mesh_advice(self.mesh, range_, nodes, margin=self.needs_margin)
+
+    def target_advice(self, params: Params, targets: Array, nodes: Array) -> list[str]:
+        if (ranges := self.ranges(params)) is None:
+            return []
+        advice = _diagnosis.coarse_targets(self.mesh, ranges, targets)
+        if self.needs_margin:
+            advice += _diagnosis.outer_targets(self.mesh, ranges, targets, nodes)
+        return advice
 
 
 class _Terms(NamedTuple):

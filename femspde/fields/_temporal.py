@@ -10,6 +10,10 @@ from femspde.fields._times import TimeAxis
 from femspde.linalg import NotPositiveDefiniteError
 from femspde.mesh import geometry_of
 
+_STEP_DIGITS = 7  # of log h, to which two steps are equal
+_MOST_LENGTHS = 16
+_LOG_STEP = 0.35
+
 
 def differences(axis: TimeAxis) -> Sparse:
     """u₊ − u for each step."""
@@ -59,6 +63,54 @@ def energy_matrices(axis: TimeAxis, order: int) -> dict[int, Sparse]:
         3: ends([[2, -2], [-2, 2]], -2),
         4: curvature,
     }
+
+
+def energy_by_step(axis: TimeAxis) -> tuple[Array, list[Sparse], list[Sparse]]:
+    """A few lengths of step, and the parts of J₀ and of J₂ (of order 1) that go with each.
+
+    A step h of an Ornstein–Uhlenbeck process has exactly the energy of linear elements, with the
+    mass times tanh(κh/2) / (κh/2) and the stiffness times κh / sinh(κh). Where the steps have many
+    lengths, those factors are interpolated by cubics in log h, to about four digits.
+    """
+    logs = np.log(axis.steps)
+    nodes, which = np.unique(logs.round(_STEP_DIGITS), return_inverse=True)
+    if len(nodes) <= _MOST_LENGTHS:
+        shares = np.eye(len(nodes))[which].T
+    else:
+        nodes, shares = _cubic_shares(logs)
+    change = differences(axis)
+    masses = [sparse.diags_array(abs(change).T @ (share * axis.steps / 2)) for share in shares]
+    stiffnesses = [change.T @ sparse.diags_array(share / axis.steps) @ change for share in shares]
+    return np.exp(nodes), masses, stiffnesses
+
+
+def _cubic_shares(x: Array) -> tuple[Array, Array]:
+    """The nodes of a lattice that are near some x, and Lagrange's weights as (nodes, len(x))."""
+    cell, t = np.divmod(x / _LOG_STEP, 1)
+    weights = [
+        -t * (t - 1) * (t - 2) / 6,
+        (t + 1) * (t - 1) * (t - 2) / 2,
+        -(t + 1) * t * (t - 2) / 2,
+        (t + 1) * t * (t - 1) / 6,
+    ]
+    nodes, which = np.unique(cell + np.arange(-1, 3)[:, None], return_inverse=True)
+    shares = np.zeros((len(nodes), len(x)))
+    shares[which.reshape(4, -1), np.arange(len(x))] = weights
+    return nodes * _LOG_STEP, shares
+
+
+def step_factors(rate_times_step: Array) -> tuple[Array, Array]:
+    """Those of `energy_by_step`, for the mass and the stiffness."""
+    x = rate_times_step
+    return np.tanh(x / 2) / (x / 2), -2 * x * np.exp(-x) / np.expm1(-2 * x)
+
+
+def cyclic_variance(rate_times_period: Array, order: int) -> Array:
+    """The variance on a cycle over that on the line: the correlations at all whole turns, summed."""
+    x = rate_times_period
+    one_turn = np.exp(-x)
+    rest = -np.expm1(-x)
+    return (1 + one_turn) / rest + (order == 2) * 2 * x * one_turn / rest**2
 
 
 def retained_variance(rate_times_step: Array, order: int) -> Array:

@@ -14,6 +14,8 @@ from femspde.mesh import Mesh, geometry_of, interval_mesh
 _EPOCH = pd.Timestamp("1970-01-01")
 _DAY = pd.Timedelta(days=1)
 _MOST_ADDED_KNOTS = 5000
+_EQUAL_STEPS = 1e-6  # relative
+_AT_KNOT = 0.06  # of the usual step, within which a time is as good as on a knot
 
 
 def as_days(name: str, values: Times) -> tuple[Array, bool]:
@@ -90,6 +92,10 @@ class TimeAxis:
         return np.diff(self.closed)
 
     @property
+    def is_even(self) -> bool:
+        return bool(np.ptp(self.steps) <= _EQUAL_STEPS * self.steps.min())
+
+    @property
     def labels(self) -> Array | pd.DatetimeIndex:
         return as_dates(self.knots) if self.dated else self.knots
 
@@ -121,10 +127,53 @@ class TimeAxis:
         first, last = self.steps[[0, -1]]
         before = max(0, np.ceil((self.knots[0] - days.min()) / first - 1e-9))
         after = max(0, np.ceil((days.max() - self.knots[-1]) / last - 1e-9))
-        if before + after > max(_MOST_ADDED_KNOTS, len(self.knots)):
-            raise InputError(
-                f"time lies {before + after:,.0f} steps beyond {self.span}. Is it in the same unit?"
-            )
+        self._require_near(before + after)
         earlier = self.knots[0] - first * np.arange(before, 0, -1)
         later = self.knots[-1] + last * np.arange(1, after + 1)
         return TimeAxis(np.concatenate([earlier, self.knots, later]), self.dated)
+
+    def _require_near(self, steps: float) -> None:
+        if steps > max(_MOST_ADDED_KNOTS, len(self.knots)):
+            raise InputError(
+                f"time lies {steps:,.0f} steps beyond {self.span}. Is it in the same unit?"
+            )
+
+    # `limits` are (2, n_rows): each row's first and last time, which for an instant are the same.
+
+    def _entered(self, limits: Array) -> tuple[Array, Array]:
+        """For each row, the first step that it reaches well into, and the one after its last."""
+        slack = _AT_KNOT * np.minimum(self.steps, np.median(self.steps))
+        first = np.searchsorted(self.closed[1:] - slack, limits[0], "right")
+        return first, np.maximum(np.searchsorted(self.closed[:-1] + slack, limits[1]), first)
+
+    def steps_entered(self, limits: Array) -> Array:
+        """Whether some row reaches into each step. On a cycle, all count."""
+        size = len(self.steps) + 1
+        begun, ended = (np.bincount(steps, minlength=size) for steps in self._entered(limits))
+        return (np.cumsum(begun - ended)[:-1] > 0) | (self.period is not None)
+
+    def enters(self, limits: Array, steps: Array) -> Array:
+        """Whether each row reaches into any of the marked steps."""
+        marked_before = np.r_[0, np.cumsum(steps)]
+        first, after = self._entered(limits)
+        return marked_before[after] > marked_before[first]
+
+    def refined(self, limits: Array, open_steps: Array) -> "TimeAxis":
+        """This axis with a knot wherever the rows need one: beyond its ends, and within the open
+        steps. A span gets knots all along it, at the usual step."""
+        if self.period is not None:
+            return self
+        usual = float(np.median(self.steps))
+        outside = max(self.knots[0] - limits.min(), 0) + max(limits.max() - self.knots[-1], 0)
+        self._require_near(outside / usual)
+        spans = np.unique(limits[:, limits[1] > limits[0]], axis=1).T
+        along = [np.arange(np.ceil(a / usual), b / usual) * usual for a, b in spans]
+        times = np.unique(np.concatenate([limits.ravel(), *along]))
+        times = times[
+            self.enters(np.array([times, times]), open_steps) | ~self.mesh.contains(times)
+        ]
+        # Two knots a rounding error apart would make the precision singular.
+        apart = np.diff(times, append=np.inf) > _EQUAL_STEPS * usual
+        if not apart.any():
+            return self
+        return TimeAxis(np.union1d(self.knots, times[apart]), self.dated)

@@ -37,6 +37,7 @@ class WhittleBlock(MeshBlock):
         axis: TimeAxis | None = None,
     ) -> None:
         self.operator = operator
+        self.needs_margin = not operator.dirichlet
         self.sigma_covariates = node_covariates("sigma_covariates", sigma_covariates, operator.mesh)
         extra = operator.parameters | slopes("sigma", self.sigma_covariates)
         if clash := set(extra) & set(parameters):
@@ -104,11 +105,9 @@ class WhittleBlock(MeshBlock):
             names = ["ratio_middle", "ratio", "yaw", "pitch", "roll"]
         return dict(zip(names, np.r_[found.ratio, found.angle].tolist(), strict=True))
 
-    def advice(self, params: Params, nodes: Array) -> list[str]:
+    def ranges(self, params: Params) -> Array:
         log_factors = log_linear("range", self.operator.covariates, params)
-        factors = np.exp(np.broadcast_to(log_factors, self.mesh.n_nodes))
-        range_ = params[self.range_name] * float(np.median(factors[nodes]))
-        return _diagnosis.mesh_advice(self.mesh, range_, nodes, margin=not self.operator.dirichlet)
+        return np.broadcast_to(params[self.range_name] * np.exp(log_factors), self.mesh.n_nodes)
 
 
 class WhittleField(Field):

@@ -118,22 +118,34 @@ class Effect:
             return np.ones(len(data), bool)
         return self._own(support).covered(block.mesh, data)
 
-    def beyond(self, block: Block, data: pd.DataFrame, support: Support) -> Array:
-        """Whether each row is at a level or a time that the block does not reach."""
+    def beyond(
+        self, block: Block, data: pd.DataFrame, support: Support, busy: Array | None
+    ) -> Array:
+        """Whether each row is at a level or a time that the block does not reach. `busy` marks
+        the steps that hold data, for a block that can take further knots in the others."""
         beyond = np.zeros(len(data), bool)
         if isinstance(block, Repeated):
             beyond |= self._codes(block, data) < 0
         if block.axis is not None:
-            for times in support.limits(block.axis, data):
+            limits = support.limits(block.axis, data)
+            for times in limits:
                 beyond |= ~block.axis.mesh.contains(times)
+            if busy is not None:
+                beyond |= block.axis.enters(limits, ~busy)
         return beyond
 
-    def covering(self, block: Block, data: pd.DataFrame, support: Support) -> Block:
+    def covering(
+        self, block: Block, data: pd.DataFrame, support: Support, busy: Array | None
+    ) -> Block:
         """The block, continued to the levels and times of these rows."""
         base = block.base if isinstance(block, Repeated) else block
         if base.axis is not None:
             limits = support.limits(base.axis, data)
-            longer = base.axis.covering(limits.ravel())
+            longer = (
+                base.axis.covering(limits.ravel())
+                if busy is None
+                else base.axis.refined(limits, ~busy)
+            )
             if longer is not base.axis:
                 base = self._continued(longer, base.axis, limits, data.index)
         if isinstance(block, Repeated):

@@ -213,11 +213,33 @@ class LatentModel:
 
     def advice(self, params: Params) -> list[str]:
         """What to change, where a mesh does not suit these values."""
+        found = []
+        for name, nodes in self.touched.items():
+            block = self.blocks[name]
+            local = self.local(name, params)
+            messages = block.advice(local, nodes) + block.step_advice(local, self._busy_steps(name))
+            found += [f"{name!r}: {message}" for message in messages]
+        return found
+
+    def target_advice(self, params: Params, touched: Mapping[str, Array]) -> list[str]:
+        """The same, for new rows at these nodes."""
         return [
             f"{name!r}: {message}"
-            for name, nodes in self.touched.items()
-            for message in self.blocks[name].advice(self.local(name, params), nodes)
+            for name, nodes in touched.items()
+            for message in self.blocks[name].target_advice(
+                self.local(name, params), nodes, self.touched[name]
+            )
         ]
+
+    def _busy_steps(self, name: str) -> Array | None:
+        """For a block that is exact at its knots, the steps within which there are observations."""
+        axis = self.blocks[name].axis
+        if axis is None or not self.blocks[name].exact_steps:
+            return None
+        limits = [
+            r.support.limits(axis, r.data) for r in self.responses.values() if name in r.effects
+        ]
+        return axis.steps_entered(np.hstack(limits))
 
     # The linear predictor
 
@@ -255,13 +277,16 @@ class LatentModel:
         """Whether each new row is at a time or a level that some block does not reach."""
         beyond = np.zeros(len(data), bool)
         for name, effect in self.responses[prefix].effects.items():
-            beyond |= effect.beyond(self.blocks[name], data, support)
+            beyond |= effect.beyond(self.blocks[name], data, support, self._busy_steps(name))
         return beyond
 
     def covering(self, prefix: str, data: pd.DataFrame, support: Support) -> "LatentModel":
         """The same model with its blocks continued to the times and levels of these rows."""
         effects = self.responses[prefix].effects.items()
-        longer = {name: e.covering(self.blocks[name], data, support) for name, e in effects}
+        longer = {
+            name: e.covering(self.blocks[name], data, support, self._busy_steps(name))
+            for name, e in effects
+        }
         return self._changed(self.responses, self.blocks | longer)
 
 

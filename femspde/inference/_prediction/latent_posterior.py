@@ -16,6 +16,7 @@ from femspde.inference._laplace import Assemblies, Laplace
 from femspde.inference._latent import ObservationModel
 from femspde.inference._prediction.mixture import Mixture
 from femspde.inference._prediction.predictive import Predictive
+from femspde.inference._prediction.unresolved import Unresolved
 from femspde.linalg import serial_numpy
 
 # Chunks (B, offset) of the rows offset + B x, for the x of one component.
@@ -25,21 +26,35 @@ RowsOf: TypeAlias = Callable[[Laplace], Iterable[tuple[Sparse, Array | float]]]
 class LatentPosterior:
     """x | y ≈ Σₖ weights[k] N(x̂ₖ, Pₖ⁻¹): one `Laplace` for each of the `parameters`' points.
 
-    Only the one at the estimates is kept; the others are factorised whenever they are needed.
+    Only the one at the estimates is kept; the others are factorised whenever they are needed. If
+    `automatic`, femspde chose the mesh of the one field, and predictions make up for what it lacks.
     """
 
     def __init__(
-        self, parameters: ParameterPosterior, central: Laplace | None, correct_mean: bool
+        self,
+        parameters: ParameterPosterior,
+        central: Laplace | None,
+        correct_mean: bool,
+        automatic: bool = False,
     ) -> None:
+        self.automatic = automatic
         self.parameters = parameters
         self.correct_mean = correct_mean
         self.assemblies = parameters.objective.assemblies
         self.model = self.assemblies.model
         self.weights = np.array([weight for weight, _ in parameters.mixture])
         self._central = central
+        self._unresolved: Unresolved | None = None
 
     def __getstate__(self) -> dict[str, object]:
-        return {**vars(self), "_central": None}
+        return {**vars(self), "_central": None, "_unresolved": None}
+
+    @property
+    def unresolved(self) -> Unresolved:
+        if self._unresolved is None:
+            (field,) = self.model.fields(self.parameters.values).values()
+            self._unresolved = Unresolved(field)
+        return self._unresolved
 
     @property
     def central(self) -> Laplace:

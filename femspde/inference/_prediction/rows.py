@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import sparse
 
 from femspde import _checks
-from femspde._errors import InputError
+from femspde._errors import InputError, MeshWarning, warn
 from femspde._types import Array, Column, Points, Sparse, Table
 from femspde.inference._laplace import Assemblies, Laplace
 from femspde.inference._latent import (
@@ -21,12 +21,14 @@ from femspde.inference._latent import (
 )
 from femspde.inference._prediction.latent_posterior import LatentPosterior, RowsOf
 from femspde.inference._prediction.mixture import Mixture
+from femspde.inference._prediction.placement import check_targets
 from femspde.inference._prediction.predictive import Predictive
 from femspde.linalg import batches
 from femspde.mesh import _crs
 
 NewRows: TypeAlias = Table | Points
 KINDS = ("latent", "response", "observation")
+_LEAST_KEPT = 0.5  # of a variance, where the mesh has too much
 _CHUNK = 1_000_000  # rows whose design is held at once
 
 
@@ -61,6 +63,8 @@ class PredictionRows:
                 "For the response, sum draws from sample(..., kind='response') over a fine grid."
             )
         self.usable = self._complete(table, lenient)
+        if posterior.automatic and self.support.region is None:
+            self._check_places(table[self.usable], lenient)
         if lenient or len(table) > _CHUNK:
             self._leave_out_uncovered(table, lenient)
         self.data = table if self.usable.all() else table[self.usable]
@@ -104,6 +108,14 @@ class PredictionRows:
             complete &= ~rows
         return complete
 
+    def _check_places(self, table: pd.DataFrame, lenient: bool) -> None:
+        """An automatic mesh reaches so far that it does not catch targets in another unit."""
+        coords = list(self.support.coords)
+        stations = _checks.points("points", self.response.data[coords], (len(coords),))
+        targets = _checks.points("new", table[coords], (len(coords),))
+        lonlat = self.response.meshes[0].radius is not None
+        check_targets(stations, targets, lonlat, refuse=not lenient)
+
     def _leave_out_uncovered(self, table: pd.DataFrame, lenient: bool) -> None:
         for name, effect in self.response.effects.items():
             block = self._posterior.model.blocks[name]
@@ -113,9 +125,9 @@ class PredictionRows:
                 effect.node_rows(block, rest, self.support)  # says which rows, of all chunks
             self.usable[self.usable] = covered
 
-    def _rows_of(self, data: pd.DataFrame) -> RowsOf:
+    def _rows_of(self, data: pd.DataFrame, touched: dict[str, Array]) -> RowsOf:
         """The design of these rows. The last chunk is kept, which serves all components if it is
-        the only one."""
+        the only one. Their nodes are added to `touched`."""
         kept: dict[tuple[LinearPredictor, int], tuple[Sparse, Array]] = {}
 
         def rows_of(laplace: Laplace) -> Iterator[tuple[Sparse, Array]]:
@@ -124,7 +136,9 @@ class PredictionRows:
                 if (predictor, start) not in kept:
                     kept.clear()
                     chunk = data.iloc[start : start + _CHUNK]
-                    kept[predictor, start] = predictor.unloaded(self.prefix, chunk, self.support)
+                    kept[predictor, start] = predictor.unloaded(
+                        self.prefix, chunk, self.support, touched
+                    )
                 design, offset = kept[predictor, start]
                 yield predictor.loaded(self.prefix, design, laplace.params), offset
 
@@ -136,19 +150,43 @@ class PredictionRows:
     def _covering(self, data: pd.DataFrame) -> Assemblies:
         return Assemblies(self._posterior.model.covering(self.prefix, data, self.support))
 
+    @property
+    def _at_automatic_points(self) -> bool:
+        return self._posterior.automatic and self.support.region is None and len(self.data) > 0
+
+    @property
+    def _points(self) -> pd.DataFrame:
+        return self.data[list(self.support.coords)]
+
+    @property
+    def _days(self) -> Array | None:
+        (block,) = self._posterior.model.blocks.values()
+        return None if block.axis is None else self.support.limits(block.axis, self.data)[0]
+
+    def _warn_of_mesh(self, touched: dict[str, Array]) -> None:
+        posterior = self._posterior
+        if not posterior.automatic:
+            for advice in posterior.model.target_advice(posterior.parameters.values, touched):
+                warn(advice, MeshWarning)
+
     def predictive(self) -> Predictive:
         posterior = self._posterior
         means = np.zeros((len(posterior.weights), len(self.data)))
         sds = np.zeros(means.shape)
         # Rows within the knots come from the model as it is, whatever else is asked for.
         beyond = self._beyond()
+        touched: dict[str, Array] = {}
         for rows, continued in ((~beyond, False), (beyond, True)):
             if rows.any():
                 data = self.data if rows.all() else self.data[rows]
                 longer = self._covering(data) if continued else None
-                part = posterior.moments(self._rows_of(data), longer)
+                part = posterior.moments(self._rows_of(data, touched), longer)
                 means[:, rows] = part.means
                 sds[:, rows] = part.sds
+        if self._at_automatic_points:
+            missing = posterior.unresolved.variances(self._points)
+            sds = np.sqrt(np.maximum(sds**2 + missing, _LEAST_KEPT * sds**2))
+        self._warn_of_mesh(touched)
         latent = Mixture(posterior.weights[:, None], means, sds)
         return posterior.predictive(self.prefix, latent, self.columns)
 
@@ -159,7 +197,8 @@ class PredictionRows:
         if not len(self.data):
             return draws
         longer = self._covering(self.data) if self._beyond().any() else None
-        rows_of = self._rows_of(self.data)
+        touched: dict[str, Array] = {}
+        rows_of = self._rows_of(self.data, touched)
         components = rng.choice(len(posterior.weights), size, p=posterior.weights)
         for k in np.unique(components):
             laplace = posterior.component(k, longer)
@@ -170,7 +209,10 @@ class PredictionRows:
             for batch in batches(len(chosen), max(design.shape) // 4):
                 latent = laplace.factor.sample(len(chosen[batch]), rng)
                 eta = centre + (design @ latent.T).T
+                if self._at_automatic_points:
+                    eta += posterior.unresolved.sample(self._points, self._days, len(eta), rng)
                 draws[chosen[batch]] = self._of_kind(eta, kind, laplace, rng)
+        self._warn_of_mesh(touched)
         return draws
 
     def _of_kind(self, eta: Array, kind: str, laplace: Laplace, rng: np.random.Generator) -> Array:

@@ -21,7 +21,8 @@ def krige(
 ) -> pd.DataFrame:
     """Mesh, fit and predict: a constant mean, a Matérn field and noise, estimated by REML.
 
-    The mesh is rebuilt until it is fine and wide enough for the range that is found.
+    The mesh is sized from the range, the noise and the stations near each place. Far from them all,
+    the variance that it cannot hold is added to the sds.
 
     Args:
         points: The stations, as (n, 2) or (n, 1). Points of a GeoDataFrame keep their CRS.
@@ -60,5 +61,7 @@ def krige(
 
     coords = ("x", "y")[: stations.shape[1]]
     data = pd.DataFrame(stations, columns=coords).assign(values=observed).dropna()
-    posterior = fit_automatically("values ~ 1", data, coords, targets=places, lonlat=lonlat)
+    posterior = fit_automatically(
+        "values ~ 1", data, coords, targets=places, lonlat=lonlat, can_size=False
+    )
     return posterior.predict(pd.DataFrame(places, index, coords), kind=kind)

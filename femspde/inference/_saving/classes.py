@@ -135,5 +135,6 @@ def _mesh(vertices: Array, cells: Array, sphere: bool, period: float | None) -> 
 CONSTRUCTORS: dict[str, Callable[..., object]] = {
     **_CLASSES,
     "Mesh": _mesh,
+    "DEMF": fields.saved_demf,
     "SciPyPrior": _scipy_prior,
 }

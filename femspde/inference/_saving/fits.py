@@ -33,6 +33,7 @@ def write_fit(posterior: LatentPosterior, path: FilePath) -> None:
         "design": parameters.points,
         "vague": parameters.objective.vague,
         "correct_mean": posterior.correct_mean,
+        "automatic": posterior.automatic,
         # A heavy-tailed family can have several modes; this is the one that was found.
         "mode": None if central.assembly.quadratic else central.mode,
     }
@@ -58,7 +59,10 @@ def read_fit(
         parameters = ParameterPosterior(
             objective, options, list(content["shown"]), content["convergence"], content["design"]
         )
-        return content["model"], LatentPosterior(parameters, None, content["correct_mean"])
+        automatic = content.get("automatic", False)
+        return content["model"], LatentPosterior(
+            parameters, None, content["correct_mean"], automatic
+        )
     except (InputError, MemoryError, PermissionError):
         raise
     except Exception as error:  # a damaged file can fail in any of the libraries that read it

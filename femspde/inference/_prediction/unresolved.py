@@ -1,0 +1,88 @@
+"""The variance of a Matérn field that its mesh cannot hold.
+
+In a triangle that is large beside the range, the field on the mesh has less than its variance σ².
+The automatic mesh has such triangles only far from all stations. The data say nothing of the field
+there, so what is missing is independent of them, and adds to the posterior as it is.
+"""
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from femspde._types import Array, Sparse
+from femspde.fields import DEMF, Field, Matern, block_of, node_edges
+from femspde.mesh import geometry_of
+
+# The share that is added rises from 0 to 1 between these edges, in ranges. At shorter ones the
+# mesh's variance errs over all scales at once, of which the data do remove most.
+_BLEND = (0.12, 0.3)
+_WAVES = 400
+_HELD = 2**22  # numbers
+
+
+class Unresolved:
+    """σ² less the variance on the mesh, for a stationary Matérn or DEMF field with its values."""
+
+    def __init__(self, field: Field) -> None:
+        self._field = field
+        self._space = field
+        if isinstance(field, DEMF):
+            nu = field.smoothness[1]
+            self._space = Matern(field.mesh, range=field.range_space, sigma=field.sigma, nu=nu)
+        self._params = {name: float(value or 0) for name, value in self._space.params.items()}
+        self._block = block_of(self._space).resolve(self._params, ())
+        self._factor = self._block.own_factor(self._params)  # which factorises only when asked
+
+    def variances(self, points: pd.DataFrame) -> Array:
+        """(n_points,). It is negative at the nodes of middling triangles, which have too much."""
+        mesh = self._field.mesh
+        nodes = mesh.projector(points)
+        edges = nodes @ node_edges(mesh) / self._params["range"]
+        shares = np.interp(edges, _BLEND, (0, 1))
+        coarse = np.flatnonzero(shares)
+        if len(coarse):
+            rows = self._block.weights_at(nodes[coarse])
+            # The parts of a field of fractional ν are independent.
+            part_of = np.arange(rows.shape[1]) // mesh.n_nodes
+            parts = (rows * (part_of == part) for part in range(part_of[-1] + 1))
+            held = sum(self._factor.cholesky.variance(_pruned(part)) for part in parts)
+            shares[coarse] *= self._params["sigma"] ** 2 - held
+        return shares
+
+    def sample(
+        self, points: pd.DataFrame, days: Array | None, size: int, rng: np.random.Generator
+    ) -> Array:
+        """Draws (size, n_points) with those variances and about the field's own correlation.
+
+        They are sums of waves, whose frequencies follow the Matérn spectrum, a Student t (Rahimi and
+        Recht 2007, "Random features for large-scale kernel machines").
+        """
+        sds = np.sqrt(np.maximum(self.variances(points), 0))
+        draws = np.zeros((size, len(sds)))
+        rows = np.flatnonzero(sds)
+        if not len(rows):
+            return draws
+        places = geometry_of(self._field.mesh).cartesian(points)[rows]
+        frequencies = _spectral(rng, self._params["nu"], self._params["range"], places.shape[1])
+        if days is not None:
+            assert isinstance(self._field, DEMF) and self._field.range_time
+            in_time = _spectral(rng, self._field.order[0] - 0.5, self._field.range_time, 1)
+            places = np.column_stack([places, days[rows]])
+            frequencies = np.vstack([frequencies, in_time])
+        amplitudes = rng.standard_normal((size, 2 * _WAVES)) / np.sqrt(_WAVES)
+        for chunk in np.array_split(np.arange(len(rows)), 1 + len(rows) * _WAVES // _HELD):
+            phases = (places[chunk] - places[0]) @ frequencies
+            draws[:, rows[chunk]] = amplitudes @ np.hstack([np.cos(phases), np.sin(phases)]).T
+        return draws * sds
+
+
+def _pruned(rows: Sparse) -> Sparse:
+    rows = sparse.csr_array(rows)
+    rows.eliminate_zeros()
+    return rows
+
+
+def _spectral(rng: np.random.Generator, nu: float, range_: float, dim: int) -> Array:
+    """Frequencies (dim, waves) of a Matérn field: κ z / √χ²(2ν)."""
+    kappa = np.sqrt(8 * nu) / range_
+    return kappa * rng.standard_normal((dim, _WAVES)) / np.sqrt(rng.chisquare(2 * nu, _WAVES))

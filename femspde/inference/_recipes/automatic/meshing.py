@@ -1,0 +1,131 @@
+"""A mesh that suits a range and a noise, sized from the stations near each place."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from femspde._types import Array
+from femspde.inference._recipes.automatic.frame import Frame, fits_a_region
+from femspde.inference._recipes.automatic.pilot import Scales, variogram
+from femspde.mesh import Mesh, _graded, _sizing, interval_mesh, plane_mesh, sphere_mesh
+
+_EDGES_PER_RANGE = 8  # at the least
+_MOST_EDGES_PER_RANGE = 300  # with more, rounding would keep the range from growing
+_UNRESOLVED_SHARE = 0.12  # of the variance that the data leave, which may fall between the nodes
+_FINE_NODES = 40_000  # that the stations share
+_NODES_PER_SITE = (1.5, 25)  # the least and the most that each gets of those
+_NODES_PER_SITE_ON_A_LINE = 30
+_GRADING = 0.45
+_SPARING_GRADING = 1.0
+_SPARING_BELOW = 2000  # nodes
+_RANGES_OF_MARGIN = 2.5
+_SPARING_RANGES_OF_MARGIN = 1.5
+_DIAMETERS_OF_MARGIN = 2.0
+_ENDLESS = 20  # a range of this many diameters acts as an infinite one
+_COARSENING = 1.15  # the least by which edges grow, when there are too many nodes
+_QUANTUM = 2 ** (1 / 8)  # edges are its powers, so that rounding in the estimates changes no mesh
+
+
+class Sizes(NamedTuple):
+    """In the frame's unit: the edge at each site, and the radius that the mesh covers."""
+
+    edges: Array
+    radius: float
+
+
+class Mesher:
+    """Meshes round the stations, which also cover the `targets` (n, ambient; in the frame) and a
+    `margin`, with at most `budget` nodes. Each site has `repeats` rows at one time."""
+
+    def __init__(
+        self, frame: Frame, targets: Array, margin: float, nu: float, repeats: float, budget: float
+    ) -> None:
+        self._frame = frame
+        self._farthest = float(np.linalg.norm(targets, axis=1).max(initial=0))
+        self._margin = margin
+        self._nu = nu
+        self._repeats = repeats
+        self._budget = budget
+        self._sparing = budget < _SPARING_BELOW
+
+    def sizes(self, scales: Scales) -> Sizes:
+        frame = self._frame
+        range_ = min(scales.range, _ENDLESS * frame.diameter)
+        nodes = np.clip(_FINE_NODES / len(frame.sites), *_NODES_PER_SITE)
+        nodes = _NODES_PER_SITE_ON_A_LINE if frame.dim == 1 else nodes
+        # Nothing is gained by edges much shorter than the gaps between stations, or than the range.
+        shortest = np.minimum(frame.spacings, range_) / nodes ** (1 / frame.dim)
+        edges = np.maximum(self._resolving(scales), shortest)
+        edges = np.minimum(edges, min(range_, frame.diameter) / _EDGES_PER_RANGE)
+        edges = np.maximum(edges, range_ / _MOST_EDGES_PER_RANGE)
+        edges = _QUANTUM ** np.rint(np.log(edges) / np.log(_QUANTUM))
+
+        margin = (_SPARING_RANGES_OF_MARGIN if self._sparing else _RANGES_OF_MARGIN) * range_
+        least = max(self._margin, 0 if self._sparing else _DIAMETERS_OF_MARGIN * frame.diameter)
+        radius = max(frame.diameter / 2 + max(margin, least), self._farthest + margin)
+        return Sizes(edges, _QUANTUM ** np.ceil(np.log(radius) / np.log(_QUANTUM)))
+
+    def _resolving(self, scales: Scales) -> Array:
+        """At each site, the edge whose interpolation error is small beside what the noise leaves.
+
+        In the middle of an edge h, that error has the variance σ²(2γ(h/2) − γ(h)/2). The rows within
+        an edge of each other share their noise.
+        """
+        edges = scales.range * np.geomspace(1 / _MOST_EDGES_PER_RANGE, 1, 60)
+        half, whole = variogram(np.outer([0.5, 1], edges), scales.range, self._nu)
+        errors = np.maximum.accumulate(np.maximum(2 * half - whole / 2, 1e-300))
+        allowed = np.log(_UNRESOLVED_SHARE * (scales.noise / scales.sigma) ** 2 / self._repeats)
+        alone = np.interp(allowed, np.log(errors), np.log(edges))
+        dim = self._frame.dim
+        shared = allowed + dim * np.log(self._frame.spacings)
+        among_others = np.interp(shared, np.log(errors) + dim * np.log(edges), np.log(edges))
+        return np.exp(np.minimum(alone, among_others))
+
+    def mesh(self, sizes: Sizes) -> tuple[Mesh, Sizes]:
+        """The mesh, and the sizes that it has once its real count of nodes is within the budget."""
+        frame = self._frame
+        edges = sizes.edges
+        while (excess := self._least_nodes(edges) / self._budget) > 1:
+            edges = _coarsened(edges, excess ** (1 / frame.dim))
+        while True:
+            if self._sparing:
+                spots = _graded.Spots(frame.sites, edges, _SPARING_GRADING)
+                vertices, cells = _graded.sparing(spots, sizes.radius)
+            else:
+                spots = _graded.Spots(frame.sites, edges, _GRADING)
+                vertices, cells = _graded.graded(spots, sizes.radius)
+            if len(vertices) <= self._budget or edges.min() > frame.diameter:
+                return frame.mesh(vertices, cells), Sizes(edges, sizes.radius)
+            edges = _coarsened(edges, (len(vertices) / self._budget) ** (1 / frame.dim))
+
+    def _least_nodes(self, edges: Array) -> float:
+        """Fewer than a mesh would have, so that one far too large need not be built."""
+        per_site = np.minimum(self._frame.spacings / edges, 2 / _GRADING) ** self._frame.dim
+        return float(per_site.sum()) / 2
+
+
+def _coarsened(edges: Array, factor: float) -> Array:
+    return edges * max(factor, _COARSENING)
+
+
+def even_mesh(
+    stations: Array, targets: Array, lonlat: bool, max_edge: float, margin: float, sparing: bool
+) -> Mesh:
+    """A mesh with the user's `max_edge` all over the stations' region, in the user's unit."""
+    from scipy.spatial import KDTree
+
+    frame = Frame(stations, lonlat)
+    beyond, _ = KDTree(frame.sites).query(frame.place(targets, "targets"))
+    overhang = float(beyond.max(initial=0)) * frame.unit
+    margin += overhang
+    if frame.dim == 1:
+        low = stations.min() - margin
+        high = stations.max() + margin
+        _sizing.check_node_count((high - low) / max_edge, "Is max_edge in the right unit?")
+        return interval_mesh(np.linspace(low, high, int((high - low) / max_edge) + 2))
+    cutoff = 0.9 * max_edge if sparing else None  # stations must not add nodes of their own
+    if lonlat and not fits_a_region(stations, margin):
+        return sphere_mesh(stations, max_edge=max_edge, cutoff=cutoff)
+    outer = max(max_edge, margin / (2.5 if sparing else _EDGES_PER_RANGE))
+    build = sphere_mesh if lonlat else plane_mesh
+    return build(stations, max_edge=(max_edge, outer), margin=margin, cutoff=cutoff)

@@ -1,0 +1,108 @@
+"""A first estimate of the range, the sd and the noise, which needs no mesh.
+
+A mesh can show no range shorter than its edges, so a search on one never finds such a range. Here
+a few hundred rows are each conditioned on their nearest earlier ones, under the exact Matérn
+covariance (Vecchia 1988, "Estimation and model identification for continuous spatial processes").
+That likelihood is cheap enough to try every range and every share of noise.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import gammaln, kve
+
+from femspde._types import Array
+from femspde.inference._recipes.automatic.frame import Frame
+
+_MOST_ROWS = 20_000
+_MOST_TERMS = 500
+_NEIGHBOURS = 10
+_RANGE_STEP = 2.0
+_LONGEST_RANGE = 4.0  # diameters
+_SHORT_GAPS = 0.1  # the share of nearest neighbours that are closer than the shortest range
+_NOISE_RATIOS = 2.0 ** np.arange(-24, 8)  # of the variances
+_ANOTHER_TIME = 1e4  # diameters, which rows at different times count as apart
+_EVIDENCE = 2.0  # gain in log-likelihood over white noise that shows a field
+_TABLE = np.geomspace(1e-5, 60, 400)  # κ · distance
+
+
+class Scales(NamedTuple):
+    """A Matérn field and its noise. The range is in the frame's unit."""
+
+    range: float
+    sigma: float
+    noise: float
+
+
+def variogram(distances: Array | float, range_: float, nu: float) -> Array:
+    """1 − the Matérn correlation, through a table in which it is nearly a straight line."""
+    log_correlation = (1 - nu) * np.log(2) - gammaln(nu) + nu * np.log(_TABLE) - _TABLE
+    values = -np.expm1(log_correlation + np.log(kve(nu, _TABLE)))
+    scaled = np.maximum(np.sqrt(8 * nu) / range_ * np.asarray(distances), 1e-300)
+    logs = np.interp(np.log(scaled), np.log(_TABLE), np.log(np.maximum(values, 1e-300)), -np.inf)
+    return np.exp(logs)
+
+
+def pilot(frame: Frame, times: Array | None, residuals: Array, nu: float) -> Scales | None:
+    """The likeliest scales of each row's residual, or None if it looks like white noise."""
+    times = np.zeros(len(residuals)) if times is None else np.unique(times, return_inverse=True)[1]
+    order = np.lexsort((residuals, frame.site_of, times))  # whatever the order of the rows
+    order = np.random.Generator(np.random.PCG64(0)).permutation(order)[:_MOST_ROWS]
+    points = np.column_stack([frame.sites[frame.site_of], times * _ANOTHER_TIME])[order]
+    groups, present = _conditioning_sets(points)
+    offsets = points[groups][:, :, None] - points[groups][:, None]
+    distances = np.sqrt(np.einsum("tija,tija->tij", offsets, offsets))
+    # A place that holds no row is independent of all others.
+    distances[~(present[:, :, None] & present[:, None])] = np.inf
+    distances[:, np.arange(_NEIGHBOURS + 1), np.arange(_NEIGHBOURS + 1)] = 0
+    values = residuals[order][groups]
+
+    gaps = distances[:, -1, :-1]
+    nearest = np.where(gaps > 0, gaps, np.inf).min(axis=1)
+    shortest = np.quantile(nearest, _SHORT_GAPS, method="lower")
+    if not shortest <= frame.diameter or not np.ptp(values[:, -1]):
+        return None
+    longest = _LONGEST_RANGE * frame.diameter
+    count = int(np.log(longest / shortest) / np.log(_RANGE_STEP)) + 1
+    ranges = longest / _RANGE_STEP ** np.arange(count)
+    profiles = [_profile(1 - variogram(distances, range_, nu), values) for range_ in ranges]
+    likelihoods, variances = np.swapaxes(profiles, 0, 1)
+    white = -len(values) / 2 * np.log(np.var(values[:, -1]))
+    if likelihoods.max() < white + _EVIDENCE:
+        return None
+    k, j = np.unravel_index(likelihoods.argmax(), likelihoods.shape)
+    return Scales(ranges[k], np.sqrt(variances[k, j]), np.sqrt(variances[k, j] * _NOISE_RATIOS[j]))
+
+
+def _conditioning_sets(points: Array) -> tuple[Array, Array]:
+    """For each term its neighbours and last its own row, as (terms, neighbours + 1); and which of
+    those places are filled. Early rows have far neighbours, so all scales get their share."""
+    rows = np.arange(len(points))
+    if len(rows) > _MOST_TERMS:
+        rows = np.unique(np.linspace(0, 1, _MOST_TERMS) ** 2 * (len(points) - 1) // 1).astype(int)
+    groups = np.repeat(rows[:, None], _NEIGHBOURS + 1, axis=1)
+    for group, row in zip(groups, rows, strict=True):
+        offsets = points[:row] - points[row]
+        squares = np.einsum("ia,ia->i", offsets, offsets)
+        count = min(row, _NEIGHBOURS)
+        group[:count] = np.argpartition(squares, count - 1)[:count] if count else []
+    present = groups != rows[:, None]
+    present[:, -1] = True
+    return groups, present
+
+
+def _profile(correlations: Array, values: Array) -> tuple[Array, Array]:
+    """For each ratio of noise, the log-likelihood at the best mean and variance, and that variance.
+
+    With P the inverse of a term's covariance, its last row has the innovation (Pv)ₙ / √Pₙₙ and the
+    conditional variance 1 / Pₙₙ. One eigendecomposition gives P at every ratio.
+    """
+    spectrum, vectors = np.linalg.eigh(correlations)
+    last = vectors[:, -1, :]
+    inverse = 1 / (np.maximum(spectrum, 0)[:, :, None] + _NOISE_RATIOS)
+    of_values = np.einsum("tik,ti->tk", vectors, values)
+    loadings = np.stack([last, of_values, vectors.sum(axis=1)], axis=1) * last[:, None]
+    precisions, data, constant = np.swapaxes(loadings @ inverse, 0, 1)
+    mean = np.sum(data * constant / precisions, axis=0) / np.sum(constant**2 / precisions, axis=0)
+    variance = np.mean((data - mean * constant) ** 2 / precisions, axis=0)
+    return (np.log(precisions).sum(axis=0) - len(values) * np.log(variance)) / 2, variance
