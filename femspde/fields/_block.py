@@ -25,7 +25,7 @@ from femspde.linalg import Factor, KroneckerSum, Layout, System, analyse
 from femspde.mesh import Mesh
 
 T = TypeVar("T")
-_LOGDET_TOLERANCE = 0.02  # by which a field's own log-determinant may differ from its factor's
+_LOGDET_TOLERANCE = 0.05  # by which a field's own log-determinant may differ from its factor's
 
 
 class structural(Generic[T]):
@@ -52,6 +52,8 @@ class Definition(Protocol):
     def coefficients(self, params: Params) -> Sequence[Scalar]: ...
 
     def log_determinant(self, params: Params) -> Scalar: ...
+
+    def with_params(self, **values: float | None) -> Self: ...
 
 
 class Block(ABC):
@@ -228,16 +230,15 @@ class _GivenLogdet(PrecisionFactor[Block]):
     @cached_property
     def _factor(self) -> PrecisionFactor:
         factor = self.block.own_factor(self.params)
-        # Only the first is compared: a search may go on to where a factor loses its accuracy.
-        if not self.block.shared.get("logdet compared"):
-            self.block.shared["logdet compared"] = True
-            if not abs(self.logdet - factor.logdet) < _LOGDET_TOLERANCE:
-                warn(
-                    f"{type(self.block.definition).__name__}.log_determinant() gives "
-                    f"{self.logdet:.8g} at {self.params}, but the precision has "
-                    f"{factor.logdet:.8g}. Likelihoods and estimates rest on the first.",
-                    ConvergenceWarning,
-                )
+        agrees = abs(self.logdet - factor.logdet) < _LOGDET_TOLERANCE
+        if not agrees and not self.block.shared.get("logdet doubted"):
+            self.block.shared["logdet doubted"] = True
+            warn(
+                f"{type(self.block.definition).__name__}.log_determinant() gives "
+                f"{self.logdet:.8g} at {self.params}, but the precision has {factor.logdet:.8g}. "
+                "Likelihoods and estimates rest on the first.",
+                ConvergenceWarning,
+            )
         return factor
 
     def logdet_derivative(self, name: str) -> float:

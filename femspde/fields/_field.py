@@ -29,7 +29,7 @@ class Field:
 
     Args:
         mesh: Any mesh.
-        parameters: {name: `Parameter`}. Each value can be read as an attribute.
+        parameters: {name: `Parameter`}. The field's own values can be read as attributes.
         times: The knots of a space-time field, as numbers or dates.
         period: Makes time cyclic: the first knot comes again after this long.
 
@@ -87,7 +87,7 @@ class Field:
         confirm it, and otherwise by differences.
 
         Args:
-            params: {name: value}, for every parameter.
+            params: {name: value}, for every parameter. A fit changes these, not the attributes.
 
         Returns:
             One number for each matrix.
@@ -116,7 +116,7 @@ class Field:
             times: The new knots, as numbers or dates.
 
         Returns:
-            A field with the same mesh and the same parameters.
+            A field of the same class, with the same mesh and the same parameters.
         """
         if self.times is None:
             raise InputError(f"{type(self).__name__} is a field in space alone, and has no times.")

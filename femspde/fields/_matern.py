@@ -149,6 +149,7 @@ class MaternBlock(WhittleBlock):
         if form not in self._forms:
             variant = self.restructured()
             variant.form = form
+            variant.has_own_logdet &= not form.fractional  # whose parts a subclass cannot know
             self._forms[form] = variant
         return self._forms[form]
 

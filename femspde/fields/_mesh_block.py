@@ -8,19 +8,21 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from femspde._errors import InputError, NumericalError
+from femspde._errors import InputError
 from femspde._types import Array, Params, Scalar, Sparse
 from femspde.fields import _diagnosis
 from femspde.fields._block import Block, PrecisionFactor, structural
 from femspde.fields._derivative import derivative
 from femspde.fields._factorised import FactorisedPrecision
-from femspde.fields._parameter import Parameter
+from femspde.fields._own_starts import suit_to_scales
+from femspde.fields._parameter import Parameter, from_free
 from femspde.fields._subclasses import is_built_in
 from femspde.fields._times import TimeAxis
 from femspde.linalg import KroneckerSum, Layout, Pattern
 from femspde.mesh import Mesh, geometry_of, require_mesh
 
 _ASYMMETRY = 1e-8  # of the largest entry; more than rounding leaves
+_ANOTHER_VALUE = 0.37  # on the unbounded scale
 
 
 def combine(weights: Array, stack: Array) -> Array:
@@ -147,37 +149,37 @@ class MatrixBlock(MeshBlock):
     def derivative(self, params: Params, name: str) -> KroneckerSum:
         parameter = self.parameters[name]
         slopes = derivative(self.coefficients, params, name, parameter, analytic=self.built_in)
+        if not slopes.any() and not self.built_in:
+            self._require_read_from_params(params, name)
         return KroneckerSum(self.layout, self._weighted(slopes))
+
+    def _require_read_from_params(self, params: Params, name: str) -> None:
+        """An attribute keeps the field's own value while a fit moves the parameter."""
+        parameter = self.parameters[name]
+        moved = self.definition.with_params(**{name: from_free(parameter, _ANOTHER_VALUE)})
+        if not np.array_equal(moved.coefficients(params), self.coefficients(params)):
+            raise InputError(
+                f"{type(self.definition).__name__}.coefficients() reads {name} from the field "
+                f"itself, so a fit cannot move it. Read it as params[{name!r}]."
+            )
 
     def own_factor(self, params: Params) -> PrecisionFactor:
         return FactorisedPrecision(self, params)
 
     def start(self, scales: Mapping[str, float]) -> dict[str, float]:
-        """As for any block. Where a user's field has no sigma, a parameter that only scales Q, such
-        as a precision τ, is set so that the field has the variance that the data suggest."""
         values = super().start(scales)
-        if self.built_in or any(p.unit == "response" for p in self.parameters.values()):
+        if self.built_in:
             return values
-        for name in self.parameters:
-            if power := self._scaling_power(values, name):
-                try:
-                    variance = np.median(self.own_factor(values).diagonal())
-                except NumericalError:
-                    break
-                values[name] *= float(variance / scales["response"] ** 2) ** (1 / power)
-                break
-        return values
 
-    def _scaling_power(self, params: Params, name: str) -> float:
-        """The k for which Q ∝ parameter^k, or 0 if there is none."""
-        parameter = self.parameters[name]
-        if (parameter.lower, parameter.upper) != (0, math.inf) or parameter.unit:
-            return 0.0
-        before = np.asarray(self.coefficients(params), float)
-        after = np.asarray(self.coefficients({**params, name: 2 * params[name]}), float)
-        ratios = after[before != 0] / before[before != 0]
-        alike = len(ratios) and ratios[0] > 0 and np.allclose(ratios, ratios[0])
-        return round(math.log2(ratios[0]), 6) if alike else 0.0
+        def coefficients(params: Params) -> Array:
+            return np.asarray(self.coefficients(params), float)
+
+        def energies(vector: Array) -> Array:
+            each_matrix = map(self._weighted, np.eye(len(self._terms.in_space)))
+            return np.array([vector @ (KroneckerSum(self.layout, m) @ vector) for m in each_matrix])
+
+        self.values(values)  # which explains any slip in the matrices or the coefficients
+        return suit_to_scales(self, coefficients, energies, values, scales)
 
 
 class IntrinsicBlock(MatrixBlock):

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from typing import TypeVar
 
 import numpy as np
+from scipy.special import expit
 
 from femspde import _checks
 from femspde._errors import InputError
@@ -87,7 +88,7 @@ def from_free(parameter: Parameter, free: Values) -> Values:
         return free * parameter.scale if math.isinf(upper) else upper - np.exp(-free)
     if math.isinf(upper):
         return lower + np.exp(free)
-    return lower + (upper - lower) * (1 + np.tanh(free / 2)) / 2
+    return lower + (upper - lower) * expit(free)
 
 
 def jacobian(parameter: Parameter, free: Values) -> Values:

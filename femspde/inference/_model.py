@@ -195,7 +195,8 @@ class Model:
             free: Parameters to estimate that are otherwise held, such as "field.nu".
             method: "reml" integrates the flat coefficients out; "ml" maximises over them.
             integrate: Average over the parameters' posterior. Any without a prior gets a vague one.
-            start: Values that replace those in the fields and the family.
+            start: Values that replace those in the fields and the family. A family's, or one with
+                no unit, gives way to the data's own scale if that is far off and likelier.
             correct_mean: For non-Gaussian data, move the latent field from its mode towards its
                 mean. It matters most for small counts and binary data.
             max_iterations: The most steps that the search takes.

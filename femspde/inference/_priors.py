@@ -171,8 +171,7 @@ def _as_prior(name: str, prior: Hyperprior | Distribution) -> Hyperprior:
     from scipy import stats
 
     if isinstance(prior, type | stats.rv_continuous):
-        kind = getattr(prior, "__name__", None) or getattr(prior, "name", "")
-        raise InputError(f"{name} must be a prior with its arguments: write {kind}(…).")
+        raise InputError(f"{name} must be called with its arguments, as in PCSigma(1, 0.1).")
     if not (hasattr(prior, "logpdf") and hasattr(prior, "support")):
         raise InputError(
             f"{name} must be a prior such as PCRange, or a continuous distribution of scipy.stats "
@@ -183,4 +182,6 @@ def _as_prior(name: str, prior: Hyperprior | Distribution) -> Hyperprior:
         raise InputError(f"{name} has arguments that are not single, valid numbers.")
     if isinstance(getattr(prior, "dist", None), type(stats.norm)):  # so it suits a coefficient too
         return Normal(float(prior.mean()), float(prior.std()))  # type: ignore[attr-defined]
+    if type(prior) is getattr(stats, "Normal", None):
+        return Normal(float(prior.mu), float(prior.sigma))  # type: ignore[attr-defined]
     return wrapped

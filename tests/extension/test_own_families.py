@@ -254,3 +254,51 @@ def test_faults_are_explained(family, message):
     table = pd.DataFrame({"z": [1.0, -2.0, 3.0, 4.0]}, list("abcd"))
     with pytest.raises(fs.InputError, match=message):
         fs.Model("z ~ 1", table, family=family)
+
+
+class Tobit(fs.Family):
+    """max(η + noise, 0)."""
+
+    def __init__(self, parameter):
+        super().__init__({"sigma": parameter})
+
+    def log_density(self, y, eta, params):
+        sigma = params["sigma"]
+        return np.where(y > 0, stats.norm.logpdf(y, eta, sigma), special.log_ndtr(-eta / sigma))
+
+    def derivatives(self, y, eta, params):
+        sigma = params["sigma"]
+        z = -eta / sigma
+        mills = np.sqrt(2 / np.pi) / special.erfcx(-z / np.sqrt(2))
+        bend = mills * (z + mills)
+        third = (mills - bend * (z + 2 * mills)) / sigma**3
+        censored = [-mills / sigma, -bend / sigma**2, third]
+        seen = [(y - eta) / sigma**2, -(sigma**-2), 0.0]
+        return [np.where(y > 0, a, b) for a, b in zip(seen, censored, strict=True)]
+
+
+class LinkedTobit(Tobit):
+    def inverse_link(self, eta):
+        return np.maximum(eta, 0)
+
+
+@pytest.mark.parametrize("kind", [Tobit, LinkedTobit])
+@pytest.mark.parametrize("parameter", [fs.Parameter(unit="response"), fs.Parameter(1.0)])
+def test_a_mostly_censored_family_works_in_any_unit(survey, coarse, kind, parameter):
+    censored = np.maximum(survey.z - 0.7, 0)
+    assert np.mean(censored == 0) > 0.5
+    found = [
+        fit(model_of(survey.assign(z=unit * censored), kind(parameter), coarse)).params[
+            "noise.sigma"
+        ]
+        / unit
+        for unit in (1e-4, 1, 1e4)
+    ]
+    assert found == pytest.approx([found[1]] * 3, rel=2e-3)
+
+
+def test_the_search_follows_a_start_that_is_far_from_the_familys_own(rng):
+    table = pd.DataFrame({"z": rng.negative_binomial(20, 0.2, 400)})
+    model = fs.Model("z ~ 1", table, family=fs.NegativeBinomial(1e-4))
+    expected = fs.Model("z ~ 1", table, family=fs.NegativeBinomial()).fit().params
+    assert model.fit(start={"noise.size": 5}).params == pytest.approx(expected, rel=1e-3)

@@ -214,3 +214,58 @@ def test_slips_are_explained(coarse, stations):
         model_of(stations.assign(t=stations.t.round()), fs.AR1("t", field=Clashing(coarse)))
     with pytest.raises(fs.InputError, match="parameters must be a dict"):
         fs.Field(coarse, {"tau": 1.0})
+
+
+@pytest.mark.parametrize("width", [1e-3, 1, 1e5])
+def test_a_kappa_and_a_tau_start_from_the_data(coarse, rng, width):
+    class Textbook(Whittle):
+        def __init__(self, mesh):
+            fs.Field.__init__(self, mesh, {"kappa": fs.Parameter(1.0), "tau": fs.Parameter(1.0)})
+
+        def coefficients(self, params):
+            kappa = params["kappa"]
+            return params["tau"] ** 2 * np.array([kappa**4, 2 * kappa**2, 1])
+
+    mesh = fs.Mesh(width * coarse.vertices, coarse.cells)
+    table = pd.DataFrame(rng.random((200, 3)) * [width, width, 1], columns=["x", "y", "w"])
+    signal = np.sin(9 * table.x / width) * np.cos(8 * table.y / width)
+    table["z"] = signal + rng.normal(0, 0.3, 200)
+    found, expected = (model_of(table, kind(mesh)).fit() for kind in (Textbook, fs.Matern))
+    assert found.log_likelihood == pytest.approx(expected.log_likelihood, abs=1e-3)
+
+
+def test_a_log_determinant_that_is_right_only_at_the_start_is_doubted(coarse, stations):
+    class Frozen(Whittle):
+        def log_determinant(self, params):
+            return Whittle(self.mesh).log_determinant({**params, "sigma": 0.8})
+
+    with pytest.warns(fs.ConvergenceWarning) as caught:
+        model_of(stations, Frozen(coarse)).fit(start=VALUES, fixed=["u.range"], max_iterations=3)
+    assert sum("log_determinant" in str(warning.message) for warning in caught) == 1
+
+
+def test_a_subclass_of_matern_keeps_its_gradient_in_nu(coarse, stations):
+    class Same(fs.Matern):
+        def log_determinant(self, params):
+            return super().log_determinant(params)
+
+    found, expected = (
+        model_of(stations, kind(coarse)).log_likelihood_and_gradient(VALUES | {"u.nu": 1.0})
+        for kind in (Same, fs.Matern)
+    )
+    assert found[1] == pytest.approx(expected[1])
+
+
+def test_what_would_be_stale_is_refused(coarse, stations):
+    class ByAttribute(Whittle):
+        def coefficients(self, params):
+            return super().coefficients({**params, "range": self.range})
+
+    class Child(Forecasting):
+        """Its inherited with_times gives the parent."""
+
+    with pytest.raises(fs.InputError, match=r"params\['range'\]"):
+        model_of(stations, ByAttribute(coarse).with_params(range=0.5)).fit()
+    posterior = model_of(stations, Child(coarse, range(6)), time="t").condition(VALUES)
+    with pytest.raises(fs.InputError, match="of its own class"):
+        posterior.predict(stations[:2].assign(t=9))

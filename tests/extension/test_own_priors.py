@@ -121,8 +121,8 @@ def test_a_prior_that_is_zero_at_the_start_needs_its_support():
 @pytest.mark.parametrize(
     ("prior", "message"),
     [
-        (stats.gamma, r"write gamma\(…\)"),
-        (fs.PCSigma, r"write PCSigma\(…\)"),
+        (stats.gamma, "called with its arguments"),
+        (fs.PCSigma, "called with its arguments"),
         (stats.poisson(3), "continuous distribution"),
         (stats.multivariate_normal([0, 0]), "in one dimension"),
         (stats.gamma([1, 2]), "single, valid numbers"),
@@ -146,3 +146,10 @@ def test_only_named_priors_can_be_saved(tmp_path):
     for prior in (Exponential(), histogram):
         with pytest.raises(fs.InputError, match="cannot be saved"):
             model_with(prior).fit().save(tmp_path / "fit.femspde")
+
+
+@pytest.mark.parametrize("width", [1e4, 1e9])
+def test_the_width_of_a_wide_support_does_not_matter(width):
+    best = optimize.minimize_scalar(lambda s: -log_likelihood(s) - np.log(s - 1.5), bounds=(1.5, 9))
+    found = model_with(stats.uniform(1.5, width)).fit().params["noise.sigma"]
+    assert found == pytest.approx(best.x, rel=1e-3)

@@ -1,7 +1,8 @@
 """A family as the engine uses it: with the short cuts that hold for it, and checked."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from itertools import product
 from typing import TypeVar
 
 import numpy as np
@@ -16,6 +17,8 @@ T = TypeVar("T")
 _DENSITY = ("log_density", "derivatives")  # what a short cut rests on
 _LINK_PROBES = np.array([-30.0, -0.7, 0.2, 3.0, 30.0])
 _NEAR_Y = 0.1  # of y's size and spread: a density that peaks so near to η = y has y's scale
+_PEAKED = 0.8  # the share of y's distinct values at which it must
+_SHARP = 0.01  # of y's spread
 _SEARCHED = np.arange(-40.0, 41.0)  # on the unbounded scale
 _WORTH_MOVING = 1.0  # gain in log density for each row, for which a start value is given up
 _STEP = 1e-4  # of η's scale, for differences
@@ -40,11 +43,7 @@ class Likelihood:
         self.analytic = is_built_in(family)
         self.quadratic = bool(family.quadratic) and self._holds("quadratic")
         self.identity_link = self._has_identity_link()
-        told = self._holds("identity_link") and family.identity_link
-        if told or self._holds("inverse_link"):
-            self.on_response_scale = told or self.identity_link
-        else:
-            self.on_response_scale = self._peaks_near(y, columns)
+        self.on_response_scale = self._has_response_scale(y, columns)
         own_draws = not still_holds(family, "quadratic", ("mean", "sample"))
         self.normal = self.quadratic and self.identity_link and not own_draws
 
@@ -96,16 +95,36 @@ class Likelihood:
         except NotImplementedError:
             return False
 
-    def _peaks_near(self, y: Array, columns: Columns) -> bool:
-        """Whether most rows are likeliest for an η near their y."""
-        given = self.family.parameters.items()
-        params = {name: start_value(p, {}) if p.value is None else p.value for name, p in given}
+    def _has_response_scale(self, y: Array, columns: Columns) -> bool:
+        family = self.family
+        if self.analytic or (family.identity_link and self._holds("identity_link")):
+            return family.identity_link
+        # Censored and zero-inflated data repeat one value, whose rows have no peak.
+        _, distinct = np.unique(y, return_index=True)
+        if self._holds("inverse_link"):
+            unchanged = np.isclose(self._call(family.inverse_link, y), y, atol=0)
+            if self.identity_link or np.mean(unchanged[distinct]) > 0.5:
+                return True
         width = _NEAR_Y * (np.abs(y) + np.std(y))
-        below, above = (
-            self._call(self.family.derivatives, y, y + side * width, {**params, **columns})[0]
-            for side in (-1, 1)
-        )
-        return bool(np.mean(np.greater(below, 0) & np.less(above, 0)) > 0.5)
+        for values in self._sharp_params(_SHARP * np.std(y)):
+            below, above = (
+                self._call(family.derivatives, y, y + side * width, {**values, **columns})[0]
+                for side in (-1, 1)
+            )
+            peaked = np.broadcast_to(np.greater(below, 0) & np.less(above, 0), y.shape)
+            if np.mean(peaked[distinct]) > _PEAKED:
+                return True
+        return False
+
+    def _sharp_params(self, sd: float) -> Iterator[dict[str, float]]:
+        """Values that may make the density narrow, so that it peaks at η = y even if it is skewed:
+        the given ones, and then each as an sd, a variance or the inverse of either."""
+        given = self.family.parameters.items()
+        values = {name: start_value(p, {}) if p.value is None else p.value for name, p in given}
+        yield values
+        for (name, parameter), power in product(given, (1, 2, -1, -2)):
+            if sd and parameter.lower < sd**power < parameter.upper:
+                yield {**values, name: sd**power}
 
     # Start values
 

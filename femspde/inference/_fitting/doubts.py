@@ -65,12 +65,15 @@ def _runaways(objective: Objective, point: Evaluation, typical: Array, bounds: B
 
 
 def _held_back(objective: Objective, point: Evaluation, bounds: Bounds) -> list[str]:
-    """Parameters with no unit, whose search is bounded about a start that may be far off."""
+    """Parameters that press on a limit of the search, about a start that may be far off."""
+    responses = objective.model.responses.items()
+    exact_data = [f"{p}noise.sigma" for p, response in responses if response.likelihood.normal]
     falling = (point.position <= bounds.lower + AT_BOUND) & (point.gradient < -_PRESSING)
     rising = (point.position >= bounds.upper - AT_BOUND) & (point.gradient > _PRESSING)
+    rising &= [not parameter.unit for parameter in objective.parameters.values()]  # no runaway
     return [
         f"{name} stopped at {point.laplace.params[name]:.3g}, the limit of the search, though the "
         "likelihood still rises. Start it nearer to its estimate, or give it a prior."
         for name, pressing in zip(objective.names, falling | rising, strict=True)
-        if pressing and not objective.parameters[name].unit
+        if pressing and name not in exact_data
     ]

@@ -61,9 +61,11 @@ def estimate(
     if not options.names:
         return objective, None, Convergence(True, 0, 1, 0.0, "nothing to estimate")
     _require_enough_data(model, len(options.names))
-    typical = objective.position(model.suggested)
+    # Where the data suggest nothing, the search is centred on its start.
+    suggested = {name: v for name, v in model.suggested.items() if v != model.given[name]}
+    typical = objective.position(start | suggested)
     if options.integrate:  # a flat prior on the log scale has no proper posterior
-        centres = zip(options.names, typical.tolist(), strict=True)
+        centres = zip(options.names, objective.position(model.suggested).tolist(), strict=True)
         objective.vague = {name: z for name, z in centres if name not in model.priors}
     bounds = _bounds(objective, objective.position(start), typical)
 

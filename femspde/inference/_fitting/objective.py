@@ -120,7 +120,7 @@ def _inside(parameter: Parameter, value: float) -> float:
     if lower < value < upper:
         return value
     nearest = lower if value <= lower else upper
-    room = upper - lower if math.isfinite(upper - lower) else abs(nearest) or parameter.scale
+    room = min(upper - lower, abs(nearest) or parameter.scale)
     return lower + _INSIDE * room if value <= lower else upper - _INSIDE * room
 
 

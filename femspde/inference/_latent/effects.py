@@ -153,7 +153,7 @@ class Effect:
                 f"time has {_checks.describe_rows(outside, rows)} outside {axis.span}, and the "
                 f"field cannot forecast. {error}"
             ) from error
-        block = block_of(field) if isinstance(field, Field) else None
+        block = block_of(field) if isinstance(field, type(self.field)) else None
         if (
             block is None
             or block.shape != (len(times), self.field.mesh.n_nodes)
@@ -161,7 +161,7 @@ class Effect:
         ):
             raise InputError(
                 f"{type(self.field).__name__}.with_times() must return a field on the times that "
-                "it is given, with the same mesh and the same parameters."
+                "it is given, of its own class and with the same mesh and parameters."
             )
         return block
 
