@@ -1,4 +1,4 @@
-"""`krige` beside an exact Gaussian process with its own REML fit, on awkward designs of stations."""
+"""`krige` beside an exact Gaussian process with its own REML fit, on awkward designs."""
 
 import sys
 import time

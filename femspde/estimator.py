@@ -29,8 +29,8 @@ class KrigingRegressor(_base.RegressorMixin, _base.BaseEstimator):  # type: igno
     Args:
         lonlat: Whether the first two columns are (lon, lat) in degrees.
         nu: The smoothness.
-        max_edge: The mesh's resolution; by default it follows the range that is found.
-        margin: The mesh's reach beyond the points, likewise. Predictions must lie within it.
+        max_edge: The longest edge among the points; by default it follows the data, place by place.
+        margin: The mesh's least reach beyond the points. Predictions must lie on the mesh.
         kind: Whether `return_std` gives the sd of an "observation" or of the "latent" value.
 
     Attributes:

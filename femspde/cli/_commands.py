@@ -15,7 +15,7 @@ from femspde import _checks, _limits, inference, plot
 from femspde._errors import InputError
 from femspde._types import Array, Shape
 from femspde.cli import _outputs
-from femspde.cli._inputs import Source, identifier, known_crs, note, read_boundary
+from femspde.cli._inputs import Source, by_lines, identifier, known_crs, note, read_boundary
 from femspde.fields import Matern
 from femspde.inference import (
     Mapper,
@@ -98,8 +98,7 @@ class _Stations:
                 missing="drop" if options.drop_missing else "error",
             )
         except InputError as error:
-            by_lines = re.sub(r"(\d) row(s?) \(", r"\1 row\2 (line\2 ", str(error))
-            raise self.source.fault(by_lines) from error
+            raise self.source.fault(by_lines(error)) from error
         latent_posterior_of(posterior).response(None).provenance.crs = self.crs
         return posterior
 

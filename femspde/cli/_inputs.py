@@ -33,6 +33,11 @@ _LIKE_A_NUMBER = r"[-+−<>~(]?\s*[.,]?\d"
 _FOR_EVERY_FILE = ("encoding", "delimiter", "decimal", "dayfirst", "keep_codes")
 
 
+def by_lines(message: object) -> str:
+    """A message that names rows, for a file whose rows are labelled by their lines."""
+    return re.sub(r"(\d) row(s?) \(", r"\1 row\2 (line\2 ", str(message))
+
+
 def note(message: str) -> None:
     print(f"femspde: {message}", file=sys.stderr)
 

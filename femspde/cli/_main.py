@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Sequence
 
 from femspde._errors import InputError, NumericalError
+from femspde.cli._inputs import by_lines
 from femspde.cli._parser import build_parser
 
 # The library's messages name its arguments; here they are flags.
@@ -17,6 +18,7 @@ _FLAGS = {
     "keep_codes=True": "--keep-codes",
     "na_values=": "--na=",
     "give them in covariates": "give each as --raster NAME=FILE.tif or NAME=NUMBER",
+    "give a mask": "give a --boundary",
     "max_edge=": "--max-edge ",
     "margin=": "--margin ",
     "decimal='": "--decimal '",
@@ -44,7 +46,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     options = build_parser().parse_args(arguments)
     os.environ.setdefault("MPLBACKEND", "agg")
     with warnings.catch_warnings():
-        warnings.showwarning = lambda message, *_, **__: _say("warning", message)
+        warnings.showwarning = lambda message, *_, **__: _say("warning", by_lines(message))
         try:
             return options.run(options) or 0
         except InputError as error:

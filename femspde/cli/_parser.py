@@ -73,13 +73,13 @@ def _meshing(group: Options) -> None:
         "--max-edge",
         type=float,
         metavar="LENGTH",
-        help="the mesh's longest edge (default: from the data)",
+        help="the longest edge among the stations (default: from the data, place by place)",
     )
     group.add_argument(
         "--margin",
         type=float,
         metavar="LENGTH",
-        help="how far the mesh reaches beyond the stations (default: from the data)",
+        help="how far the mesh reaches beyond the stations, at least (default: from the data)",
     )
 
 

@@ -170,7 +170,7 @@ class Block(ABC):
         return []
 
     def step_advice(self, params: Params, busy: Array | None) -> list[str]:
-        """The same for the knots. With `exact_steps`, only the `busy` steps matter, which hold data."""
+        """The same for the knots. With `exact_steps`, only the `busy` ones matter: with data."""
         return []
 
 

@@ -61,8 +61,8 @@ class DemfBlock(WhittleBlock):
     """The weights are (times, free nodes). Subclasses know how to handle Q without its factor.
 
     With `exact_steps`, the field at the knots is exactly the continuous one in time. A separable
-    field of first order can be, and is wherever its steps are unequal. With `scaled_cycle`, sigma is
-    the sd on a cycle too. Fits that were saved in format version 1 have neither.
+    field of first order can be, and is wherever its steps are unequal. With `scaled_cycle`, sigma
+    is the sd on a cycle too. Fits that were saved in format version 1 have neither.
     """
 
     range_name = "range_space"

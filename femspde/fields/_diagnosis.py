@@ -75,8 +75,9 @@ def outer_targets(mesh: Mesh, ranges: Array, targets: Array, nodes: Array) -> li
     worst = targets[of_targets.argmin()]
     near = ", ".join(f"{x:.6g}" for x in mesh.points[worst])
     return [
-        f"Some results are asked for near the mesh's boundary, as at ({near}), which inflates their "
-        f"sd. Let the mesh reach {ranges[worst]:.3g} beyond them, unless the boundary is a real one."
+        f"Some results are asked for near the mesh's boundary, as at ({near}), which inflates "
+        f"their sd. Let the mesh reach {ranges[worst]:.3g} beyond them, unless the boundary is a "
+        "real one."
     ]
 
 

@@ -106,7 +106,7 @@ def step_factors(rate_times_step: Array) -> tuple[Array, Array]:
 
 
 def cyclic_variance(rate_times_period: Array, order: int) -> Array:
-    """The variance on a cycle over that on the line: the correlations at all whole turns, summed."""
+    """The variance on a cycle over that on the line: the sum of correlations at whole turns."""
     x = rate_times_period
     one_turn = np.exp(-x)
     rest = -np.expm1(-x)

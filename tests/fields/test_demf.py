@@ -104,7 +104,7 @@ def test_the_prior_matches_its_precision_without_factorising_it(order, period, m
     np.testing.assert_allclose(prior.solve(np.eye(72)), expected, atol=1e-8)
     dense.check_draws(field.sample(4000, rng=0), expected)
     np.testing.assert_allclose(field.variance().ravel(), np.diag(expected), atol=1e-8)
-    assert "_cholesky" not in vars(prior)
+    assert "cholesky" not in vars(prior)
 
 
 def test_cyclic_time_is_circulant_and_allows_an_odd_power():

@@ -3,6 +3,6 @@
 from femspde.inference._prediction.excursions import excursion, thresholds
 from femspde.inference._prediction.latent_posterior import LatentPosterior
 from femspde.inference._prediction.mixture import Facts, Mixture
-from femspde.inference._prediction.placement import check_stations, check_targets
+from femspde.inference._prediction.placement import check_grid, check_stations, check_targets
 from femspde.inference._prediction.predictive import Predictive
 from femspde.inference._prediction.rows import NewRows, PredictionRows

@@ -17,19 +17,20 @@ _FAR = 3.0  # at which targets get a warning, whatever the cause
 _FARTHEST = 20.0  # and on the plane an error
 _AMONG = 0.1  # at most this far outside the stations' box
 _MOST = 0.5  # of the targets
+_FEW = 0.1
 _FEWEST_TARGETS = 5  # with fewer, a target beside the stations may fit a slip by chance
 _SPECK = 0.01  # targets that span less may have been shrunk by their unit
 _FILLING = 0.2
 _JUDGED = 2000  # targets
+# A grid's cell is a far extrapolation if it is farther from all stations than both of these.
+_FAR_CELL = 0.1
+_FAR_SPACINGS = 4.0  # of the wider gaps between stations
+_FAR_CELLS = 0.01  # the share of them that is worth a warning
 
 _SLIPS: dict[str, Callable[[Array], Array]] = {
     "their two columns were swapped": lambda points: points[:, ::-1],
-    "their first column had the other sign": lambda points: (
-        points * np.r_[-1, 1][: points.shape[1]]
-    ),
-    "their last column had the other sign": lambda points: (
-        points * np.r_[1, -1][-points.shape[1] :]
-    ),
+    "their first column had the other sign": lambda points: np.c_[-points[:, 0], points[:, 1:]],
+    "their last column had the other sign": lambda points: np.c_[points[:, :-1], -points[:, -1]],
 }
 _UNITS = {
     "in km, and the stations in m": 1000.0,
@@ -65,11 +66,33 @@ def check_stations(stations: Array, lonlat: bool, labels: pd.Index) -> None:
             unit = " km" * lonlat
             warn(
                 f"points has {_checks.describe_rows(lone, labels)} at least {gap:.3g}{unit} from "
-                f"all the others, which span {rest:.3g}{unit}. Check the coordinates of row "
-                f"{labels[lone.argmax()]}: {stations[lone.argmax()].tolist()}.",
+                f"all the others, which span {rest:.3g}{unit}. Check the coordinates "
+                f"{tuple(stations[lone.argmax()].tolist())}.",
                 InputWarning,
             )
             return
+
+
+class _Surroundings:
+    """The box round the stations, in three dimensions for (lon, lat)."""
+
+    def __init__(self, stations: Array, lonlat: bool) -> None:
+        self._lonlat = lonlat
+        placed = _cartesian(stations, lonlat)
+        self._low = placed.min(axis=0)
+        self._high = placed.max(axis=0)
+        self.diameter = _diameter(placed)
+
+    def distances(self, points: Array) -> Array:
+        """From the box, in diameters."""
+        if self._lonlat and np.abs(points[:, 1]).max() > 90:
+            return np.full(len(points), np.inf)
+        placed = _cartesian(points, self._lonlat)
+        beyond = placed - np.clip(placed, self._low, self._high)
+        return np.linalg.norm(beyond, axis=1) / self.diameter
+
+    def share_among(self, points: Array) -> float:
+        return float(np.mean(self.distances(points) <= _AMONG))
 
 
 def check_targets(
@@ -79,39 +102,52 @@ def check_targets(
 
     If `refuse`, targets that are very far on the plane are an error. If `quiet`, that is all.
     """
-    targets = targets[np.isfinite(targets).all(axis=1)]
     if not len(targets):
         return
-    placed = _cartesian(stations, lonlat)
-    low, high = placed.min(axis=0), placed.max(axis=0)
-    diameter = _diameter(placed)
-
-    def outside(points: Array) -> Array:
-        if lonlat and np.abs(points[:, 1]).max() > 90:
-            return np.full(len(points), np.inf)
-        moved = _cartesian(points, lonlat)
-        return np.linalg.norm(moved - np.clip(moved, low, high), axis=1) / diameter
-
-    spans = f"the {len(targets):,} targets span {_box(targets)} and the points {_box(stations)}"
+    around = _Surroundings(stations, lonlat)
     some = targets[:: 1 + len(targets) // _JUDGED]
-    distances = outside(some)
-    apart = np.mean(distances <= _AMONG) < _MOST / 5
-    telling = len(targets) >= _FEWEST_TARGETS or distances.min() > 1
-    causes = [why for why, mend in _SLIPS.items() if np.mean(outside(mend(some)) <= _AMONG) > _MOST]
-    causes = causes if apart and telling else []
-    for unit, factor in {} if lonlat else _UNITS.items():
-        among = np.mean(outside(some * factor) <= _AMONG) > _MOST
-        shrunk = 0 < _diameter(some) < _SPECK * diameter and len(targets) >= _FEWEST_TARGETS
-        filling = _diameter(some) * factor > _FILLING * diameter
-        if among and (
-            (apart and telling and (filling or distances.min() > 1)) or (shrunk and filling)
-        ):
-            causes.append(f"they were taken to be {unit}")
+    slip = _likely_slip(around, some, lonlat)
+    too_far = refuse and not lonlat and around.distances(targets).max() > _FARTHEST
+    if not too_far and (quiet or not (slip or np.median(around.distances(some)) > _FAR)):
+        return
+    facts = f"the {len(targets):,} targets span {_box(targets)} and the points {_box(stations)}."
+    if slip:
+        facts += f" They would lie among the points if {slip}."
     question = "Are they in the same unit and column order?"
-    if causes:
-        question = f"They would lie among the points if {causes[0]}. {question}"
+    if too_far:
+        raise InputError(f"targets lie far outside the points: {facts} {question}")
+    warn(f"The targets do not match the points: {facts} {question}", InputWarning)
 
-    if refuse and not lonlat and outside(targets).max() > _FARTHEST:
-        raise InputError(f"targets lie far outside the points: {spans}. {question}")
-    if not quiet and (causes or np.median(distances) > _FAR):
-        warn(f"The targets do not match the points: {spans}. {question}", InputWarning)
+
+def _likely_slip(around: _Surroundings, targets: Array, lonlat: bool) -> str | None:
+    many = len(targets) >= _FEWEST_TARGETS
+    remote = around.distances(targets).min() > 1
+    astray = remote or (many and around.share_among(targets) < _FEW)
+    for slip, mend in _SLIPS.items():
+        if astray and around.share_among(mend(targets)) > _MOST:
+            return slip
+    extent = _diameter(targets) / around.diameter
+    shrunk = many and 0 < extent < _SPECK
+    for unit, factor in () if lonlat else _UNITS.items():
+        filling = extent * factor > _FILLING
+        suspect = remote or (filling and (astray or shrunk))
+        if suspect and around.share_among(targets * factor) > _MOST:
+            return f"they were taken to be {unit}"
+    return None
+
+
+def check_grid(stations: Array, cells: Array, lonlat: bool) -> None:
+    """Warn if a grid that nobody laid out reaches far from the stations."""
+    from scipy.spatial import KDTree
+
+    sites = np.unique(_cartesian(stations, lonlat), axis=0)
+    tree = KDTree(sites, balanced_tree=False)
+    gaps = tree.query(sites[:: 1 + len(sites) // _JUDGED], k=2)[0][:, 1]
+    far = max(_FAR_CELL * _diameter(sites), _FAR_SPACINGS * np.quantile(gaps, 0.9, method="lower"))
+    share = np.mean(tree.query(_cartesian(cells, lonlat))[0] > far)
+    if share > _FAR_CELLS:
+        warn(
+            f"{share:.0%} of the grid's cells are over {far:.3g}{' km' * lonlat} from any station, "
+            "where the map extrapolates: read it with its sd. To leave them out, give a mask.",
+            InputWarning,
+        )

@@ -165,9 +165,23 @@ class PredictionRows:
 
     def _warn_of_mesh(self, touched: dict[str, Array]) -> None:
         posterior = self._posterior
+        values = posterior.parameters.values
         if not posterior.automatic:
-            for advice in posterior.model.target_advice(posterior.parameters.values, touched):
+            for advice in posterior.model.target_advice(values, touched):
                 warn(advice, MeshWarning)
+            return
+        ((name, block),) = posterior.model.blocks.items()
+        if block.axis is None or not block.step_advice(posterior.model.local(name, values), None):
+            return
+        limits = self.support.limits(block.axis, self.data)
+        between = block.axis.enters(limits, np.ones(len(block.axis.steps), bool))
+        if between.any():
+            warn(
+                f"time has {_checks.describe_rows(between, self.data.index)} between the data's own "
+                "times, whose steps are long for this field, so their sds are too small. Order A is "
+                "exact at any time.",
+                MeshWarning,
+            )
 
     def predictive(self) -> Predictive:
         posterior = self._posterior

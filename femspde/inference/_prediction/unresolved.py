@@ -54,8 +54,8 @@ class Unresolved:
     ) -> Array:
         """Draws (size, n_points) with those variances and about the field's own correlation.
 
-        They are sums of waves, whose frequencies follow the Matérn spectrum, a Student t (Rahimi and
-        Recht 2007, "Random features for large-scale kernel machines").
+        They are sums of waves, whose frequencies follow the Matérn spectrum, a Student t (Rahimi
+        and Recht 2007, "Random features for large-scale kernel machines").
         """
         sds = np.sqrt(np.maximum(self.variances(points), 0))
         draws = np.zeros((size, len(sds)))
@@ -65,8 +65,8 @@ class Unresolved:
         places = geometry_of(self._field.mesh).cartesian(points)[rows]
         frequencies = _spectral(rng, self._params["nu"], self._params["range"], places.shape[1])
         if days is not None:
-            assert isinstance(self._field, DEMF) and self._field.range_time
-            in_time = _spectral(rng, self._field.order[0] - 0.5, self._field.range_time, 1)
+            assert isinstance(self._field, DEMF)
+            in_time = _spectral(rng, self._field.order[0] - 0.5, self._field.range_time or 0, 1)
             places = np.column_stack([places, days[rows]])
             frequencies = np.vstack([frequencies, in_time])
         amplitudes = rng.standard_normal((size, 2 * _WAVES)) / np.sqrt(_WAVES)

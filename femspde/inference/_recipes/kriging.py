@@ -60,7 +60,9 @@ def krige(
     _checks.all_finite("values", np.where(np.isnan(observed), 0, observed))
 
     coords = ("x", "y")[: stations.shape[1]]
-    data = pd.DataFrame(stations, columns=coords).assign(values=observed).dropna()
+    data = (
+        pd.DataFrame(stations, _checks.row_labels(points), coords).assign(values=observed).dropna()
+    )
     posterior = fit_automatically(
         "values ~ 1", data, coords, targets=places, lonlat=lonlat, can_size=False
     )

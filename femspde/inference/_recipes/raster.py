@@ -16,6 +16,7 @@ from femspde._optional import require
 from femspde._types import CRS, Array, Covariate, Region, Times
 from femspde.fields import as_dates, as_days
 from femspde.inference._posterior import Posterior, latent_posterior_of
+from femspde.inference._prediction import check_grid
 from femspde.inference._tasks import progress_bar
 from femspde.mesh import _crs, _regions
 
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
 
 _CHUNK = 1_000_000
 _DEFAULT_CELLS = 300  # along the longer side
+_JUDGED_CELLS = 100  # along each side, from which the share of far ones is found
 _GLOBAL_GAP = 90  # degrees of longitude; stations that leave no wider gap go round the globe
 _ROOM = 0.02  # round the stations, as a share of their extent
 
@@ -116,7 +118,8 @@ class Mapper:
     def __init__(
         self, posterior: Posterior, *, response: str | None = None, **grid: Unpack[GridOptions]
     ) -> None:
-        self.response = latent_posterior_of(posterior).response(response)
+        latent = latent_posterior_of(posterior)
+        self.response = latent.response(response)
         if len(self.response.support.coords) != 2:
             raise InputError("A grid needs a model with two coordinates.")
         self._covariates = dict(grid.get("covariates") or {})
@@ -134,9 +137,21 @@ class Mapper:
         if (bounds := grid.get("bounds")) is None:
             bounds = self._default_bounds(lonlat)
         self.raster = Raster.over(bounds, grid.get("spacing"), grid.get("shape"), crs, lonlat)
-        self.raster.times = self._times(grid.get("times"))
+        self.raster.times = self._times(grid.get("times"), latent.automatic)
         _limits.enforce("grid_cells", np.prod(self.raster.shape, dtype=float), "The grid")
         self._require_covariates()
+        if grid.get("bounds") is None and mask is None:
+            self._report_extrapolation()
+
+    def _report_extrapolation(self) -> None:
+        lines = (line[:: 1 + len(line) // _JUDGED_CELLS] for line in (self.raster.x, self.raster.y))
+        x, y = (a.ravel() for a in np.meshgrid(*lines))
+        if self._to_model is not None:
+            x, y = self._to_model.transform(x, y)
+        cells = np.column_stack([x, y])
+        stations = self.response.data.reindex(columns=list(self.response.support.coords)).dropna()
+        spherical = any(mesh.radius for mesh in self.response.meshes)
+        check_grid(stations.to_numpy(float), cells[np.isfinite(cells).all(axis=1)], spherical)
 
     def _default_bounds(self, lonlat: bool) -> ArrayLike:
         if self._mask is not None:
@@ -150,13 +165,17 @@ class Mapper:
             points = np.column_stack(self._to_model.transform(x, y, direction="INVERSE"))
         return data_bounds(points, lonlat)
 
-    def _times(self, asked: Times | None) -> pd.Index | None:
+    def _times(self, asked: Times | None, automatic: bool) -> pd.Index | None:
         axes = [e.base.axis for e in self.response.effects.values() if e.base.axis is not None]
         if not axes:
             if asked is not None:
                 raise InputError("times needs a space-time field.")
             return None
         times = pd.Index(axes[0].labels if asked is None else np.atleast_1d(asked))
+        if automatic and asked is None:  # the data's times, without the knots that fill their gaps
+            days, _ = self.response.support.limits(axes[0], self.response.data)
+            between = (axes[0].knots[1:] + axes[0].knots[:-1]) / 2
+            times = times[np.unique(np.searchsorted(between, days))]
         return times if times.dtype.kind in "iufM" else as_dates(as_days("times", times)[0])
 
     def _require_covariates(self) -> None:

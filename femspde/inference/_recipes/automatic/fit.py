@@ -60,7 +60,7 @@ class ModelOptions(TypedDict, total=False):
 
 @dataclass
 class _Fields:
-    """Makes the field on any mesh: Matérn with this `nu`, or with an `axis` DEMF of this `order`."""
+    """Makes the field on any mesh: Matérn with this `nu`, or on an `axis` DEMF of an `order`."""
 
     nu: float | None
     order: str | Sequence[float]

@@ -50,7 +50,7 @@ class Frame:
 
         count = min(_NEIGHBOURS, len(self.sites) - 1)
         distances, _ = KDTree(self.sites, balanced_tree=False).query(self.sites, count + 1)
-        # Each neighbour's rank gives an estimate. The median ignores the far ones of a small cluster.
+        # Each neighbour's rank gives an estimate. The median ignores those beyond a small cluster.
         ranks = np.arange(1, count + 1)
         shares = 2 / ranks if self.dim == 1 else np.sqrt(np.pi / ranks)
         return np.median(distances[:, 1:] * shares, axis=1)
@@ -66,7 +66,7 @@ def _diagonal(points: Array) -> float:
 
 
 def fits_a_region(lonlat: Array, margin: float) -> bool:
-    """Whether points in degrees, with a margin in km, suit a regional mesh better than the globe."""
+    """Whether points in degrees, with a margin in km, suit a regional mesh and not the globe."""
     directions = _lonlat.to_directions(lonlat)
     radius = np.linalg.norm(_lonlat.Azimuthal(directions).forward(directions), axis=1).max()
     return radius + margin / _lonlat.EARTH_RADIUS <= _REGIONAL_SHARE * WIDEST_REGION

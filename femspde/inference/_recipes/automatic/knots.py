@@ -30,8 +30,8 @@ def data_knots(times: pd.Series, site_of: Array, *, fill_gaps: bool) -> TimeAxis
             knots = _thinned(distinct, gap)
         warn(
             f"time has {len(distinct):,} distinct values, and the field can have {MOST_KNOTS:,} "
-            f"knots. They are {gap:.3g}{' days' * dated} apart or more, and faster changes count as "
-            "noise. To keep them, fit shorter periods one by one.",
+            f"knots. They are {gap:.3g}{' days' * dated} apart or more, and faster changes count "
+            "as noise. To keep them, fit shorter periods one by one.",
             MeshWarning,
         )
     if fill_gaps:

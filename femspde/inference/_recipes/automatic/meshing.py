@@ -10,8 +10,10 @@ from femspde.inference._recipes.automatic.pilot import Scales, variogram
 from femspde.mesh import Mesh, _graded, _sizing, interval_mesh, plane_mesh, sphere_mesh
 
 _EDGES_PER_RANGE = 8  # at the least
-_MOST_EDGES_PER_RANGE = 300  # with more, rounding would keep the range from growing
-_UNRESOLVED_SHARE = 0.12  # of the variance that the data leave, which may fall between the nodes
+_MOST_EDGES_PER_RANGE = 900  # with more, rounding would keep the range from growing
+# The share of the variance that the data leave which may fall between the nodes.
+_UNRESOLVED_SHARE = 0.2  # at a station that stands alone
+_UNRESOLVED_SHARE_OF_MANY = 0.02  # where stations share their noise, and the sd is even
 _FINE_NODES = 40_000  # that the stations share
 _NODES_PER_SITE = (1.5, 25)  # the least and the most that each gets of those
 _NODES_PER_SITE_ON_A_LINE = 30
@@ -68,16 +70,16 @@ class Mesher:
     def _resolving(self, scales: Scales) -> Array:
         """At each site, the edge whose interpolation error is small beside what the noise leaves.
 
-        In the middle of an edge h, that error has the variance σ²(2γ(h/2) − γ(h)/2). The rows within
-        an edge of each other share their noise.
+        In the middle of an edge h, that error has the variance σ²(2γ(h/2) − γ(h)/2). The rows
+        within an edge of each other share their noise.
         """
         edges = scales.range * np.geomspace(1 / _MOST_EDGES_PER_RANGE, 1, 60)
         half, whole = variogram(np.outer([0.5, 1], edges), scales.range, self._nu)
         errors = np.maximum.accumulate(np.maximum(2 * half - whole / 2, 1e-300))
-        allowed = np.log(_UNRESOLVED_SHARE * (scales.noise / scales.sigma) ** 2 / self._repeats)
-        alone = np.interp(allowed, np.log(errors), np.log(edges))
+        noise = (scales.noise / scales.sigma) ** 2 / self._repeats
+        alone = np.interp(np.log(_UNRESOLVED_SHARE * noise), np.log(errors), np.log(edges))
         dim = self._frame.dim
-        shared = allowed + dim * np.log(self._frame.spacings)
+        shared = np.log(_UNRESOLVED_SHARE_OF_MANY * noise * self._frame.spacings**dim)
         among_others = np.interp(shared, np.log(errors) + dim * np.log(edges), np.log(edges))
         return np.exp(np.minimum(alone, among_others))
 
