@@ -12,7 +12,7 @@ from femspde.mesh import geometry_of
 
 _STEP_DIGITS = 7  # of log h, to which two steps are equal
 _MOST_LENGTHS = 16
-_LOG_STEP = 0.35
+_LOG_STEP = 0.25
 
 
 def differences(axis: TimeAxis) -> Sparse:

@@ -83,11 +83,13 @@ def readings(rng, times):
 
 HOURS = pd.date_range("2021-01-10", periods=40, freq="h")
 KINDS = {
-    "one late": lambda d, rng: d.assign(t=d.t + pd.Timedelta("7min") * (d.index == 5)),
+    "one late": lambda d, rng: d.assign(t=d.t.mask(d.index == 5, d.t + pd.Timedelta("7min"))),
     "clocks off": lambda d, rng: d.assign(
         t=d.t + pd.to_timedelta(rng.integers(40, size=len(d)), "s")
     ),
-    "two campaigns": lambda d, rng: d.assign(t=d.t + pd.Timedelta("400D") * (d.t > HOURS[20])),
+    "two campaigns": lambda d, rng: d.assign(
+        t=d.t.mask(d.t > HOURS[20], d.t + pd.Timedelta("400D"))
+    ),
     "uneven": lambda d, rng: d.assign(
         t=HOURS[0] + (d.t - HOURS[0]) * (1 + (d.t - HOURS[0]).dt.total_seconds() / 3e4)
     ),

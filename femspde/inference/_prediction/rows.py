@@ -177,9 +177,9 @@ class PredictionRows:
         between = block.axis.enters(limits, np.ones(len(block.axis.steps), bool))
         if between.any():
             warn(
-                f"time has {_checks.describe_rows(between, self.data.index)} between the data's own "
-                "times, whose steps are long for this field, so their sds are too small. Order A is "
-                "exact at any time.",
+                f"time has {_checks.describe_rows(between, self.data.index)} between the data's "
+                "own times, whose steps are long for this field, so their sds are too small. "
+                "Order A is exact at any time.",
                 MeshWarning,
             )
 

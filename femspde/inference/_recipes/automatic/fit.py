@@ -221,12 +221,13 @@ def _report(
     can_size: bool,
 ) -> None:
     """Warn of what makes the predictions doubtful, and of nothing else."""
-    for doubt in parameters.doubts:
+    edge = float(np.median(sizes.edges))
+    too_coarse = edge * EDGES_PER_RANGE > scales.range
+    # On too coarse a mesh the range and sigma run off together, and the mesh is the cause to name.
+    for doubt in () if too_coarse else parameters.doubts:
         # Predictions hardly depend on a range so long that the data see only a smooth trend.
         if not (laplace.assembly.quadratic and doubt.startswith(f"{fields.range_name} grew")):
             warn(doubt, ConvergenceWarning)
-    edge = float(np.median(sizes.edges))
-    too_coarse = edge * EDGES_PER_RANGE > scales.range
     if not correlated and (too_coarse or scales.noise > _MOST_START_NOISE * scales.sigma):
         spacing = np.median(frame.spacings) * frame.unit
         warn(
