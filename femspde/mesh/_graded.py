@@ -22,6 +22,7 @@ _FREQUENCIES = (5, 6, 7, 8, 9)  # which span a factor of two in the edge
 _BASE_HALVINGS = 2  # the outermost cells are never split, so they start this small
 _LEVEL_BIAS = 0.25  # a spot gets a finer level only once it is this far past halfway to it
 _CLOSURES = 3
+_LONGEST_ON_SPHERE = 0.7  # radians; with longer edges the cells would not follow the sphere
 _SPACING = 0.75  # of the edge that is wanted: the least distance between nodes when thinning
 
 
@@ -151,13 +152,15 @@ def sparing(spots: Spots, radius: float) -> tuple[Array, Array]:
         rim = np.column_stack([np.cos(angles), np.sin(angles)]) * radius / np.cos(angles[1] / 2)
     distances, nearest = KDTree(spots.points).query(finer)
     wanted = np.maximum(spots.edges[nearest], spots.grading * distances)
-    if len(rim):  # a node just within the rim would leave a sliver
+    if not len(rim):
+        wanted = np.minimum(wanted, _LONGEST_ON_SPHERE)
+    else:  # a node just within the rim would leave a sliver
         inside = np.linalg.norm(finer, axis=1) < radius - _SPACING * wanted / 2
         finer = finer[inside]
         wanted = wanted[inside]
     order = np.argsort(wanted, kind="stable")
     candidates = np.concatenate([spots.points, finer[order]])
-    rooms = _SPACING * np.concatenate([spots.edges, wanted[order]])
+    rooms = _SPACING * np.concatenate([np.minimum(spots.edges, wanted.max()), wanted[order]])
     tree = KDTree(candidates)
     crowded = np.zeros(len(candidates), bool)
     kept = []

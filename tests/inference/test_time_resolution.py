@@ -124,3 +124,25 @@ def test_too_many_times_are_never_coarsened_in_silence(rng, monkeypatch):
             pd.Series(rng.random(1000)), np.arange(1000), fill_gaps=False
         )
     assert 40 < len(axis.knots) <= 100
+
+
+@pytest.mark.filterwarnings("ignore::femspde.ConvergenceWarning")  # the weather has no memory
+@pytest.mark.parametrize("corner, degrees", [((178, 50), 4), ((0, 85), 5), ((-180, -80), 160)])
+def test_space_time_on_the_sphere_covers_a_region_or_the_globe(rng, corner, degrees, monkeypatch):
+    monkeypatch.setattr("femspde.inference._recipes.automatic.fit._SPACE_TIME_WORK", 1)
+    data = readings(rng, HOURS[:15])
+    data[["x", "y"]] = np.array(corner) + degrees * data[["x", "y"]] / 100
+    posterior = fit_automatically("z ~ 1", data, ("x", "y"), time="t", lonlat=True)
+    assert posterior.fields["field"].mesh.radius == pytest.approx(6371, abs=1)
+    assert np.std(posterior.predict(data)["mean"] - data.level) < 0.3
+
+
+@pytest.mark.filterwarnings("ignore::femspde.MeshWarning")  # few nodes, to be quick
+def test_six_years_of_daily_wind_are_followed(reference_data, monkeypatch):
+    monkeypatch.setattr("femspde.inference._recipes.automatic.fit._SPACE_TIME_NODES", (30, 30))
+    wind = pd.read_csv(reference_data / "irish_wind.csv.gz", parse_dates=["date"])
+    stations = pd.read_csv(reference_data / "irish_wind_stations.csv")
+    data = wind[wind.date < "1967"].merge(stations)
+    posterior = fit_automatically("wind_knots ~ 1", data, ("lon", "lat"), time="date", lonlat=True)
+    assert len(posterior.fields["field"].times) == 2191
+    assert np.corrcoef(posterior.predict(data)["mean"], data.wind_knots)[0, 1] > 0.9

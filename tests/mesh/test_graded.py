@@ -37,6 +37,7 @@ def test_a_sparing_mesh_has_the_spots_as_nodes_and_far_fewer_others(ambient):
     spots = spots_of(0, ambient, 1.0)._replace(edges=np.full(6, 1e-4))
     mesh = fs.Mesh(*_graded.sparing(spots, 5.0))
     assert KDTree(mesh.vertices).query(spots.points)[0].max() < 1e-4
+    assert ambient < 3 or mesh.radius == 1
     assert mesh.n_nodes < len(_graded.graded(spots, 5.0)[0]) / 1.5
     assert ambient == 3 or mesh.contains(5 * np.eye(ambient)).all()
     assert ambient == 1 or mesh.quality()["min_angle"] > 12

@@ -148,7 +148,7 @@ def fit_automatically(
         if max_edge is None:
             mesh, sizes = mesher.mesh(wanted)
         else:
-            width = margin or (wanted.radius - frame.diameter / 2) * frame.unit
+            width = margin or mesher.margin(wanted) * frame.unit
             mesh = even_mesh(stations, targets, lonlat, max_edge, width, time is not None)
             sizes = Sizes(np.full(len(frame.sites), max_edge / frame.unit), wanted.radius)
         model = Model(formula, data, coords=coords, time=time, fields=fields.on(mesh), **options)
@@ -176,9 +176,7 @@ def fit_automatically(
 
 def _has_margin(mesh: Mesh, max_edge: float | None, margin: float | None) -> bool:
     """Whether the mesh has a margin that is ours to widen."""
-    if max_edge is None:
-        return mesh.radius is None
-    return margin is None and len(geometry_of(mesh).boundary) > 0
+    return (max_edge is None or margin is None) and len(geometry_of(mesh).boundary) > 0
 
 
 def _residuals(plain: Model) -> tuple[Array, bool]:

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from femspde._lonlat import Azimuthal
 from femspde._types import Array
 from femspde.inference._recipes.automatic.frame import Frame, fits_a_region
 from femspde.inference._recipes.automatic.pilot import Scales, variogram
@@ -20,6 +21,7 @@ _NODES_PER_SITE_ON_A_LINE = 30
 _GRADING = 0.45
 _SPARING_GRADING = 1.0
 _SPARING_BELOW = 2000  # nodes
+_WIDEST_CAP = 1.0  # radians; a sparing mesh that would reach farther covers the globe
 _RANGES_OF_MARGIN = 2.5
 _SPARING_RANGES_OF_MARGIN = 1.5
 _DIAMETERS_OF_MARGIN = 2.0
@@ -43,12 +45,21 @@ class Mesher:
         self, frame: Frame, targets: Array, margin: float, nu: float, repeats: float, budget: float
     ) -> None:
         self._frame = frame
-        self._farthest = float(np.linalg.norm(targets, axis=1).max(initial=0))
+        self._chart = Azimuthal(frame.sites) if frame.lonlat else None
+        flat = self._flat(np.vstack([frame.sites, targets]))
+        self._farthest = max(float(np.linalg.norm(flat, axis=1).max()), frame.diameter / 2)
         self._margin = margin
         self._nu = nu
         self._repeats = repeats
         self._budget = budget
         self._sparing = budget < _SPARING_BELOW
+
+    def _flat(self, points: Array) -> Array:
+        return points if self._chart is None else self._chart.forward(points)
+
+    def margin(self, sizes: Sizes) -> float:
+        """How far these sizes reach beyond the stations and the targets."""
+        return sizes.radius - self._farthest
 
     def sizes(self, scales: Scales) -> Sizes:
         frame = self._frame
@@ -90,15 +101,20 @@ class Mesher:
         while (excess := self._least_nodes(edges) / self._budget) > 1:
             edges = _coarsened(edges, excess ** (1 / frame.dim))
         while True:
-            if self._sparing:
-                spots = _graded.Spots(frame.sites, edges, _SPARING_GRADING)
-                vertices, cells = _graded.sparing(spots, sizes.radius)
-            else:
-                spots = _graded.Spots(frame.sites, edges, _GRADING)
-                vertices, cells = _graded.graded(spots, sizes.radius)
+            vertices, cells = self._build(edges, sizes.radius)
             if len(vertices) <= self._budget or edges.min() > frame.diameter:
                 return frame.mesh(vertices, cells), Sizes(edges, sizes.radius)
             edges = _coarsened(edges, (len(vertices) / self._budget) ** (1 / frame.dim))
+
+    def _build(self, edges: Array, radius: float) -> tuple[Array, Array]:
+        sites = self._frame.sites
+        if not self._sparing:
+            return _graded.graded(_graded.Spots(sites, edges, _GRADING), radius)
+        if self._chart is None or radius > _WIDEST_CAP:
+            return _graded.sparing(_graded.Spots(sites, edges, _SPARING_GRADING), radius)
+        spots = _graded.Spots(self._flat(sites), edges, _SPARING_GRADING)
+        vertices, cells = _graded.sparing(spots, radius)
+        return self._chart.inverse(vertices), cells
 
     def _least_nodes(self, edges: Array) -> float:
         """Fewer than a mesh would have, so that one far too large need not be built."""
