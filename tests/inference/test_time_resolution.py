@@ -145,4 +145,5 @@ def test_six_years_of_daily_wind_are_followed(reference_data, monkeypatch):
     data = wind[wind.date < "1967"].merge(stations)
     posterior = fit_automatically("wind_knots ~ 1", data, ("lon", "lat"), time="date", lonlat=True)
     assert len(posterior.fields["field"].times) == 2191
-    assert np.corrcoef(posterior.predict(data)["mean"], data.wind_knots)[0, 1] > 0.9
+    daily = data.join(posterior.predict(data)).groupby("date")[["mean", "wind_knots"]].mean()
+    assert daily["mean"].corr(daily.wind_knots) > 0.98
