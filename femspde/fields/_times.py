@@ -8,6 +8,7 @@ import pandas as pd
 
 from femspde import _checks
 from femspde._errors import InputError
+from femspde._frames import as_pandas
 from femspde._types import Array, Sparse, Times
 from femspde.mesh import Mesh, geometry_of, interval_mesh
 
@@ -18,6 +19,7 @@ _MOST_ADDED_KNOTS = 5000
 
 def as_days(name: str, values: Times) -> tuple[Array, bool]:
     """Numbers as they are, and dates as days since 1970 (in UTC); also whether they were dates."""
+    values = as_pandas(values)
     if np.ndim(values) != 1:
         raise InputError(f"{name} must be a sequence of numbers or dates.")
     series = values if isinstance(values, pd.Series) else pd.Series(values)
@@ -25,9 +27,10 @@ def as_days(name: str, values: Times) -> tuple[Array, bool]:
     series = series.infer_objects()
     if isinstance(series.dtype, pd.PeriodDtype):
         series = series.dt.start_time
-    if pd.api.types.is_timedelta64_dtype(series):
+    if series.dtype.kind == "m":
+        series = series.astype("timedelta64[us]")
         return _checks.floats(name, series / _DAY), False
-    if pd.api.types.is_numeric_dtype(series):
+    if pd.api.types.is_numeric_dtype(series) or pd.api.types.infer_dtype(series) == "decimal":
         return _checks.floats(name, series), False
     try:
         dates = pd.to_datetime(series, format="ISO8601", utc=True).dt.tz_localize(None)

@@ -1,6 +1,8 @@
 """Latent Gaussian models: data, a formula, fields and a family."""
 
+import re
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Self
 
 from femspde import _checks
@@ -18,6 +20,7 @@ from femspde.inference._latent import (
     as_table,
     as_terms,
     column_names,
+    effect_of,
     spatial_meshes,
 )
 from femspde.inference._posterior import Posterior
@@ -35,8 +38,8 @@ class Model:
 
     Args:
         formula: As "temp ~ elevation", in formulaic's syntax. "z ~ 0" has no fixed effect.
-        data: A DataFrame. A row whose response is missing is unobserved. A GeoDataFrame's points
-            serve as `coords`, and its CRS is honoured.
+        data: A DataFrame of pandas or polars. A row whose response is missing is unobserved. A
+            GeoDataFrame's points serve as `coords`, and its CRS is honoured.
         coords: The columns of the coordinates; (lon, lat) on a sphere.
         time: The column of the times, for space-time fields.
         fields: {name: a field or a `Term`}. Their parameters are called "<name>.<parameter>".
@@ -88,8 +91,13 @@ class Model:
         if offset is not None and not isinstance(offset, str):
             raise InputError("offset must name a column of the data, not hold values.")
         table = as_table("data", data)
-        table, names, crs = _crs.adopt(table, column_names("coords", coords), spatial_meshes(terms))
-        support = Support(names, time, region, column_names("span", span), total)
+        support = Support(
+            column_names("coords", coords), time, region, column_names("span", span), total
+        )
+        read = [*re.findall(r"\w+", str(formula)), time, offset, *family.columns.values()]
+        read += [column for term in terms.values() for column in effect_of(term).columns]
+        table, names, crs = _crs.adopt(table, support.coords, spatial_meshes(terms), region, read)
+        support = replace(support, coords=names)
         response = ObservationModel(
             formula, table, support, terms, family, offset, given_priors, missing, crs
         )

@@ -118,7 +118,8 @@ class Posterior(Generic[M]):
             kind: "latent" is the linear predictor, with the uncertainty of the coefficients;
                 "response" is its inverse link; "observation" adds the observation noise.
             level: The probability of the intervals.
-            outside: "nan" gives NaN, not an error, to rows off the mesh or with missing values.
+            outside: "nan" gives NaN, not an error, to rows off the mesh, beyond a spline, at an
+                unseen level of a factor, or with missing values.
             response: In a `JointModel`, the one to predict.
             region: A column of polygons to average over (block kriging).
             span: Two columns, with the start and end of a time span to average over.
@@ -257,7 +258,7 @@ class Posterior(Generic[M]):
         observed = self._latent.response(response)
         table = as_table("new", new)
         require_columns("new", table, observed.formula.responses)
-        table = table.dropna(subset=observed.formula.responses)
+        table = table[observed.observed(table)]
         rows = PredictionRows(self._latent, table, response, kind="observation")
         y, _ = observed.observations(rows.data)
         facts = rows.predictive().observation(level, _checks.generator(rng), y)

@@ -83,7 +83,8 @@ class Geometry:
 
     def cartesian(self, points: Points) -> Array:
         """Users' points in the coordinates of the vertices."""
-        points = _crs.plain("points", points, lonlat=self.radius is not None)
+        width = self.vertices.shape[1]
+        points = _crs.plain("points", points, lonlat=self.radius is not None, width=width)
         array = _checks.points("points", points, self.point_widths)
         if self.period is not None:
             return (array - self.vertices[0]) % self.period + self.vertices[0]

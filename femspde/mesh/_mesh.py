@@ -203,7 +203,8 @@ class Mesh:
         )
 
     def _outside_error(self, points: Points, outside: Array) -> InputError:
-        points = _crs.plain("points", points, lonlat=self._geometry.radius is not None)
+        width = self.vertices.shape[1]
+        points = _crs.plain("points", points, lonlat=self.radius is not None, width=width)
         array = _checks.points("points", points, self._geometry.point_widths)
         nodes = self.points if array.shape[1] == 2 else self._vertices
         rows = _checks.describe_rows(outside, _checks.row_labels(points))

@@ -21,7 +21,7 @@ def test_every_kind_of_fit_predicts_the_same_in_a_new_process(tmp_path):
         posterior.save(tmp_path / f"{name}.femspde")
         assert fs.load(tmp_path / f"{name}.femspde").summary() == posterior.summary()
         with zipfile.ZipFile(tmp_path / f"{name}.femspde") as archive:
-            assert json.loads(archive.read("manifest.json"))["version"] == 1 + (name == "scipy")
+            assert json.loads(archive.read("manifest.json"))["version"] == VERSION
     script = (
         "import sys, pathlib, numpy, femspde; from tests.fixtures.fits import predictions\n"
         "for path in pathlib.Path(sys.argv[1]).glob('*.femspde'):\n"
@@ -94,7 +94,7 @@ def test_a_hostile_formula_is_refused_without_running(saved, tmp_path, formula):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        (b'"version": 1', b'"version": 99', "version 99.*Upgrade"),
+        (b'"version": 2', b'"version": 99', "version 99.*Upgrade"),
         (b'"class": "Matern"', b'"class": "eval"', "damaged"),
         (b"'descr': '<f8'", b"'descr': '|O' ", "damaged"),
         (b'"femspde-fit"', b'"other"', "not a saved fit"),

@@ -11,7 +11,7 @@ from femspde import _checks
 from femspde._errors import InputError
 from femspde._types import Array, Column
 from femspde.fields import as_days
-from femspde.inference._latent import AR1Effect, LatentModel, ObservationModel
+from femspde.inference._latent import LatentModel, ObservationModel
 from femspde.mesh import geometry_of
 
 _BLOCKS_PER_FOLD = 6
@@ -88,7 +88,7 @@ def _blocks(model: LatentModel, folds: int, block_size: float | None) -> Array:
 def _time_column(response: ObservationModel) -> list[Column]:
     if response.support.time is not None:
         return [response.support.time]
-    return [e.replicate for e in response.effects.values() if isinstance(e, AR1Effect)][:1]
+    return [e.replicate for e in response.effects.values() if e.replicate in e.times][:1]
 
 
 def _future(model: LatentModel, folds: int, horizon: int) -> list[Fold]:

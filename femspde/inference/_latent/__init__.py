@@ -1,11 +1,14 @@
 """From tables, formulas and terms to a latent Gaussian model: η = offset + A x, x ~ N(0, Q⁻¹)."""
 
 from femspde.inference._latent.effects import AR1Effect, Effect
-from femspde.inference._latent.formula import as_table, python_factors, require_columns
+from femspde.inference._latent.formula import python_factors
+from femspde.inference._latent.longitudes import western_limit, wrapped
 from femspde.inference._latent.model import LatentModel
 from femspde.inference._latent.observations import ObservationModel, Provenance
 from femspde.inference._latent.predictor import LinearPredictor
+from femspde.inference._latent.schema import Roles, Schema
 from femspde.inference._latent.support import ColumnNames, Support, column_names
+from femspde.inference._latent.tables import as_table, require_columns
 from femspde.inference._latent.terms import (
     AR1,
     IID,

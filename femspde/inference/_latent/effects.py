@@ -23,11 +23,11 @@ from femspde.fields import (
     block_of,
     row_products,
 )
+from femspde.inference._latent.labels import label_codes, levels_of
+from femspde.inference._latent.steps import Steps, learn_steps
 from femspde.inference._latent.support import Support
 
 Share: TypeAlias = str | Mapping[str, str] | None
-_MOST_STEPS = 1_000_000
-_WHOLE_STEP = 1e-4  # by which a time may miss a whole number of steps
 
 
 class Effect:
@@ -70,21 +70,42 @@ class Effect:
         """Those that it reads, beside the model's coordinates and times."""
         return [*self.coords, *(c for c in (self.by, self.replicate) if c is not None)]
 
+    @property
+    def groups(self) -> list[Column]:
+        """Those of its columns that hold labels."""
+        return [] if self.replicate is None else [self.replicate]
+
+    @property
+    def times(self) -> list[Column]:
+        """Those of its columns that may hold dates."""
+        return []
+
+    @property
+    def follows_data(self) -> bool:
+        """Whether its nodes are laid where the data are, rather than given."""
+        return False
+
+    @property
+    def structure(self) -> tuple[object, ...]:
+        """What decides, beside `base`, which block it builds."""
+        return (type(self), self.replicate)
+
     def build(self, tables: Sequence[pd.DataFrame]) -> Block:
         """The block, with whatever levels the data define."""
         if self.replicate is None:
             return self.base
-        column = pd.concat([table[self.replicate] for table in tables])
-        levels = pd.Index(column.astype(object).unique())
-        try:
-            levels = levels.infer_objects().sort_values()
-        except TypeError as error:
-            raise InputError(f"The column {self.replicate!r} mixes numbers and text.") from error
-        return Repeated(self.base, levels.rename(self.replicate))
+        levels = levels_of([table[self.replicate] for table in tables])
+        self._require_few(len(levels))
+        return Repeated(self.base, levels)
+
+    def _require_few(self, levels: int) -> None:
+        if self.field is not None:
+            subject = f"The field at the {levels:,} levels of {self.replicate!r}"
+            _limits.enforce("mesh_nodes", levels * np.prod(self.base.shape, dtype=float), subject)
 
     def _codes(self, block: Repeated, data: pd.DataFrame) -> Array:
         """Each row's level, or −1 for one that the block lacks."""
-        return block.levels.get_indexer(data[self.replicate].astype(object).infer_objects())
+        return label_codes(block.levels, data[self.replicate])
 
     def _more_levels(self, block: Repeated, data: pd.DataFrame) -> pd.Index:
         new = data.loc[self._codes(block, data) < 0, self.replicate].astype(object).unique()
@@ -166,55 +187,56 @@ class Effect:
         return block
 
 
+class _Stepped(Repeated):
+    """A block whose levels are consecutive `steps`."""
+
+    steps: Steps
+
+
 class AR1Effect(Effect):
     """Its levels are equal steps of the column, with the correlation `rho` over one step."""
 
     rho: Parameter
     step: float | None  # by default the smallest in the data
 
+    @property
+    def groups(self) -> list[Column]:
+        return []
+
+    @property
+    def times(self) -> list[Column]:
+        return [self.replicate]
+
+    @property
+    def structure(self) -> tuple[object, ...]:
+        return (*super().structure, self.step)
+
     def build(self, tables: Sequence[pd.DataFrame]) -> Block:
-        name = str(self.replicate)
-        column = pd.concat([table[self.replicate] for table in tables])
-        days, dated = as_days(name, column)
-        distinct = np.unique(_checks.all_finite(name, days, column.index))
-        if len(distinct) < 2:
-            raise InputError(f"An AR1 needs at least two distinct values of {self.replicate!r}.")
-        step = self.step or float(np.diff(distinct).min())
-        steps = np.arange(self._steps(column, distinct[0], step).max() + 1)
-        return Repeated(self.base, self._index(distinct[0] + step * steps, dated), self.rho)
+        columns = [table[self.replicate] for table in tables]
+        steps = learn_steps(columns, self.step)
+        count = max(steps.numbers(column).max() for column in columns) + 1
+        self._require_few(count)
+        block = _Stepped(self.base, steps.labels(np.arange(count)).rename(self.replicate), self.rho)
+        block.steps = steps
+        return block
 
-    def _steps(self, values: pd.Series, start: float, step: float) -> Array:
-        days, _ = as_days(str(self.replicate), values)
-        steps = (days - start) / step
-        if (uneven := ~(np.abs(steps - np.rint(steps)) < _WHOLE_STEP)).any():
-            raise InputError(
-                f"{self.replicate!r} is not a whole number of steps of {step:g} in "
-                f"{_checks.describe_rows(uneven, values.index)}. Number the periods, or give a "
-                "step."
-            )
-        if np.abs(steps).max(initial=0) > _MOST_STEPS:
-            raise InputError(f"{self.replicate!r} spans over {_MOST_STEPS:,} steps of {step:g}.")
-        return np.rint(steps).astype(int)
-
-    def _index(self, days: Array, dated: bool) -> pd.Index:
-        return (as_dates(days) if dated else pd.Index(days)).rename(self.replicate)
-
-    def _grid(self, block: Repeated) -> tuple[float, float, bool]:
-        """The first level, the step, and whether they count days."""
-        days, dated = as_days("levels", block.levels)
-        return days[0], np.ptp(days) / (len(days) - 1), dated
+    def _positions(self, block: Repeated, data: pd.DataFrame) -> tuple[Array, int]:
+        """Each row's steps from the block's first level, and the number of that level."""
+        assert isinstance(block, _Stepped)
+        first = -int(block.counted.argmax())
+        return block.steps.numbers(data[self.replicate]) - first, first
 
     def _codes(self, block: Repeated, data: pd.DataFrame) -> Array:
-        start, step, _ = self._grid(block)
-        steps = self._steps(data[self.replicate], start, step)
-        return np.where((steps >= 0) & (steps < len(block.levels)), steps, -1)
+        positions, _ = self._positions(block, data)
+        return np.where((positions >= 0) & (positions < len(block.levels)), positions, -1)
 
     def _more_levels(self, block: Repeated, data: pd.DataFrame) -> pd.Index:
-        start, step, dated = self._grid(block)
-        steps = self._steps(data[self.replicate], start, step)
-        earlier = self._index(start + step * np.arange(steps.min(), 0), dated)
-        later = self._index(start + step * np.arange(len(block.levels), steps.max() + 1), dated)
-        return earlier.append([block.levels, later])
+        assert isinstance(block, _Stepped)
+        positions, first = self._positions(block, data)
+        reach = np.arange(
+            positions.min(initial=0), positions.max(initial=len(block.levels) - 1) + 1
+        )
+        return block.steps.labels(first + reach).rename(self.replicate)
 
 
 class WalkEffect(Effect):
@@ -223,6 +245,14 @@ class WalkEffect(Effect):
     order: int
     knots: TimeAxis | int  # or their number, to spread over the data
     period: float | None
+
+    @property
+    def times(self) -> list[Column]:
+        return list(self.coords)
+
+    @property
+    def follows_data(self) -> bool:
+        return not isinstance(self.knots, TimeAxis)
 
     def build(self, tables: Sequence[pd.DataFrame]) -> Block:
         knots = self.knots if isinstance(self.knots, TimeAxis) else self._spread(self.knots, tables)

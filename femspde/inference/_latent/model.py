@@ -13,6 +13,7 @@ from femspde._errors import InputError
 from femspde._types import Array, Params
 from femspde.fields import Block, Field, Parameter, checked_value, real
 from femspde.inference._latent.effects import Effect
+from femspde.inference._latent.joining import aligned, shared_effect
 from femspde.inference._latent.observations import ObservationModel
 from femspde.inference._latent.predictor import LinearPredictor
 from femspde.inference._latent.starts import block_starts, require_variation
@@ -86,7 +87,7 @@ class LatentModel:
                         f"priors: give the prior of the coefficient {key!r} to its own Model."
                     )
         responses = {f"{name}.": part.responses[""] for name, part in parts.items()}
-        return cls(responses, priors, solver, parts)
+        return cls(aligned(responses), priors, solver, parts)
 
     def __getstate__(self) -> dict[str, object]:
         state = {**vars(self), "solver": portable(self.solver)}
@@ -98,12 +99,7 @@ class LatentModel:
             self.effects[name] = effect
             self._owners[name] = prefix
             return
-        first = self.effects[name]
-        if first.base is not effect.base or first.replicate != effect.replicate:
-            raise InputError(
-                f"Two models have different fields called {name!r}. Use one object to share a "
-                "field, and different names to keep them apart."
-            )
+        self.effects[name] = shared_effect(name, self.effects[name], effect)
         self.loadings[prefix, name] = f"{prefix}{name}.scale"
 
     # Parameters and priors

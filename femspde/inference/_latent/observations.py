@@ -2,20 +2,25 @@
 
 import copy
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from femspde import _checks
-from femspde._errors import InputError
+from femspde._errors import InputError, InputWarning, warn
 from femspde._types import Array, Column, Params
 from femspde.inference._families import Family, Likelihood, report_faults
+from femspde.inference._latent import longitudes
+from femspde.inference._latent.by_level import for_data
 from femspde.inference._latent.coefficients import Coefficients
-from femspde.inference._latent.formula import Formula, require_columns
+from femspde.inference._latent.formula import Formula
+from femspde.inference._latent.schema import Roles, Schema
 from femspde.inference._latent.support import Support
+from femspde.inference._latent.tables import holds_numbers, is_missing, require_columns
 from femspde.inference._latent.terms import Term, effect_of, spatial_meshes
 from femspde.inference._priors import Hyperprior, Normal
+from femspde.mesh import _crs
 
 _NEIGHBOUR_ROWS = range(100, 10**6 + 1)  # with fewer the pairs say little; more take too long
 _NEIGHBOUR_PAIRS = 5000
@@ -35,8 +40,9 @@ class Provenance:
 class ObservationModel:
     """y | η for one response, and how its rows read the fields and the covariates.
 
-    `data` holds the n_rows rows that are observed and complete. `y`, and each of the family's
-    `columns`, is (n_rows,). `start_params` are the family's values that the data suggest.
+    `data` holds the n_rows rows that are observed and complete, and `schema` what their columns
+    mean. `y`, and each of the family's `columns`, is (n_rows,). `start_params` are the family's
+    values that the data suggest.
     """
 
     def __init__(
@@ -63,7 +69,11 @@ class ObservationModel:
         self.provenance = self._select_rows(data, gaps, missing, crs)
         areal = [] if support.region is None else [support.region]
         kept = dict.fromkeys([*self.formula.responses, *gaps, *areal, *support.span])
-        self.data = pd.DataFrame(data.loc[self.provenance.used, list(kept)])
+        rows = pd.DataFrame(data.loc[self.provenance.used, list(kept)])
+        roles = self._roles()
+        self.schema = Schema(self._with_unbroken_longitudes(rows, roles.longitude), roles)
+        self.data = self.schema.data
+        self.effects = {name: for_data(effect, self.data) for name, effect in self.effects.items()}
         self.y, self.columns = self.observations(self.data)
 
         self.likelihood = Likelihood(family, self.y, self.columns)
@@ -76,10 +86,60 @@ class ObservationModel:
         self._find_starts(covariates)
         self._check_family(covariates)
 
+    def _roles(self) -> Roles:
+        effects = self.effects.values()
+        support = self.support
+        clock = [*([] if support.time is None else [support.time]), *support.span]
+        times = [*clock, *(c for effect in effects for c in effect.times)]
+        covariates = [*self.formula.covariates, *(e.by for e in effects if e.by is not None)]
+        own_coords = [c for effect in effects for c in effect.coords]
+        on_sphere = support.coords and any(mesh.radius for mesh in self.meshes)
+        counts_east = on_sphere and support.coords[0] in (*covariates, *own_coords)
+        return Roles(
+            numbers=[*support.coords, *own_coords, *([self.offset] if self.offset else [])],
+            times=times,
+            groups=[c for effect in effects for c in effect.groups],
+            covariates=covariates,
+            clock=clock,
+            longitude=support.coords[0] if counts_east else None,
+        )
+
+    def _with_unbroken_longitudes(self, rows: pd.DataFrame, name: Column | None) -> pd.DataFrame:
+        """A trend must not jump by 360° within a region. Where the user has named particular
+        longitudes, in a comparison or as knots, their convention stands."""
+        if name not in rows or not holds_numbers(rows[name]) or self.formula.compares(name):
+            return rows
+        if any(
+            name in effect.coords and not effect.follows_data for effect in self.effects.values()
+        ):
+            return rows
+        given = rows[name].to_numpy(dtype=float)
+        unbroken = longitudes.unbroken(given)
+        if unbroken is not given:
+            warn(
+                f"{name!r} is a covariate, and jumps by 360° within the data. It is counted from "
+                f"{np.nanmin(unbroken):g} to {np.nanmax(unbroken):g} instead.",
+                InputWarning,
+            )
+            rows[name] = unbroken
+        return rows
+
+    def read(self, table: pd.DataFrame, support: Support) -> pd.DataFrame:
+        """A new table in the terms of the data: its CRS, types, labels, zone and longitudes."""
+        placed = _crs.placed(table, support.coords, support.region, self.provenance.crs)
+        return self.schema.read(placed, support.span)
+
+    def with_data(self, data: pd.DataFrame, crs: str | None) -> "ObservationModel":
+        """The same model of the same rows, given in another CRS or time zone."""
+        parts = (self.support, self.terms, self.family, self.offset, self._priors)
+        other = ObservationModel(self.formula.text, data, *parts, "error", crs)
+        other.provenance = replace(self.provenance, crs=crs)
+        return other
+
     def _select_rows(
         self, data: pd.DataFrame, gaps: Mapping[Column, Array], missing: str, crs: str | None
     ) -> Provenance:
-        observed = data[self.formula.responses].notna().all(axis=1).to_numpy()
+        observed = self.observed(data)
         used = observed.copy()
         for column, rows in gaps.items():
             if missing == "error" and (rows & used).any():
@@ -95,10 +155,18 @@ class ObservationModel:
             )
         return Provenance(used, crs, int(np.sum(~observed)), int(np.sum(observed & ~used)))
 
+    def observed(self, data: pd.DataFrame) -> Array:
+        """Whether each row has a response."""
+        observed = np.ones(len(data), bool)
+        for column in self.formula.responses:
+            observed &= ~is_missing(data[column])
+        return observed
+
     def _find_starts(self, covariates: Array) -> None:
-        rough = self.likelihood.start_predictor(self.y, self.columns) - self.offsets(self.data)
+        rough = self.likelihood.start_predictor(self.y, self.columns)
         if self.support.total:
             rough = rough / self.measures(self.data, self.support)
+        rough = rough - self.offsets(self.data)
         self.coefficients = Coefficients(self.formula.names, covariates, rough, self._priors)
         noise = self._neighbour_noise(rough - covariates @ self.coefficients.centre)
         self.start_params = self.likelihood.start_params(self.y, self.columns, noise)
@@ -159,7 +227,7 @@ class ObservationModel:
             everywhere += [c for c in self.family.columns.values() if isinstance(c, str)]
         needed |= dict.fromkeys(everywhere, np.ones(len(data), bool))
         require_columns(name, data, needed)
-        return {column: data[column].isna().to_numpy() & rows for column, rows in needed.items()}
+        return {column: is_missing(data[column]) & rows for column, rows in needed.items()}
 
     def family_columns(self, data: pd.DataFrame) -> dict[str, Array]:
         columns = {role: _numbers(data, role, c) for role, c in self.family.columns.items()}
@@ -187,10 +255,8 @@ class ObservationModel:
 
     def known_part(self, covariates: Array, data: pd.DataFrame, support: Support) -> Array:
         """η where the latent vector is zero: the offsets, and the coefficients at their centre."""
-        fixed = covariates @ self.coefficients.centre
-        if support.total:
-            fixed = fixed * self.measures(data, support)
-        return fixed + self.offsets(data)
+        known = covariates @ self.coefficients.centre + self.offsets(data)
+        return known * self.measures(data, support) if support.total else known
 
     def family_params(self, prefix: str, params: Params) -> dict[str, float]:
         """The family's values among a model's."""

@@ -12,7 +12,7 @@ from femspde import _checks
 from femspde._errors import InputError
 from femspde._types import Array, Column, Sparse
 from femspde.fields import TimeAxis, as_days
-from femspde.inference._latent.formula import require_columns
+from femspde.inference._latent.tables import require_columns
 from femspde.mesh import Mesh, _averages, _regions
 
 ColumnNames: TypeAlias = Column | Iterable[Column] | None

@@ -19,7 +19,8 @@ class Term:
 
     Args:
         field: Any field.
-        by: A column that multiplies the field: a coefficient that varies in space.
+        by: A column of numbers that multiplies the field: a coefficient that varies in space. With
+            categories or text, each level gets a field of its own, with the same parameters.
         coords: Columns to read in place of the model's. With an interval mesh, this makes the field
             a smooth effect of a covariate.
         replicate: A column whose levels each get an independent copy with the same parameters.

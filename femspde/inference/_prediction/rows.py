@@ -54,6 +54,7 @@ class PredictionRows:
         table = self._table(new)
         self.index = table.index
         self.support = self._support(table, region, span, total)
+        table = self.response.read(table, self.support)
         averaged = (region is not None or span is not None) and kind != "latent"
         if (self.support.total or averaged) and not self.response.likelihood.on_response_scale:
             raise InputError(
@@ -69,7 +70,7 @@ class PredictionRows:
     def _table(self, new: NewRows) -> pd.DataFrame:
         support = self.response.support
         if _crs.is_geo(new):
-            return _crs.with_coordinates(new, support.coords, self.response.provenance.crs)
+            return new if new.ndim == 2 else new.to_frame("geometry")
         if isinstance(new, np.ndarray | list | tuple) and support.coords:
             names = [*support.coords, *([] if support.time is None else [support.time])]
             return pd.DataFrame(_checks.points("new", new, (len(names),)), columns=names)
@@ -105,6 +106,9 @@ class PredictionRows:
         return complete
 
     def _leave_out_uncovered(self, table: pd.DataFrame, lenient: bool) -> None:
+        if lenient and self.response.formula.covariates:
+            complete = table if self.usable.all() else table[self.usable]
+            self.usable[self.usable] = self.response.formula.defined(complete)
         for name, effect in self.response.effects.items():
             block = self._posterior.model.blocks[name]
             rest = table[self.usable]

@@ -13,6 +13,8 @@ from femspde.fields import TimeAxis, as_dates
 from femspde.inference._families import WEIGHT, PointProcess
 from femspde.inference._latent import (
     ColumnNames,
+    Roles,
+    Schema,
     Terms,
     as_table,
     as_terms,
@@ -20,6 +22,8 @@ from femspde.inference._latent import (
     effect_of,
     require_columns,
     spatial_meshes,
+    western_limit,
+    wrapped,
 )
 from femspde.inference._model import Model, assemblies_of
 from femspde.inference._priors import Priors
@@ -35,13 +39,15 @@ _ON_THE_EDGE = 1e-9  # of the window's size: an event this far outside is on its
 
 
 def _covariates_at(
-    rows: pd.DataFrame, covariates: Covariates, coords: list[Column], mesh: Mesh
+    rows: pd.DataFrame, covariates: Covariates, coords: list[Column], mesh: Mesh, crs: str | None
 ) -> pd.DataFrame:
     from scipy.spatial import KDTree
 
     if callable(covariates):
         return as_table("What covariates returns", covariates(rows.copy())).set_axis(rows.index)
     table = as_table("covariates", covariates)
+    if _crs.is_geo(table):
+        table = _crs.with_coordinates(table, coords, crs, "covariates")
     require_columns("covariates", table, coords)
     cartesian = geometry_of(mesh).cartesian
     places = cartesian(rows[coords])
@@ -98,10 +104,14 @@ def cox_process(
     if mesh is None and not spatial:
         raise InputError("A point pattern needs a field in space, or a mesh to integrate on.")
     mesh = spatial[0] if mesh is None else require_mesh(mesh)
-    table, _, crs = _crs.adopt(table, tuple(names), [mesh])
-    require_columns("events", table, [*names, *([] if time is None else [time])])
+    table, found, crs = _crs.adopt(table, tuple(names), [mesh])
+    names = list(found)
+    clock = [] if time is None else [time]
+    require_columns("events", table, [*names, *clock])
     if not len(table):
         raise InputError("events is empty, so the intensity has no finite estimate.")
+    schema = Schema(table[[*names, *clock]], Roles(numbers=names, times=clock, clock=clock))
+    table = schema.data
     window = _regions.as_polygons("window", _crs.transformed(window, crs))
     tolerant = window.buffer(_ON_THE_EDGE * np.sqrt(shapely.area(window)))
     if (outside := ~_regions.covers(tolerant, geometry_of(mesh).cartesian(table[names]))).any():
@@ -110,14 +120,16 @@ def cox_process(
         )
 
     points, weights = _averages.quadrature(mesh, window)
+    if mesh.radius is not None:
+        points[:, 0] = wrapped(points[:, 0], western_limit(table[names[0]].to_numpy(dtype=float)))
     nodes = pd.DataFrame(points, columns=names).assign(**{WEIGHT: weights})
     if time is not None:
         axes = [e.base.axis for e in map(effect_of, terms.values()) if e.spatial and e.base.axis]
-        nodes = _through_time(nodes, table[time], axes, span)
+        nodes = _through_time(nodes, table[time], axes, span, schema)
     at_events = table[nodes.columns.drop(WEIGHT)].assign(**{WEIGHT: 0.0})
     rows = pd.concat([at_events, nodes], ignore_index=True)
     if covariates is not None:
-        extra = _covariates_at(rows.drop(columns=WEIGHT), covariates, names, mesh)
+        extra = _covariates_at(rows.drop(columns=WEIGHT), covariates, names, mesh, crs)
         rows = rows.join(extra.drop(columns=rows.columns, errors="ignore"))
     rows[_EVENT] = 1.0 * (rows.index < len(table))
     model = Model(
@@ -134,11 +146,17 @@ def cox_process(
 
 
 def _through_time(
-    nodes: pd.DataFrame, times: pd.Series, axes: Sequence[TimeAxis], span: Times | None
+    nodes: pd.DataFrame,
+    times: pd.Series,
+    axes: Sequence[TimeAxis],
+    span: Times | None,
+    schema: Schema,
 ) -> pd.DataFrame:
     if not axes:
         raise InputError("time needs a space-time field.")
     axis = axes[0]
+    if span is not None and np.ndim(span) == 1:
+        span = schema.times("span", pd.Index(span))
     start, end = axis.closed[[0, -1]] if span is None else axis.days(span, "span")
     days = axis.days(times)
     if (outside := (days < start) | (days > end)).any():
@@ -150,7 +168,7 @@ def _through_time(
     steps = np.diff(ends)
     instants = np.r_[ends, ends[:-1] + steps / 2]
     lengths = np.r_[np.convolve(steps, [1, 1]), 4 * steps] / 6
-    labels = as_dates(instants) if axis.dated else instants
+    labels = schema.instants(as_dates(instants)) if axis.dated else instants
     layers = [
         nodes.assign(**{str(times.name): label, WEIGHT: nodes[WEIGHT] * length})
         for label, length in zip(labels, lengths, strict=True)

@@ -157,7 +157,10 @@ class Mapper:
                 raise InputError("times needs a space-time field.")
             return None
         times = pd.Index(axes[0].labels if asked is None else np.atleast_1d(asked))
-        return times if times.dtype.kind in "iufM" else as_dates(as_days("times", times)[0])
+        if asked is not None:
+            times = self.response.schema.times("times", times)
+        plain = isinstance(times.dtype, np.dtype) and times.dtype.kind in "iufM"
+        return times if plain else as_dates(as_days("times", times)[0])
 
     def _require_covariates(self) -> None:
         support = self.response.support
@@ -187,7 +190,8 @@ class Mapper:
                 x, y = (np.where(np.isfinite(a), a, np.nan) for a in self._to_model.transform(x, y))
             table = pd.DataFrame(dict(zip(support.coords, (x, y), strict=True)))
             if raster.times is not None:
-                table[support.time] = raster.times[cells // (len(raster.x) * len(raster.y))]
+                times = self.response.schema.instants(raster.times)
+                table[support.time] = times[cells // (len(raster.x) * len(raster.y))]
             for name, source in self._covariates.items():
                 table[name] = self._covariate(name, source, table, cells)
             yield cells, table

@@ -1,9 +1,13 @@
 """The container of a saved fit: a zip of one JSON manifest and plain arrays. No pickle."""
 
+import datetime
+import decimal
 import io
 import json
 import math
+import re
 import zipfile
+import zoneinfo
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, TypeAlias
 
@@ -16,7 +20,7 @@ from femspde._errors import InputError
 from femspde._types import Array, FilePath
 
 FORMAT = "femspde-fit"
-VERSION = 2  # the newest that can be read; a file has the oldest that holds its content
+VERSION = 2  # which is written, and the newest that can be read
 _PLAIN_KINDS = "biufMm"  # of NumPy's types: booleans, numbers and times
 
 Json: TypeAlias = Any  # its shape is checked as it is read
@@ -24,12 +28,26 @@ Json: TypeAlias = Any  # its shape is checked as it is read
 
 class Entry(NamedTuple):
     """How an object is stored: by a class's name, its constructor's arguments and, for a field,
-    its parameters. `version` is the first of the format that has this class."""
+    its parameters."""
 
     name: str
     arguments: Mapping[str, object]
     params: Mapping[str, float | None] | None = None
-    version: int = 1
+
+
+def _zone_name(zone: datetime.tzinfo) -> str | float:
+    """Its name in the IANA database or, if it has none, its offset in seconds."""
+    if name := getattr(zone, "key", None) or getattr(zone, "zone", None):  # zoneinfo, or pytz
+        return str(name)
+    if found := re.fullmatch(r"tzfile\('(?:.*zoneinfo/)?(\w.*)'\)", repr(zone)):  # dateutil
+        return found[1]
+    return (zone.utcoffset(datetime.datetime(2000, 1, 1)) or datetime.timedelta()).total_seconds()
+
+
+def _zone(name: str | float) -> datetime.tzinfo:
+    if isinstance(name, str):
+        return zoneinfo.ZoneInfo(name)
+    return datetime.timezone(datetime.timedelta(seconds=name))
 
 
 class Writer:
@@ -37,7 +55,6 @@ class Writer:
 
     def __init__(self, describe: Callable[[object], Entry]) -> None:
         self._describe = describe
-        self._version = 1
         self._arrays: list[Array] = []
         self._objects: list[Json] = []
         # By id: the object's number, and the object itself so that its id is not used again.
@@ -47,7 +64,7 @@ class Writer:
         encoded = self._encode(content)
         manifest = {
             "format": FORMAT,
-            "version": self._version,
+            "version": VERSION,
             "femspde": program,
             "objects": self._objects,
             "content": encoded,
@@ -80,9 +97,24 @@ class Writer:
             return self._table(value)
         if hasattr(value, "wkb_hex"):
             return {"geometry": value.wkb_hex}
-        if hasattr(value, "isoformat"):
-            return {"date": value.isoformat()}
-        return {"object": self._object(value)}
+        return self._label(value) or {"object": self._object(value)}
+
+    def _label(self, value: object) -> Json:
+        """A value that a factor may have as a level, or None."""
+        match value:
+            case datetime.datetime():
+                return {"date": value.isoformat()}
+            case datetime.date():
+                return {"day": value.isoformat()}
+            case datetime.time():
+                return {"time": value.isoformat()}
+            case datetime.timedelta():
+                return {"nanoseconds": pd.Timedelta(value).value}
+            case decimal.Decimal():
+                return {"decimal": str(value)}
+            case pd.Interval():
+                return {"interval": self._encode([value.left, value.right, value.closed])}
+        return None
 
     def _table(self, table: pd.DataFrame) -> Json:
         levels = map(table.index.get_level_values, range(table.index.nlevels))
@@ -103,7 +135,8 @@ class Writer:
             starts = column.dt.start_time.to_numpy()
             return {"period": column.dtype.name, "values": self._encode(starts)}
         if isinstance(column.dtype, pd.DatetimeTZDtype):
-            return {"utc": self._encode(column.dt.tz_convert(None).to_numpy())}
+            utc = column.dt.tz_convert(None).to_numpy()
+            return {"utc": self._encode(utc), "zone": _zone_name(column.dtype.tz)}
         if isinstance(column.dtype, np.dtype) and column.dtype.kind in _PLAIN_KINDS:
             return {"values": self._encode(column.to_numpy())}
         codes, distinct = pd.factorize(column.to_numpy(dtype=object))
@@ -115,7 +148,6 @@ class Writer:
             stored = {"class": entry.name, "arguments": self._encode(entry.arguments)}
             if entry.params is not None:
                 stored["params"] = self._encode(entry.params)
-            self._version = max(self._version, entry.version)
             self._seen[id(value)] = (len(self._objects), value)
             self._objects.append(stored)
         number, _ = self._seen[id(value)]
@@ -165,6 +197,16 @@ class Reader:
                 return self._objects[number]
             case {"date": text}:
                 return pd.Timestamp(text)
+            case {"day": text}:
+                return datetime.date.fromisoformat(text)
+            case {"time": text}:
+                return datetime.time.fromisoformat(text)
+            case {"nanoseconds": count}:
+                return pd.Timedelta(count)
+            case {"decimal": text}:
+                return decimal.Decimal(text)
+            case {"interval": parts}:
+                return pd.Interval(*self._decode(parts))
             case {"geometry": text}:
                 import shapely
 
@@ -190,7 +232,8 @@ class Reader:
             case {"period": dtype, "values": values}:
                 return pd.Series(self._decode(values)).dt.to_period(pd.PeriodDtype(dtype).freq)
             case {"utc": values}:
-                return pd.Series(self._decode(values)).dt.tz_localize("UTC")
+                utc = pd.Series(self._decode(values)).dt.tz_localize("UTC")
+                return utc.dt.tz_convert(_zone(column.get("zone", 0)))
             case {"distinct": distinct, "codes": codes}:
                 # The code −1, for a missing value, reaches the None at the end.
                 choices = pd.Series([*self._decode(distinct), None], dtype=object).to_numpy()

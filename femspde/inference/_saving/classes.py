@@ -60,7 +60,7 @@ def describe(value: object) -> Entry:
     if isinstance(value, fields.Field):
         return Entry(name, fields.block_of(value).arguments, value.params)
     if isinstance(value, _priors.SciPyPrior):
-        return Entry(name, _scipy_arguments(value.distribution), version=2)
+        return Entry(name, _scipy_arguments(value.distribution))
     return Entry(name, _arguments(value))
 
 

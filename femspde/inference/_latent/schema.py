@@ -1,0 +1,228 @@
+"""What each column meant in the data, so that it means the same in every later table."""
+
+from collections.abc import Collection, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+import pandas as pd
+
+from femspde import _checks
+from femspde._errors import InputError, InputWarning, warn
+from femspde._types import Column
+from femspde.inference._latent import longitudes
+from femspde.inference._latent.labels import label_codes, listed
+from femspde.inference._latent.tables import (
+    as_numbers,
+    holds_numbers,
+    is_whole,
+    plain,
+    without_categories,
+)
+from femspde.inference._latent.zones import Zone, as_times, in_zone, zone_of
+
+_YEARS = (1000, 9999)
+
+
+@dataclass(frozen=True)
+class Roles:
+    """The columns that a model reads, by what for. A column may have several roles.
+
+    `clock` are the times of the fields in space and time, which share one zone, and `longitude`
+    is that of a sphere, if it is also read as a plain number.
+    """
+
+    numbers: Collection[Column] = ()
+    times: Collection[Column] = ()
+    groups: Collection[Column] = ()
+    covariates: Collection[Column] = ()
+    clock: Sequence[Column] = ()
+    longitude: Column | None = None
+
+
+class Kind(Protocol):
+    """What one column holds."""
+
+    def read(self, column: pd.Series) -> pd.Series:
+        """The column of a new table, in the data's terms."""
+
+
+@dataclass(frozen=True)
+class Numbers:
+    """Numbers or booleans."""
+
+    def read(self, column: pd.Series) -> pd.Series:
+        return as_numbers(f"The column {column.name!r}, as in the data,", column)
+
+
+@dataclass(frozen=True)
+class Longitudes:
+    """Degrees east, counted from `west`."""
+
+    west: float
+
+    def read(self, column: pd.Series) -> pd.Series:
+        degrees = longitudes.wrapped(Numbers().read(column).to_numpy(dtype=float), self.west)
+        return pd.Series(degrees, column.index, name=column.name)
+
+
+@dataclass(frozen=True)
+class Durations:
+    """Lengths of time."""
+
+    def read(self, column: pd.Series) -> pd.Series:
+        return without_categories(column)
+
+
+@dataclass(frozen=True)
+class Times:
+    """Timestamps in a `zone`, or in none. If each began a year, they are `yearly`."""
+
+    zone: Zone
+    yearly: bool = False
+
+    def read(self, column: pd.Series) -> pd.Series:
+        column = without_categories(column)
+        if column.isna().all():
+            return column
+        whole_days = pd.api.types.infer_dtype(column) in ("date", "period")
+        if holds_numbers(column) or column.dtype.kind == "m":
+            column = self._years(column)
+            whole_days = True
+        return in_zone(as_times(column, self.zone), self.zone, whole_days=whole_days)
+
+    def _years(self, column: pd.Series) -> pd.Series:
+        given = column.dropna()
+        whole = holds_numbers(given) and is_whole(given.to_numpy(dtype=float))
+        if self.yearly and whole and given.between(*_YEARS).all():
+            return pd.to_datetime(column.astype("Int64").astype("string"), format="%Y")
+        raise InputError(f"{column.name!r} holds numbers, but the data had dates there.")
+
+
+@dataclass(frozen=True, eq=False)
+class Labels:
+    """Some `levels`, of the type `dtype`. Other labels are kept, for each term to judge."""
+
+    levels: pd.Index
+    dtype: object
+
+    def read(self, column: pd.Series) -> pd.Series:
+        categorical = isinstance(self.dtype, pd.CategoricalDtype)
+        alike = column.dtype == self.dtype and column.dtype != object
+        if alike and not categorical:
+            return column
+        codes = label_codes(self.levels, column)
+        levels = self.levels
+        if (other := (codes < 0) & column.notna().to_numpy()).any():
+            which, more = pd.factorize(column[other].astype(object))
+            self._warn_of_another_kind(column, pd.Index(more), bool((codes >= 0).any()))
+            codes[other] = len(levels) + which
+            levels = levels.astype(object).append(pd.Index(more, dtype=object))
+        ordered = getattr(self.dtype, "ordered", False)
+        values = pd.Categorical.from_codes(codes, levels, ordered=ordered)
+        labelled = pd.Series(values, column.index, name=column.name)
+        return labelled if categorical else without_categories(labelled)
+
+    def _warn_of_another_kind(self, column: pd.Series, more: pd.Index, matched: bool) -> None:
+        is_text = [labels.inferred_type == "string" for labels in (more, self.levels)]
+        if not matched and is_text[1] and not is_text[0]:
+            warn(
+                f"None of the labels in {column.name!r} ({listed(more)}) is among the data's, "
+                f"which were text ({listed(self.levels)}). Are these their codes?",
+                InputWarning,
+            )
+
+
+class Schema:
+    """The `kinds` of a model's columns, and the `zone` of its clock. `data` is the table that they
+    were learned from, in plain types; learning from that again gives the same schema, which is how
+    a saved fit keeps it."""
+
+    def __init__(self, data: pd.DataFrame, roles: Roles) -> None:
+        columns = {name: _typed(column, roles) for name, column in data.items()}
+        clock = [
+            name for name in roles.clock if name in columns and columns[name].dtype.kind == "M"
+        ]
+        self.zone = next(filter(None, (zone_of(columns[name]) for name in clock)), None)
+        for name in clock:
+            columns[name] = in_zone(columns[name], self.zone)
+        read = {*roles.numbers, *roles.times, *roles.groups, *roles.covariates}
+        self.kinds = {name: _kind(columns[name], roles) for name in columns if name in read}
+        self._clock = self.kinds.get(clock[0]) if clock else None
+        self.data = _with_columns(data, columns)
+
+    def read(self, table: pd.DataFrame, span: Sequence[Column] = ()) -> pd.DataFrame:
+        """A new table in the data's terms. `span` names any columns of times of its own."""
+        kinds = self.kinds | ({} if self._clock is None else dict.fromkeys(span, self._clock))
+        present = [name for name in kinds if isinstance(table.get(name), pd.Series)]
+        return _with_columns(table, {name: kinds[name].read(table[name]) for name in present})
+
+    def times(self, name: str, values: pd.Index) -> pd.Index:
+        """Times that a user gives, as the clock reads them."""
+        if self._clock is None:
+            return values
+        return pd.Index(self._clock.read(pd.Series(values, name=name)))
+
+    def instants(self, utc: pd.Index) -> pd.Index:
+        """Knots, which are in UTC and have no zone, as the clock reads them."""
+        if self.zone is None or zone_of(utc) is not None:
+            return utc
+        return pd.DatetimeIndex(utc).tz_localize("UTC").tz_convert(self.zone)
+
+
+def _with_columns(table: pd.DataFrame, columns: dict[Column, pd.Series]) -> pd.DataFrame:
+    changed = pd.DataFrame(table).copy(deep=False)
+    for name, column in columns.items():
+        changed[name] = column
+    return changed
+
+
+def _typed(column: pd.Series, roles: Roles) -> pd.Series:
+    """One of the data's columns, in the type that its roles call for."""
+    name = column.name
+    column = plain(column)
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        used = np.bincount(column.cat.codes + 1, minlength=len(column.cat.categories) + 1)[1:] > 0
+        column = column if used.all() else column.cat.set_categories(column.cat.categories[used])
+    if name in roles.covariates or name in roles.groups or column.isna().all():
+        return column
+    if name in roles.times:
+        return _numbers_or_times(without_categories(column))
+    if name in roles.numbers and column.dtype.kind not in "Mm":
+        return as_numbers(f"The column {name!r}", column)
+    return column
+
+
+def _numbers_or_times(column: pd.Series) -> pd.Series:
+    if holds_numbers(column) or column.dtype.kind == "m":
+        return column
+    try:
+        return as_times(column)
+    except InputError:
+        with suppress(InputError):
+            return as_numbers(str(column.name), column)
+        raise
+
+
+def _kind(column: pd.Series, roles: Roles) -> Kind:
+    name = column.name
+    if column.dtype.kind == "M":
+        return Times(zone_of(column), _is_yearly(column.dropna()))
+    if column.dtype.kind == "m":
+        return Durations()
+    counted = name in roles.numbers or name in roles.times or name in roles.covariates
+    if holds_numbers(column) and counted:
+        if name == roles.longitude:
+            return Longitudes(longitudes.western_limit(_checks.floats(str(name), column)))
+        return Numbers()
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return Labels(column.cat.categories, column.dtype)
+    return Labels(pd.Index(column.dropna().unique(), tupleize_cols=False), column.dtype)
+
+
+def _is_yearly(times: pd.Series) -> bool:
+    # The first time settles most tables.
+    return all(
+        (some.dt.is_year_start & (some.dt.hour == 0)).all() for some in (times.iloc[:1], times)
+    )
