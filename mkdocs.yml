@@ -31,6 +31,7 @@ nav:
       - tutorials/latent-models.md
       - r-inla.md
   - Guides:
+      - tables.md
       - meshes.md
       - fields.md
       - gallery.md

@@ -82,6 +82,8 @@ class Source:
         except InputError as error:
             raise self.fault(error) from error
         column = self.table[name]
+        if numeric is False and name in self._reading.zoned:
+            return self._reading.zoned[name].where(column.notna())
         has_numbers = column.dtype.kind in "biuf"
         has_dates = column.dtype.kind == "M"
         if has_numbers or numeric is False or (has_dates and not numeric):

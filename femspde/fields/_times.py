@@ -28,7 +28,6 @@ def as_days(name: str, values: Times) -> tuple[Array, bool]:
     if isinstance(series.dtype, pd.PeriodDtype):
         series = series.dt.start_time
     if series.dtype.kind == "m":
-        series = series.astype("timedelta64[us]")
         return _checks.floats(name, series / _DAY), False
     if pd.api.types.is_numeric_dtype(series) or pd.api.types.infer_dtype(series) == "decimal":
         return _checks.floats(name, series), False

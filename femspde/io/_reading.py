@@ -43,10 +43,12 @@ def find_column(wanted: str, names: Iterable[Column]) -> Column:
 
 @dataclass
 class Reading:
-    """A table, and for each ambiguous column the error that using it would be."""
+    """A table, and for each ambiguous column the error that using it would be. The table
+    has times in UTC; `zoned` keeps the text of those that came with an offset."""
 
     table: pd.DataFrame
     doubts: dict[Column, InputError]
+    zoned: dict[Column, pd.Series]
 
     def require_clear(self, columns: Iterable[Column]) -> None:
         for column in columns:
@@ -152,7 +154,9 @@ def read(
                     require_no_code(name, table[name])
         except InputError as error:
             doubts[name] = error
-    return Reading(table, doubts)
+    dated_texts = {name: text for name, text in texts.items() if table[name].dtype.kind == "M"}
+    zoned = {name: text.text() for name, text in dated_texts.items() if text.has_offsets}
+    return Reading(table, doubts, zoned)
 
 
 def read_table(

@@ -63,6 +63,11 @@ class TextColumn:
     def has_commas(self) -> bool:
         return self._numeric and bool(self._tidy.str.contains(",").any())
 
+    @property
+    def has_offsets(self) -> bool:
+        """Whether some value ends as a time with a zone does."""
+        return bool(self._tidy.str.contains(r"[T ]\d\d.*(?:Z|[-+]\d\d(?::?\d\d)?)$").any())
+
     def _example(self, mask: pd.Series) -> str:
         value = self._given[mask].iloc[0]
         return f"{value!r} (line {self._cells.index[self._cells.to_numpy() == value][0]})"

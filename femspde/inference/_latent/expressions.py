@@ -15,9 +15,11 @@ from femspde.inference._latent.r_spellings import refuse_caret
 
 Value = Any  # whatever a user's expression gives
 _TYPES = {"bool", "float", "int", "str"}
-_ROW_BY_ROW = {"C", "I", "bs", "cc", "center", "cr", "cs", "poly", "scale", "standardize"}
+_STATEFUL = {"bs", "cc", "center", "cr", "cs", "poly", "scale", "standardize"}
+_ROW_BY_ROW = _STATEFUL | {"C", "I"}
 _ROW_BY_ROW |= {"abs", "exp", "exp10", "exp2", "log", "log10", "log2", "np.where", "np.clip"}
 _ROUNDING = 1e-7  # of a spline's limits, which single precision may overstep
+_SAME_VALUE = 1e-11  # of the largest: vectorised and scalar arithmetic round apart
 _SINGLE_ROWS = 8  # that are tried alone
 _TRIED_ROWS = 1000  # that are tried together
 
@@ -134,6 +136,13 @@ class Expression:
 
         own = {name: columns[column] for name, column in self.reads.items()}
         names = _transforms() | self._learned | own
+        # formulaic keeps the state of only one among calls that are spelled alike.
+        tree = copy.deepcopy(tree)
+        for k, node in enumerate(ast.walk(tree)):
+            match node:
+                case ast.Call(ast.Name(name) as function) if name in _STATEFUL:
+                    function.id = f"_{name}_{k}"
+                    names[function.id] = _transforms()[name]
         with np.errstate(all="ignore"):
             return stateful_eval(ast.unparse(tree), names, None, state, None)
 
@@ -159,10 +168,12 @@ class Expression:
 
     def _require_row_by_row(self, columns: Mapping[str, pd.Series], value: Value) -> None:
         whole = _as_array(value)
+        finite = whole[np.isfinite(whole)] if whole.dtype.kind == "f" else 0.0
+        tolerance = _SAME_VALUE * np.abs(finite).max(initial=0)
         for rows in _trials(len(next(iter(columns.values())))):
             some = {name: c.iloc[rows].reset_index(drop=True) for name, c in columns.items()}
             try:
-                same = _agree(_as_array(self(some)), whole[rows])
+                same = _agree(_as_array(self(some)), whole[rows], tolerance)
             except (ArithmeticError, LookupError, TypeError, ValueError):
                 same = False
             if not same:
@@ -204,9 +215,9 @@ def _as_array(value: Value) -> Array:
     return np.column_stack(list(value.values())) if isinstance(value, dict) else np.asarray(value)
 
 
-def _agree(first: Array, second: Array) -> bool:
+def _agree(first: Array, second: Array, tolerance: float) -> bool:
     if first.shape != second.shape:
         return False
     if first.dtype.kind == second.dtype.kind == "f":
-        return bool(np.allclose(first, second, rtol=1e-9, atol=0, equal_nan=True))
+        return bool(np.allclose(first, second, rtol=0, atol=tolerance, equal_nan=True))
     return bool(np.all((first == second) | (pd.isna(first) & pd.isna(second))))

@@ -1,5 +1,6 @@
 """The factors of a formula: columns and expressions, each either numbers or levels."""
 
+import re
 from collections.abc import Collection
 
 import numpy as np
@@ -10,7 +11,9 @@ from femspde._errors import InputError
 from femspde._types import Array
 from femspde.inference._latent.expressions import Coded, Expression, Value
 from femspde.inference._latent.labels import describe_unseen, label_codes
-from femspde.inference._latent.tables import holds_numbers, is_whole, plain
+from femspde.inference._latent.tables import has_long_integers, holds_numbers, is_whole, plain
+
+_SPELLS_NUMBERS = re.compile(r"\b(str|hashed)\b")  # as text, 2011.0 is not 2011
 
 
 def _has_labels(value: Value) -> bool:
@@ -71,11 +74,15 @@ class Factor:
             return self._inputs(data)[self.code]
         unlearned = self.expression
         integers = {name for name in self.columns if data[name].dtype.kind in "iu"}
+        exact = _SPELLS_NUMBERS.search(self.code) or any(
+            has_long_integers(data[c]) for c in integers
+        )
         try:
-            self.expression, value = unlearned.learn(self._inputs(data))
-            if not (integers and _has_labels(value)):
-                return value
-        except (TypeError, IndexError):
+            if not exact:
+                self.expression, value = unlearned.learn(self._inputs(data))
+                if not (integers and _has_labels(value)):
+                    return value
+        except (TypeError, ValueError, LookupError):
             if not integers:
                 raise
         self._integers = integers

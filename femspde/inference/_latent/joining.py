@@ -1,6 +1,7 @@
 """What responses must agree on to share a field: its structure, the CRS and the time zone."""
 
 import copy
+import itertools
 from collections.abc import Mapping
 
 import pandas as pd
@@ -31,18 +32,14 @@ def shared_effect(name: str, first: Effect, later: Effect) -> Effect:
 def aligned(responses: Mapping[str, ObservationModel]) -> dict[str, ObservationModel]:
     """The responses, each in the first known CRS and time zone of those it shares fields with."""
     found = dict(responses)
-    for prefix in found:
-        for other in found.values():
-            found[prefix] = _with_crs_of(found[prefix], other, _is_before(other, prefix, found))
-            found[prefix] = _with_zones_of(found[prefix], other)
+    for (k, prefix), (j, other) in itertools.permutations(enumerate(responses), 2):
+        found[prefix] = _with_crs_of(found[prefix], found[other], first=j < k)
+        found[prefix] = _with_zones_of(found[prefix], found[other])
     return found
 
 
-def _is_before(other: ObservationModel, prefix: str, found: dict[str, ObservationModel]) -> bool:
-    return list(found.values()).index(other) < list(found).index(prefix)
-
-
 def _with_crs_of(own: ObservationModel, other: ObservationModel, first: bool) -> ObservationModel:
+    """A known CRS gives way only to that of a response which comes `first`."""
     source = own.provenance.crs
     target = other.provenance.crs
     same_mesh = any(mesh is theirs for mesh in own.meshes for theirs in other.meshes)
@@ -69,7 +66,7 @@ def _shared_times(own: ObservationModel, other: ObservationModel) -> list[Column
 def _with_zones_of(own: ObservationModel, other: ObservationModel) -> ObservationModel:
     zone = next(filter(None, (zone_of(other.data[c]) for c in _shared_times(other, own))), None)
     lacking = [c for c in _shared_times(own, other) if zone_of(own.data[c]) is None]
-    if zone is None or not lacking or own is other:
+    if zone is None or not lacking:
         return own
     data = pd.DataFrame(own.data).copy()
     for column in dict.fromkeys(lacking):

@@ -19,6 +19,7 @@ _TRUTHS = {"true": 1, "false": 0}
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d{1,2})?")
 _DATE = re.compile(r"\d{4}-\d\d")
 _LABELS_SHOWN = 5
+_LABELS_JUDGED = 100
 
 
 def _of_number(number: float) -> Hashable:
@@ -99,6 +100,17 @@ def levels_of(columns: Sequence[pd.Series]) -> pd.Index:
     with suppress(TypeError):  # one table may have numbers where another has text
         levels = levels.sort_values()
     return levels.rename(name)
+
+
+def sorts_of(labels: pd.Index) -> set[str]:
+    """Which of numbers, text, and times with or without a zone the first labels stand for."""
+    sorts = set()
+    for meaning in map(_meaning, labels[:_LABELS_JUDGED].tolist()):
+        if isinstance(meaning, pd.Timestamp):
+            sorts.add("dates" if meaning.tz is None else "times with a zone")
+        else:
+            sorts.add("text" if isinstance(meaning, str) else "numbers")
+    return sorts
 
 
 def listed(labels: pd.Index) -> str:

@@ -91,17 +91,20 @@ class ObservationModel:
         support = self.support
         clock = [*([] if support.time is None else [support.time]), *support.span]
         times = [*clock, *(c for effect in effects for c in effect.times)]
-        covariates = [*self.formula.covariates, *(e.by for e in effects if e.by is not None)]
+        by = [effect.by for effect in effects if effect.by is not None]
         own_coords = [c for effect in effects for c in effect.coords]
-        on_sphere = support.coords and any(mesh.radius for mesh in self.meshes)
-        counts_east = on_sphere and support.coords[0] in (*covariates, *own_coords)
+        spheres = [e for e in effects if e.field is not None and e.field.mesh.radius]
+        eastings = [c for effect in spheres for c in (effect.coords or support.coords)[:1]]
+        flat = [c for effect in effects if effect not in spheres for c in effect.coords]
+        as_numbers = {*self.formula.covariates, *by, *flat}
         return Roles(
             numbers=[*support.coords, *own_coords, *([self.offset] if self.offset else [])],
             times=times,
             groups=[c for effect in effects for c in effect.groups],
-            covariates=covariates,
+            covariates=self.formula.covariates,
+            by=by,
             clock=clock,
-            longitude=support.coords[0] if counts_east else None,
+            longitude=next((c for c in eastings if c in as_numbers), None),
         )
 
     def _with_unbroken_longitudes(self, rows: pd.DataFrame, name: Column | None) -> pd.DataFrame:

@@ -5,14 +5,13 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Protocol
 
-import numpy as np
 import pandas as pd
 
 from femspde import _checks
 from femspde._errors import InputError, InputWarning, warn
 from femspde._types import Column
 from femspde.inference._latent import longitudes
-from femspde.inference._latent.labels import label_codes, listed
+from femspde.inference._latent.labels import label_codes, listed, sorts_of
 from femspde.inference._latent.tables import (
     as_numbers,
     holds_numbers,
@@ -37,6 +36,7 @@ class Roles:
     times: Collection[Column] = ()
     groups: Collection[Column] = ()
     covariates: Collection[Column] = ()
+    by: Collection[Column] = ()
     clock: Sequence[Column] = ()
     longitude: Column | None = None
 
@@ -112,24 +112,29 @@ class Labels:
         alike = column.dtype == self.dtype and column.dtype != object
         if alike and not categorical:
             return column
+        if self.levels.dtype.kind == "M":
+            column = Times(zone_of(self.levels)).read(column)
         codes = label_codes(self.levels, column)
         levels = self.levels
         if (other := (codes < 0) & column.notna().to_numpy()).any():
             which, more = pd.factorize(column[other].astype(object))
-            self._warn_of_another_kind(column, pd.Index(more), bool((codes >= 0).any()))
+            if not (codes >= 0).any():
+                self._warn_of_another_sort(column.name, pd.Index(more))
             codes[other] = len(levels) + which
             levels = levels.astype(object).append(pd.Index(more, dtype=object))
-        ordered = getattr(self.dtype, "ordered", False)
+        ordered = getattr(self.dtype, "ordered", False) and not other.any()  # those have no rank
         values = pd.Categorical.from_codes(codes, levels, ordered=ordered)
         labelled = pd.Series(values, column.index, name=column.name)
         return labelled if categorical else without_categories(labelled)
 
-    def _warn_of_another_kind(self, column: pd.Series, more: pd.Index, matched: bool) -> None:
-        is_text = [labels.inferred_type == "string" for labels in (more, self.levels)]
-        if not matched and is_text[1] and not is_text[0]:
+    def _warn_of_another_sort(self, name: Column, labels: pd.Index) -> None:
+        """Text may name a new group of any sort. Other labels are likelier a mistake."""
+        given = sorts_of(labels)
+        known = sorts_of(self.levels)
+        if not given & {"text", *known}:
             warn(
-                f"None of the labels in {column.name!r} ({listed(more)}) is among the data's, "
-                f"which were text ({listed(self.levels)}). Are these their codes?",
+                f"{name!r} holds {min(given)} ({listed(labels)}), but the data's labels were "
+                f"{min(known)} ({listed(self.levels)}), so none of them matches.",
                 InputWarning,
             )
 
@@ -147,7 +152,7 @@ class Schema:
         self.zone = next(filter(None, (zone_of(columns[name]) for name in clock)), None)
         for name in clock:
             columns[name] = in_zone(columns[name], self.zone)
-        read = {*roles.numbers, *roles.times, *roles.groups, *roles.covariates}
+        read = {*roles.numbers, *roles.times, *roles.groups, *roles.covariates, *roles.by}
         self.kinds = {name: _kind(columns[name], roles) for name in columns if name in read}
         self._clock = self.kinds.get(clock[0]) if clock else None
         self.data = _with_columns(data, columns)
@@ -182,15 +187,23 @@ def _typed(column: pd.Series, roles: Roles) -> pd.Series:
     """One of the data's columns, in the type that its roles call for."""
     name = column.name
     column = plain(column)
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        used = np.bincount(column.cat.codes + 1, minlength=len(column.cat.categories) + 1)[1:] > 0
-        column = column if used.all() else column.cat.set_categories(column.cat.categories[used])
+    if name in roles.by and name not in roles.covariates:
+        return _multipliers_or_labels(column)
     if name in roles.covariates or name in roles.groups or column.isna().all():
         return column
     if name in roles.times:
         return _numbers_or_times(without_categories(column))
     if name in roles.numbers and column.dtype.kind not in "Mm":
         return as_numbers(f"The column {name!r}", column)
+    return column
+
+
+def _multipliers_or_labels(column: pd.Series) -> pd.Series:
+    """Text is a factor, unless it spells fractions."""
+    if pd.api.types.infer_dtype(column) == "string":
+        with suppress(InputError):
+            if not is_whole(as_numbers("by", column.drop_duplicates()).to_numpy(dtype=float)):
+                return as_numbers("by", column)
     return column
 
 
@@ -211,7 +224,7 @@ def _kind(column: pd.Series, roles: Roles) -> Kind:
         return Times(zone_of(column), _is_yearly(column.dropna()))
     if column.dtype.kind == "m":
         return Durations()
-    counted = name in roles.numbers or name in roles.times or name in roles.covariates
+    counted = name in (*roles.numbers, *roles.times, *roles.covariates, *roles.by)
     if holds_numbers(column) and counted:
         if name == roles.longitude:
             return Longitudes(longitudes.western_limit(_checks.floats(str(name), column)))

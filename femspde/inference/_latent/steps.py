@@ -158,7 +158,7 @@ def _candidates(days: Array, zone: Zone, step: float | None) -> Iterator[Steps]:
         if on_clocks.size > 0:
             yield on_clocks
     yield steady
-    if zone is not None and whole_days >= 1:  # local days, given in another zone
+    if whole_days >= 1:  # local days, given in another zone
         yield replace(steady, size=whole_days, slack=_CLOCK_CHANGE)
     yield from _monthly(clocks, zone, step, _WANDERING_DAYS)
     yield from _monthly(clocks, zone, step, _CLOCK_CHANGE, early=_HALF_DAY)

@@ -52,6 +52,10 @@ def holds_numbers(column: pd.Series) -> bool:
     return isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf"
 
 
+def has_long_integers(column: pd.Series) -> bool:
+    return column.dtype.kind in "iu" and bool((column.abs() >= EXACT_INTEGERS).any())
+
+
 def plain(column: pd.Series) -> pd.Series:
     """The same values as NumPy's numbers, booleans or times, or as categories, text or objects."""
     if isinstance(column.dtype, pd.ArrowDtype):
@@ -62,13 +66,18 @@ def plain(column: pd.Series) -> pd.Series:
     if column.dtype == object:
         return _from_objects(column)
     if column.dtype.kind in "biuf" and not isinstance(column.dtype, np.dtype):
+        if column.hasnans and has_long_integers(column):
+            return column.astype(object)
         dtype = float if column.hasnans else column.dtype.numpy_dtype
         return pd.Series(column.to_numpy(dtype=dtype), column.index, name=column.name)
     return column
 
 
 def _from_objects(column: pd.Series) -> pd.Series:
-    if pd.api.types.infer_dtype(column) == "string":
+    kind = pd.api.types.infer_dtype(column)
+    if kind == "string":
+        return column
+    if kind == "integer" and column.hasnans and has_long_integers(column.dropna().infer_objects()):
         return column
     column = column.infer_objects()
     if column.dtype != object:
@@ -88,15 +97,17 @@ def without_categories(column: pd.Series) -> pd.Series:
     column = plain(column)
     if not isinstance(column.dtype, pd.CategoricalDtype):
         return column
-    categories = plain(pd.Series(column.cat.categories)).array
-    values = categories.take(column.cat.codes.to_numpy(), allow_fill=column.hasnans)
+    categories = plain(pd.Series(column.cat.categories))
+    if column.hasnans and has_long_integers(categories):
+        categories = categories.astype(object)
+    values = categories.array.take(column.cat.codes.to_numpy(), allow_fill=column.hasnans)
     return plain(pd.Series(values, column.index, name=column.name))
 
 
 def as_numbers(subject: str, column: pd.Series) -> pd.Series:
     """Numbers or booleans, also from text that spells them. `subject` opens the message."""
     column = without_categories(column)
-    if holds_numbers(column):
+    if holds_numbers(column) or pd.api.types.infer_dtype(column) == "integer":
         return column
     if column.dtype.kind in "Mm":
         raise InputError(f"{subject} must be numeric, but holds times.")

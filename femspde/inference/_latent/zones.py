@@ -12,6 +12,7 @@ from femspde.inference._latent.tables import without_categories
 
 Zone = datetime.tzinfo | None
 _WITH_OFFSET = r"[T ]\d\d.*(?:Z|[-+]\d\d(?::?\d\d)?)$"
+_TO_OFFSET = r"^.*(Z|[-+][\d:]+)$"
 
 
 def zone_of(column: pd.Series | pd.Index) -> Zone:
@@ -23,8 +24,8 @@ def is_utc(zone: Zone) -> bool:
 
 
 def as_times(column: pd.Series, zone: Zone = None) -> pd.Series:
-    """Dates, periods or ISO text as timestamps, in their own zone. Where that differs from row to
-    row they are given in UTC, and rows with none are taken to be in `zone`."""
+    """Dates, periods or ISO text as timestamps, in their own zone. Of several offsets, that is the
+    farthest from UTC. Rows with none, beside rows with one, are taken to be in `zone`."""
     column = without_categories(column)
     if isinstance(column.dtype, pd.PeriodDtype):
         return column.dt.start_time
@@ -38,24 +39,16 @@ def as_times(column: pd.Series, zone: Zone = None) -> pd.Series:
 def _parsed(values: pd.Series, zone: Zone) -> pd.Series:
     days, _ = as_days(str(values.name), values)
     utc = pd.Series(as_dates(days, "us"), name=values.name)
-    offsets = values.astype(str).str.strip().str.extract(f"({_WITH_OFFSET})")[0]
-    zoned = offsets.notna()
+    text = values.astype(str).str.strip()
+    zoned = text.str.contains(_WITH_OFFSET).astype(bool)
     if not zoned.any():
         return utc
-    times = utc.dt.tz_localize("UTC")
+    offsets = text[zoned].str.replace(_TO_OFFSET, r"\1", regex=True).drop_duplicates()
+    zones = [pd.Timestamp(value).tz for value in values[offsets.index]]
+    own = max(zones, key=lambda found: abs(found.utcoffset(None) or datetime.timedelta()))
+    times = utc.dt.tz_localize("UTC").dt.tz_convert(own)
     if not zoned.all():
-        if zone is None:
-            warn(
-                f"{values.name!r} has times with a time zone and times with none, such as "
-                f"{values[~zoned].iloc[0]!r}. Those are read as UTC.",
-                InputWarning,
-            )
-        else:
-            times[~zoned] = in_zone(utc[~zoned], zone).dt.tz_convert("UTC")
-        return times
-    # A column of text keeps its offset as its zone, if it has only one.
-    if values.astype(str).str.extract(r"(Z|[-+][\d:]+)\s*$")[0].nunique() == 1:
-        return times.dt.tz_convert(pd.Timestamp(values.iloc[0]).tz)
+        times[~zoned] = in_zone(utc[~zoned], zone or own).dt.tz_convert(own)
     return times
 
 
@@ -67,7 +60,7 @@ def in_zone(times: pd.Series, zone: Zone, *, whole_days: bool = False) -> pd.Ser
         if zone is None and not is_utc(own):
             warn(
                 f"{times.name!r} is in the time zone {own}, but the data's times had none, and are "
-                "taken to be in UTC. If they were local times, use .dt.tz_localize(None).",
+                "taken to be in UTC. If they were local times, leave the zone out here too.",
                 InputWarning,
             )
         return times.dt.tz_convert(zone)
@@ -82,7 +75,7 @@ def in_zone(times: pd.Series, zone: Zone, *, whole_days: bool = False) -> pd.Ser
     if not whole_days and not is_utc(zone) and times.notna().any():
         warn(
             f"{times.name!r} has no time zone, and is read as local time in the data's, {zone}. "
-            "Say which is meant with .dt.tz_localize.",
+            "Give it a zone or an offset to say which is meant.",
             InputWarning,
         )
     return local
