@@ -1,5 +1,7 @@
 """New rows are read in the data's CRS, longitudes, time zone and calendar."""
 
+import warnings
+
 import geopandas
 import numpy as np
 import pandas as pd
@@ -108,10 +110,10 @@ def test_grids_and_folds_keep_the_zone(zoned):
     assert len(posterior.cross_validate(folds=2, refit=False)) == len(data)
 
 
-@pytest.mark.filterwarnings("always::femspde.InputWarning")
 def test_the_command_line_keeps_the_zone(zoned, tmp_path, monkeypatch, capsys):
     data, options = zoned
     monkeypatch.chdir(tmp_path)
+    warnings.simplefilter("always", fs.InputWarning)
     posterior = conditioned("z ~ 1", data, **options)
     posterior.save("fit.femspde")
     for times in (data.t, data.t.dt.tz_convert("UTC"), data.t.dt.tz_localize(None)):
