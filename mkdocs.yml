@@ -32,6 +32,7 @@ nav:
       - r-inla.md
   - Guides:
       - automatic.md
+      - tables.md
       - meshes.md
       - fields.md
       - gallery.md

@@ -8,6 +8,7 @@ import pandas as pd
 
 from femspde import _checks
 from femspde._errors import InputError
+from femspde._frames import as_pandas
 from femspde._types import Array, Sparse, Times
 from femspde.mesh import Mesh, geometry_of, interval_mesh
 
@@ -20,6 +21,7 @@ _AT_KNOT = 0.06  # of the usual step, within which a time is as good as on a kno
 
 def as_days(name: str, values: Times) -> tuple[Array, bool]:
     """Numbers as they are, and dates as days since 1970 (in UTC); also whether they were dates."""
+    values = as_pandas(values)
     if np.ndim(values) != 1:
         raise InputError(f"{name} must be a sequence of numbers or dates.")
     series = values if isinstance(values, pd.Series) else pd.Series(values)
@@ -27,9 +29,9 @@ def as_days(name: str, values: Times) -> tuple[Array, bool]:
     series = series.infer_objects()
     if isinstance(series.dtype, pd.PeriodDtype):
         series = series.dt.start_time
-    if pd.api.types.is_timedelta64_dtype(series):
+    if series.dtype.kind == "m":
         return _checks.floats(name, series / _DAY), False
-    if pd.api.types.is_numeric_dtype(series):
+    if pd.api.types.is_numeric_dtype(series) or pd.api.types.infer_dtype(series) == "decimal":
         return _checks.floats(name, series), False
     try:
         dates = pd.to_datetime(series, format="ISO8601", utc=True).dt.tz_localize(None)

@@ -176,7 +176,10 @@ class Mapper:
             days, _ = self.response.support.limits(axes[0], self.response.data)
             between = (axes[0].knots[1:] + axes[0].knots[:-1]) / 2
             times = times[np.unique(np.searchsorted(between, days))]
-        return times if times.dtype.kind in "iufM" else as_dates(as_days("times", times)[0])
+        if asked is not None:
+            times = self.response.schema.times("times", times)
+        plain = isinstance(times.dtype, np.dtype) and times.dtype.kind in "iufM"
+        return times if plain else as_dates(as_days("times", times)[0])
 
     def _require_covariates(self) -> None:
         support = self.response.support
@@ -206,7 +209,8 @@ class Mapper:
                 x, y = (np.where(np.isfinite(a), a, np.nan) for a in self._to_model.transform(x, y))
             table = pd.DataFrame(dict(zip(support.coords, (x, y), strict=True)))
             if raster.times is not None:
-                table[support.time] = raster.times[cells // (len(raster.x) * len(raster.y))]
+                times = self.response.schema.instants(raster.times)
+                table[support.time] = times[cells // (len(raster.x) * len(raster.y))]
             for name, source in self._covariates.items():
                 table[name] = self._covariate(name, source, table, cells)
             yield cells, table
