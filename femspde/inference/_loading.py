@@ -4,16 +4,21 @@ from collections.abc import Mapping
 from typing import Any
 
 from femspde._types import FilePath
-from femspde.inference._latent import Provenance
+from femspde.inference._latent import Provenance, reopened_version
 from femspde.inference._model import JointModel, Model, assemblies_of
 from femspde.inference._posterior import Posterior
-from femspde.inference._saving import read_fit, require_safe
+from femspde.inference._saving import read_fit, require_safe, warn_if_corrected, with_multipliers
 
 
 def _model(formula: str, provenance: Mapping[str, Any], **arguments: Any) -> Model:
     require_safe(formula)
+    if reopened_version() == 1:
+        arguments["data"] = with_multipliers(arguments["data"], arguments["fields"])
     model = Model(formula, **arguments)
-    assemblies_of(model).model.responses[""].provenance = Provenance(**provenance)
+    response = assemblies_of(model).model.responses[""]
+    response.provenance = Provenance(**provenance)
+    if reopened_version() == 1:
+        warn_if_corrected(response, arguments["data"])
     return model
 
 

@@ -140,3 +140,43 @@ def test_summaries_escape_users_text(coarse, stations):
     for page in (posterior._repr_html_(), posterior.summary()._repr_html_()):
         assert "&lt;script&gt;" in page
         assert not any(text in page for text in ("<script>", "<b>", "w < 0"))
+
+
+def as_version_1(posterior, path, *changes):
+    posterior.save(path)
+    for old, new in [(b'"version": 2', b'"version": 1'), *changes]:
+        rewrite(path, old, new)
+    return path
+
+
+def test_a_formula_that_is_refused_today_still_opens(tmp_path, stations):
+    posterior = fs.Model("z ~ w", stations, family=fs.Gaussian(0.3)).condition()
+    path = as_version_1(posterior, tmp_path / "old.femspde", (b"z ~ w", b"z ~ w**2"))
+    fs.load(path).save(tmp_path / "new.femspde")
+    pd.testing.assert_frame_equal(
+        fs.load(tmp_path / "new.femspde").coefficients, posterior.coefficients
+    )
+    with pytest.raises(fs.InputError, match="power"):
+        fs.Model("z ~ w**2", stations)
+
+
+def test_in_version_1_categories_in_by_still_multiply(tmp_path, coarse, stations):
+    def conditioned(rows):
+        term = fs.Term(fs.Matern(coarse, range=1, sigma=1), by="k")
+        family = fs.Gaussian(0.3)
+        return fs.Model("z ~ 1", rows, coords=("x", "y"), fields=term, family=family).condition()
+
+    numbers = stations.assign(k=1 + np.arange(len(stations)) % 3)
+    labels = numbers.astype({"k": "category"})
+    old = fs.load(as_version_1(conditioned(labels), tmp_path / "old.femspde"))
+    pd.testing.assert_frame_equal(old.predict(labels), conditioned(numbers).predict(numbers))
+
+
+@pytest.mark.parametrize(
+    ("term", "cause"), [("exp10(x)", "exp10"), ("I(k**2)", "small integers 'k'")]
+)
+def test_a_version_1_fit_of_a_model_that_was_wrong_says_so(tmp_path, stations, term, cause):
+    rows = stations.assign(k=np.arange(len(stations)).astype("int8"))
+    posterior = fs.Model(f"z ~ {term}", rows, family=fs.Gaussian(0.3)).condition()
+    with pytest.warns(fs.InputWarning, match=f"{cause}.*again"):
+        fs.load(as_version_1(posterior, tmp_path / "old.femspde"))

@@ -127,7 +127,7 @@ def test_too_many_times_are_never_coarsened_in_silence(rng, monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore::femspde.ConvergenceWarning")  # the weather has no memory
-@pytest.mark.parametrize("corner, degrees", [((178, 50), 4), ((0, 85), 5), ((-180, -80), 160)])
+@pytest.mark.parametrize(("corner", "degrees"), [((178, 50), 4), ((0, 85), 5), ((-180, -80), 160)])
 def test_space_time_on_the_sphere_covers_a_region_or_the_globe(rng, corner, degrees, monkeypatch):
     monkeypatch.setattr("femspde.inference._recipes.automatic.fit._SPACE_TIME_WORK", 1)
     data = readings(rng, HOURS[:15])

@@ -6,6 +6,7 @@ from femspde.inference._latent.longitudes import western_limit, wrapped
 from femspde.inference._latent.model import LatentModel
 from femspde.inference._latent.observations import ObservationModel, Provenance
 from femspde.inference._latent.predictor import LinearPredictor
+from femspde.inference._latent.reopening import reopened_version, reopening
 from femspde.inference._latent.schema import Roles, Schema
 from femspde.inference._latent.support import ColumnNames, Support, column_names
 from femspde.inference._latent.tables import as_table, require_columns

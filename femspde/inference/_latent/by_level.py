@@ -80,13 +80,17 @@ class ByLevel(Effect):
             warn(describe_unseen(data[self.by], unseen, block.levels), InputWarning)
         return ~unseen & self.inner.covered(block.base, data, support)
 
-    def beyond(self, block: Block, data: pd.DataFrame, support: Support) -> Array:
+    def beyond(
+        self, block: Block, data: pd.DataFrame, support: Support, busy: Array | None
+    ) -> Array:
         assert isinstance(block, Repeated)
-        return self.inner.beyond(block.base, data, support)
+        return self.inner.beyond(block.base, data, support, busy)
 
-    def covering(self, block: Block, data: pd.DataFrame, support: Support) -> Block:
+    def covering(
+        self, block: Block, data: pd.DataFrame, support: Support, busy: Array | None
+    ) -> Block:
         assert isinstance(block, Repeated)
-        return block.over(self.inner.covering(block.base, data, support), block.levels)
+        return block.over(self.inner.covering(block.base, data, support, busy), block.levels)
 
 
 def for_data(effect: Effect, data: pd.DataFrame) -> Effect:

@@ -15,6 +15,7 @@ from femspde._types import Array
 from femspde.inference._latent.expressions import Value, syntax
 from femspde.inference._latent.factors import Factor
 from femspde.inference._latent.r_spellings import refuse_r_spellings
+from femspde.inference._latent.reopening import reopened_version
 from femspde.inference._latent.tables import as_numbers, require_columns
 
 if TYPE_CHECKING:
@@ -74,7 +75,7 @@ class _Side:
         learning = self._spec is None
         evaluate: Callable[[Factor, pd.DataFrame], Value] = Factor.learn if learning else Factor.at
         values = {code: evaluate(factor, data) for code, factor in self.factors.items()}
-        if learning:
+        if learning and not reopened_version():
             self._require_few_levels(len(data))
         rows = pd.DataFrame(index=pd.RangeIndex(len(data)))
         matrix = (self._terms if self._spec is None else self._spec).get_model_matrix(
@@ -108,12 +109,20 @@ class Formula:
             raise InputError(f"formula must be text like 'y ~ x' or 'y ~ 1', not {text!r}.")
         self.text = text
         with _explained(text):
-            refuse_r_spellings(text)
+            if not reopened_version():
+                refuse_r_spellings(text)
             parsed: Any = formulaic.Formula(text)
             self._left = _Side(parsed.lhs, data)
             self._right = _Side(parsed.rhs, data)
         self.responses = self._left.columns
         self.covariates = self._right.columns
+
+    @property
+    def computed_from(self) -> list[str]:
+        """The columns that its expressions read, on either side."""
+        factors = [*self._left.factors.values(), *self._right.factors.values()]
+        numeric = [f for f in factors if f.expression and f.levels is None]
+        return sorted({name for factor in numeric for name in factor.columns})
 
     def compares(self, column: object) -> bool:
         """Whether a covariate compares this column with something."""

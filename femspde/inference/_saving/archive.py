@@ -168,9 +168,10 @@ class Reader:
         self._manifest = json.loads(archive.read("manifest.json"))
         if self._manifest["format"] != FORMAT:
             raise ValueError("it is another kind of file")
-        if self._manifest["version"] > VERSION:
+        self.version: int = self._manifest["version"]
+        if self.version > VERSION:
             raise InputError(
-                f"The file has format version {self._manifest['version']}, from the newer femspde "
+                f"The file has format version {self.version}, from the newer femspde "
                 f"{self._manifest.get('femspde')}; this one reads up to version {VERSION}. "
                 "Upgrade femspde."
             )

@@ -11,6 +11,7 @@ from femspde._errors import InputError
 from femspde._types import FilePath
 from femspde.inference._fitting import Objective, ParameterPosterior
 from femspde.inference._laplace import Assemblies
+from femspde.inference._latent import reopening
 from femspde.inference._prediction import LatentPosterior
 from femspde.inference._saving.archive import Reader, Writer
 from femspde.inference._saving.classes import CONSTRUCTORS, describe
@@ -49,7 +50,9 @@ def read_fit(
     _limits.enforce("file_bytes", os.path.getsize(path), "The file")
     try:
         with zipfile.ZipFile(path) as archive:
-            content = Reader(archive, {**CONSTRUCTORS, **models}).read()
+            reader = Reader(archive, {**CONSTRUCTORS, **models})
+            with reopening(reader.version):
+                content = reader.read()
         assemblies = assemblies_of(content["model"])
         options = content["options"]
         params = assemblies.model.complete(content["params"])
@@ -63,7 +66,7 @@ def read_fit(
         return content["model"], LatentPosterior(
             parameters, None, content["correct_mean"], automatic
         )
-    except (InputError, MemoryError, PermissionError):
+    except (InputError, MemoryError, PermissionError, Warning):
         raise
     except Exception as error:  # a damaged file can fail in any of the libraries that read it
         raise InputError(

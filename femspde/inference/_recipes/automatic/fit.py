@@ -73,7 +73,7 @@ class _Fields:
     def on(self, mesh: Mesh) -> Field:
         if self.axis is None:
             return Matern(mesh, nu=self.nu)
-        field = DEMF(mesh, self.axis, order=self.order)  # type: ignore[arg-type]
+        field = DEMF(mesh, self.axis, order=self.order)
         return with_exact_steps(field) if _has_exact_steps(self.order) else field
 
     def smoothness(self, dim: int) -> float:

@@ -71,7 +71,8 @@ def pilot(frame: Frame, times: Array | None, residuals: Array, nu: float) -> Sca
     if likelihoods.max() < white + _EVIDENCE:
         return None
     k, j = np.unravel_index(likelihoods.argmax(), likelihoods.shape)
-    return Scales(ranges[k], np.sqrt(variances[k, j]), np.sqrt(variances[k, j] * _NOISE_RATIOS[j]))
+    sigma = float(np.sqrt(variances[k, j]))
+    return Scales(float(ranges[k]), sigma, sigma * float(np.sqrt(_NOISE_RATIOS[j])))
 
 
 def _conditioning_sets(points: Array) -> tuple[Array, Array]:
@@ -84,7 +85,7 @@ def _conditioning_sets(points: Array) -> tuple[Array, Array]:
     for group, row in zip(groups, rows, strict=True):
         offsets = points[:row] - points[row]
         squares = np.einsum("ia,ia->i", offsets, offsets)
-        count = min(row, _NEIGHBOURS)
+        count = min(int(row), _NEIGHBOURS)
         group[:count] = np.argpartition(squares, count - 1)[:count] if count else []
     present = groups != rows[:, None]
     present[:, -1] = True
