@@ -238,8 +238,8 @@ def raster_maps(
             style = {"cmap": _colours(name), "vmin": np.nanmin(layer), "vmax": np.nanmax(layer)}
             image = layer if time is None else layer[time]
             _canvas.colour_bar(ax, _canvas.draw(ax, raster, image, **style))
-            times = raster.times
-            ax.set_title(name if times is None else f"{name}, {times.astype(str)[time]}")
+            labels = raster.times
+            ax.set_title(name if labels is None else f"{name}, {labels.astype(str)[time]}")
             if name == "sd" and stations is not None and len(stations) < _MOST_STATIONS:
                 x = _east_of(raster.x[0], stations[:, 0]) if raster.lonlat else stations[:, 0]
                 y = stations[:, 1]
