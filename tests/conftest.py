@@ -21,6 +21,37 @@ settings.load_profile("quick")
 DATA = Path(__file__).parents[2] / "shared" / "data"
 
 
+def pytest_addoption(parser):
+    parser.addoption(
+        "--seed-offset",
+        type=int,
+        default=0,
+        metavar="N",
+        help="run on the Nth other set of random numbers, to find tests that pass by luck",
+    )
+
+
+def pytest_configure(config):
+    offset, default_rng = config.getoption("--seed-offset"), np.random.default_rng
+
+    def shifted(seed=None):
+        # Longer seeds were drawn from a shifted generator, and also go to unpatched processes.
+        written = isinstance(seed, int) and 0 <= seed < 2**32
+        return default_rng([seed, offset] if written else seed)
+
+    if offset:
+        patch = pytest.MonkeyPatch()
+        patch.setattr(np.random, "default_rng", shifted)
+        config.add_cleanup(patch.undo)
+
+
+@pytest.fixture
+def original_seeds(request):
+    """For tests that compare with stored results or another process, which no offset reaches."""
+    if request.config.getoption("--seed-offset"):
+        pytest.skip("its seeds are part of its data")
+
+
 @pytest.fixture(scope="session")
 def reference_data():
     """The folder of public reference data, which is not part of the repository."""

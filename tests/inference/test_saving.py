@@ -15,6 +15,7 @@ from tests.fixtures import fits
 FIXTURES = Path(fits.__file__).parent
 
 
+@pytest.mark.usefixtures("original_seeds")
 def test_every_kind_of_fit_predicts_the_same_in_a_new_process(tmp_path):
     made = dict(fits.fits())
     for name, posterior in made.items():
@@ -33,6 +34,7 @@ def test_every_kind_of_fit_predicts_the_same_in_a_new_process(tmp_path):
     pd.testing.assert_frame_equal(fs.load(tmp_path / "sphere.femspde").loo(), made["sphere"].loo())
 
 
+@pytest.mark.usefixtures("original_seeds")
 @pytest.mark.parametrize("version", range(1, VERSION + 1))
 def test_files_of_every_format_version_open(version):
     paths = sorted((FIXTURES / f"version-{version}").glob("*.femspde"))
