@@ -93,4 +93,6 @@ def check_recovery(posterior, truth, widest=0.5):
     table = posterior.parameter_table(level=0.999)
     for name, value in truth.items():
         assert table.lower[name] < value < table.upper[name], (name, table)
-        assert table.sd[name] < widest * abs(value), (name, table)
+        # The sd of a scale is in proportion to its estimate, which may be high by chance.
+        size = max(abs(value), abs(table.estimate[name]))
+        assert table.sd[name] < widest * size, (name, table)

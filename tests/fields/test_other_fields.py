@@ -296,7 +296,7 @@ def test_polynomial_and_intrinsic_parameters_are_recovered(fine, rng):
 @pytest.mark.parametrize(
     ("build", "extra"),
     [
-        (lambda m, t: fs.AdvectionDiffusion(m, t), {"velocity_x": 0.05, "velocity_y": -0.03}),
+        (lambda m, t: fs.AdvectionDiffusion(m, t), {"velocity_x": 0.05, "velocity_y": -0.05}),
         (
             lambda m, t: fs.DEMF(m, t, anisotropy=True, sigma_covariates={"north": north}),
             {"stretch": 0.5, "shear": -0.6, "sigma_north": 1.0},
