@@ -128,8 +128,9 @@ def test_projected_stations_with_targets_in_degrees(run):
         "swiss.csv", index=False
     )
     assert "--crs" in run("krige swiss.csv --value temp_c --at targets.csv", 2).err
+    # Without the covariate its part would drown the field, and leave the two fits free to differ.
     planar, spherical = (
-        pd.read_csv(io.StringIO(run(f"{line} --at targets.csv").out))
+        pd.read_csv(io.StringIO(run(f"{line} --covariates elev --at targets.csv").out))
         for line in ("krige swiss.csv --value temp_c --crs EPSG:2056", KRIGE)
     )
     np.testing.assert_allclose(planar[RESULTS], spherical[RESULTS], atol=0.03)

@@ -32,8 +32,10 @@ def test_targets_in_another_crs_are_transformed(dutch, posterior):
         np.testing.assert_allclose(
             posterior.predict(dutch.to_crs(crs)), posterior.predict(dutch), atol=1e-4
         )
-    planar = fs.krige(dutch, dutch.z, dutch.to_crs(4326))
-    spherical = fs.krige(dutch.to_crs(4326), dutch.z, dutch)
+    # The covariate's part would drown the field, and leave the two fits free to differ.
+    values = dutch.z - dutch.w
+    planar = fs.krige(dutch, values, dutch.to_crs(4326))
+    spherical = fs.krige(dutch.to_crs(4326), values, dutch)
     np.testing.assert_allclose(spherical, planar, atol=0.06)
 
 
@@ -93,8 +95,9 @@ def test_covariates_come_from_rasters_in_any_crs(dutch, posterior, tmp_path):
     with_slope = fs.Model("z ~ w", dutch, fields=posterior.fields).condition()
     with pytest.raises(fs.InputError, match="needs values of 'w'"):
         fs.predict_grid(with_slope)
+    # A file gives the value of the nearest cell, so the error is in proportion to the spacing.
     fs.write_grid(
-        fs.predict_grid(posterior, crs=4326, bounds=(5.7, 50.9, 5.85, 51), spacing=1e-4 * 2),
+        fs.predict_grid(posterior, crs=4326, bounds=(5.73, 50.953, 5.81, 50.983), spacing=8e-5),
         tmp_path / "w.tif",
     )
     by_file = fs.predict_grid(with_slope, spacing=200, covariates={"w": tmp_path / "w.tif"})
