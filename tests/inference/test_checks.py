@@ -132,8 +132,9 @@ def test_leave_one_out_of_counts_and_of_mixtures_is_close_to_refitting(build, st
     refits = posterior.cross_validate(np.arange(60), refit=False)
     assert np.abs(posterior.loo().log_score - refits.log_score).mean() < 0.03
     mixed = build(priors=PRIORS).fit(integrate=True, fixed=["u.range", "u.sigma"])
+    # A log score can lie at zero, where no relative tolerance holds.
     np.testing.assert_allclose(
-        mixed.loo().log_score, mixed.cross_validate(np.arange(60)).log_score, rtol=0.02
+        mixed.loo().log_score, mixed.cross_validate(np.arange(60)).log_score, rtol=0.02, atol=1e-3
     )
 
 
@@ -213,18 +214,22 @@ def test_the_future_is_left_out(build, coarse, stations):
 
 def test_exceedance_and_excursion_sets(build, stations, rng):
     posterior = build().condition()
-    line = pd.DataFrame({"x": np.linspace(0, 1, 80), "y": 0.5, "w": 0.0})
-    latent = posterior.predict(line)
+    # Along a line the doubtful points can move as one, and then the joint set is the marginal one.
+    places = pd.DataFrame(rng.random((200, 2)), columns=["x", "y"]).assign(w=0.0)
+    latent = posterior.predict(places)
     np.testing.assert_allclose(
-        posterior.exceedance(line, 2), stats.norm.sf(2, latent["mean"], latent.sd)
+        posterior.exceedance(places, 2), stats.norm.sf(2, latent["mean"], latent.sd)
     )
-    draws = posterior.sample(line, 20_000, rng=5)
-    for below, threshold in ((False, 2.0), (True, 3.0)):
-        table = posterior.excursion(line, threshold, probability=0.8, below=below, size=8000)
+    draws = posterior.sample(places, 20_000, rng=5)
+    threshold = latent["mean"].median()
+    for below in (False, True):
+        table = posterior.excursion(places, threshold, probability=0.8, below=below, size=8000)
         assert 0 < table.inside.sum() < (table.marginal >= 0.8).sum()
         assert 0.785 < ((draws[:, table.inside] < threshold) == below).all(axis=1).mean() < 0.87
     counts = build(stations.assign(z=rng.poisson(3, 60)), family=fs.Poisson()).condition()
     np.testing.assert_allclose(
-        counts.exceedance(line, 3, kind="response"), counts.exceedance(line, np.log(3)), atol=1e-9
+        counts.exceedance(places, 3, kind="response"),
+        counts.exceedance(places, np.log(3)),
+        atol=1e-9,
     )
-    assert counts.exceedance(line, -1, kind="response").min() == 1
+    assert counts.exceedance(places, -1, kind="response").min() == 1

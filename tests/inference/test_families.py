@@ -124,7 +124,7 @@ def test_space_time_fields_and_constraints_on_both_solvers(tiny, stations, rng, 
 
 
 @pytest.mark.parametrize("name", FAMILIES)
-def test_fits_recover_parameters_and_predict_calibrated(name, rng):
+def test_fits_recover_parameters_and_predict_calibrated(name, tiny, rng):
     family, mesh = FAMILIES[name][0], fs.grid_mesh(*[np.linspace(0, 1, 21)] * 2)
     table = pd.DataFrame(rng.random((3500, 3)), columns=["x", "y", "w"])
     field = (
@@ -140,16 +140,19 @@ def test_fits_recover_parameters_and_predict_calibrated(name, rng):
         f"noise.{k}": p.value for k, p in family._parameters.items()
     }
     dense.check_recovery(posterior, truth)
-    scores = posterior.score(table[3000:])
-    assert stats.kstest(scores.pit, "uniform").pvalue > 0.005
-    draws = posterior.sample(table[3000:3020], 20_000, rng=1, kind="observation")
-    np.testing.assert_allclose(draws.mean(axis=0), scores["mean"][:20], rtol=0.05, atol=0.03)
-    np.testing.assert_allclose(draws.std(axis=0), scores.sd[:20], rtol=0.1)
+    assert stats.kstest(posterior.score(table[3000:]).pit, "uniform").pvalue > 0.005
+
+    # Draws must agree with the scores on any mesh, and a small one makes many of them cheap.
+    small = model_of(table[:100], {"u": fs.Matern(tiny, range=0.6, sigma=0.9)}, family).condition()
+    scores = small.score(table[3000:3020])
+    draws = small.sample(table[3000:3020], 40_000, rng=1, kind="observation")
+    np.testing.assert_allclose(draws.mean(axis=0), scores["mean"], rtol=0.05, atol=0.03)
+    np.testing.assert_allclose(draws.std(axis=0), scores.sd, rtol=0.1)
     plain = (
-        np.abs(draws - scores.observed[:20].to_numpy()).mean(axis=0)
+        np.abs(draws - scores.observed.to_numpy()).mean(axis=0)
         - np.abs(draws - draws[::-1]).mean(axis=0) / 2
     )
-    np.testing.assert_allclose(plain, scores.crps[:20], rtol=0.15, atol=0.02)
+    np.testing.assert_allclose(plain, scores.crps, rtol=0.15, atol=0.02)
 
 
 def test_poisson_posterior_against_a_long_chain(rng):
@@ -203,11 +206,14 @@ def test_an_offset_is_an_exposure(tiny, stations, rng):
 
 
 def test_huge_counts_converge_from_the_default_start(fine, stations, rng):
-    eta = 9 + 8 * np.sin(4 * stations.x) * stations.y
+    # A smooth surface would leave the range undetermined, so this one is drawn from the model.
+    field = fs.Matern(fine, range=0.3, sigma=3).sample(rng=rng)[0]
+    eta = 11 + fine.projector(stations[["x", "y"]]) @ field
     posterior = model_of(
         stations.assign(z=rng.poisson(np.exp(eta))), {"u": fs.Matern(fine)}, fs.Poisson()
     ).fit()
-    np.testing.assert_allclose(posterior.predict(stations)["mean"], eta, atol=0.5)
+    errors = np.exp(-eta / 2)  # the standard error of the logarithm of a Poisson count
+    np.testing.assert_allclose((posterior.predict(stations)["mean"] - eta) / errors, 0, atol=4.5)
 
 
 def test_a_users_own_family(tiny, stations, rng):
