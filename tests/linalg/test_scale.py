@@ -86,12 +86,13 @@ def test_the_iterative_solver_matches_the_factor(fine, rng, monkeypatch, nu):
         "u": fs.Matern(fine, range=0.15, sigma=1, nu=nu),
         "v": fs.Matern(TINY, range=1, sigma=0.5),
     }
-    options = fs.Iterative(draws=64, tolerance=1e-9)
-    direct, iterative = (
-        model_of(table[:1500], fields, solver).condition() for solver in ("auto", options)
+    # The mean needs a precise solve; the sds need many draws, but only rough ones.
+    solvers = "auto", fs.Iterative(draws=2, tolerance=1e-9), fs.Iterative(draws=64, tolerance=1e-3)
+    direct, precise, iterative = (
+        model_of(table[:1500], fields, solver).condition() for solver in solvers
     )
     exact, found = direct.predict(table[1500:]), iterative.predict(table[1500:])
-    np.testing.assert_allclose(found["mean"], exact["mean"], atol=1e-7)
+    np.testing.assert_allclose(precise.predict(table[1500:])["mean"], exact["mean"], atol=1e-7)
     assert 0.8 < np.sqrt(np.mean(((found.sd - exact.sd) / found.sd_error) ** 2)) < 1.25
     assert "sd_error" in iterative.summary()
 
