@@ -18,6 +18,10 @@ from femspde._types import Array, FilePath
 from femspde.mesh._simplices import drop_unused
 
 _SAME_PLACE = 1e-10  # of the mesh's extent; files round their coordinates
+_FLAT_HALF = 1e-12  # of a quadrilateral's area
+# A quadrilateral is cut from its first corner, unless the other diagonal is clearly better:
+_BETTER = 2  # in the product of the halves' areas
+_LESS_FOLDED = 0.1  # or in the cosine of the fold between them
 _CELL_TYPES = {2: "line", 3: "triangle", 4: "tetra"}
 # The corners of the simplices that make up each kind of cell; higher-order nodes come later.
 _SIMPLICES = {
@@ -46,13 +50,40 @@ def read(path: FilePath) -> tuple[Array, Array]:
     if not blocks:
         raise InputError(f"path: {os.fspath(path)!r} has no segments, triangles or tetrahedra.")
     top = max(block.dim for block in blocks)
+    points = np.asarray(content.points, float)
     pieces = []
     for block in blocks:
         if block.dim == top:
             kind = _checks.one_of("The cell type", block.type.rstrip("0123456789"), _SIMPLICES)
-            pieces += [block.data[:, corners] for corners in _SIMPLICES[kind]]
-    vertices, cells = drop_unused(np.asarray(content.points, float), np.concatenate(pieces))
+            data = _from_inner_diagonal(points, block.data[:, :4]) if kind == "quad" else block.data
+            pieces += [data[:, corners] for corners in _SIMPLICES[kind]]
+    vertices, cells = drop_unused(points, np.concatenate(pieces))
     return _clean(_checks.all_finite("The file's node list", vertices), cells)
+
+
+def _from_inner_diagonal(points: Array, quads: Array) -> Array:
+    """Each quadrilateral, begun at a corner whose diagonal cuts it into two sound triangles."""
+    corners = np.pad(np.nan_to_num(points), [(0, 0), (0, 3 - points.shape[1])])[quads]
+    sides = np.roll(corners, -1, axis=1) - corners
+    normals = np.cross(np.roll(sides, 1, axis=1), sides)  # of the triangle at each corner
+    sizes = np.linalg.norm(normals, axis=2)
+    # The diagonal from corner 0 leaves the triangles at corners 1 and 3, and the other at 0 and 2.
+    agreement = np.einsum("nka,nka->nk", normals[:, [1, 0]], normals[:, [3, 2]])
+    products = sizes[:, [1, 0]] * sizes[:, [3, 2]]
+    flat = products <= _FLAT_HALF * sizes.max(axis=1, keepdims=True) ** 2
+    cosines = np.divide(agreement, products, out=np.zeros_like(products), where=~flat)
+    if (twisted := (cosines < 0).all(axis=1)).any():
+        raise InputError(
+            f"The file's quadrilaterals cross themselves in {_checks.describe_rows(twisted)}. "
+            "Are their corners in order round the edge?"
+        )
+    # The areas of the halves differ most across the diagonal that skirts a straight corner.
+    soundness = cosines * products
+    turned = soundness[:, 1] > _BETTER * np.maximum(soundness[:, 0], 0)
+    turned |= cosines[:, 1] > cosines[:, 0] + _LESS_FOLDED
+    turned &= cosines[:, 1] > 0
+    turned |= cosines[:, 0] < 0
+    return np.where(turned[:, None], np.roll(quads, -1, axis=1), quads)
 
 
 def _clean(vertices: Array, cells: Array) -> tuple[Array, Array]:

@@ -72,3 +72,30 @@ def test_ready_made_meshes_are_what_their_script_builds(name):
     stored, built = fs.Mesh.read(Path(__file__).parents[2] / "meshes" / name), BUILDERS[name]()
     assert stored.mass().sum() == pytest.approx(built.mass().sum(), rel=0.01)
     assert stored.n_nodes == pytest.approx(built.n_nodes, rel=0.15)
+
+
+def read_quad(folder, corners):
+    meshio.write_points_cells(folder / "quad.vtu", corners, [("quad", [[0, 1, 2, 3]])])
+    return fs.Mesh.read(folder / "quad.vtu")
+
+
+@pytest.mark.parametrize("first", range(4))
+@pytest.mark.parametrize("slope", [0, 0.75])
+@pytest.mark.parametrize(("dent", "area"), [(0.8, 1.2), (0, 2), (-1e-9, 2), (-1, 3)])
+def test_quadrilaterals_are_cut_along_an_inner_diagonal(tmp_path, dent, area, slope, first):
+    corners = np.array([[0, 0, 0], [1, dent, slope], [2, 0, 2 * slope], [1, 2, slope]], float)
+    mesh = read_quad(tmp_path, np.roll(corners, first, axis=0))
+    assert mesh.mass().sum() == pytest.approx(area * np.hypot(1, slope))
+    assert mesh.quality()["min_angle"] > 15
+
+
+@pytest.mark.parametrize("first", range(4))
+def test_a_warped_quadrilateral_is_cut_where_it_folds_least(tmp_path, first):
+    corners = np.array([[0, 0, 0], [3, -1, 0.5], [6, 0, 0], [3, 1, 0.5]])
+    mesh = read_quad(tmp_path, np.roll(corners, first, axis=0))
+    assert mesh.mass().sum() == pytest.approx(2 * np.hypot(3, 0.5))
+
+
+def test_a_twisted_quadrilateral_is_refused(tmp_path):
+    with pytest.raises(fs.InputError, match="cross themselves"):
+        read_quad(tmp_path, [[0.0, 0, 0], [1, 0, 0], [0, 1, 0], [1, 1, 0]])
