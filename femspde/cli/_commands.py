@@ -29,7 +29,7 @@ from femspde.inference import (
 )
 from femspde.io._grids import GRID_SUFFIXES, with_samplers
 from femspde.io._writing import TABLE_SUFFIXES
-from femspde.mesh import Mesh, _crs, plane_mesh, sphere_mesh
+from femspde.mesh import Mesh, _crs, _regions, plane_mesh, sphere_mesh
 from femspde.plot._maps import point_maps, raster_maps
 
 FAMILIES = {
@@ -41,8 +41,7 @@ FAMILIES = {
     "gamma": inference.Gamma,
     "tweedie": inference.Tweedie,
 }
-_OUTLINE_POINTS = 200  # of a boundary, that a mesh is made to cover
-_COVER_POINTS = 9  # and along each side of a grid
+_COVER_POINTS = 9  # along each side of a grid, that a mesh is made to cover
 _MOST_DRAWS = 10**6
 _ONE_CHUNK = 2**62  # cells; a joint draw cannot be made in parts
 
@@ -104,12 +103,15 @@ class _Stations:
         return posterior
 
 
-def _outline(boundary: Shape | None) -> list[Array]:
+def _outline(boundary: Shape | None, lonlat: bool) -> list[Array]:
+    """Points that stand for the boundary, for a mesh to cover."""
     import shapely
 
     if boundary is None:
         return []
-    return [shapely.get_coordinates(boundary.segmentize(boundary.length / _OUTLINE_POINTS))]
+    # A planar mesh may have no margin, and must then reach the outermost corners.
+    corners = [] if lonlat else [shapely.get_coordinates(boundary.convex_hull)]
+    return [_regions.spread_over(boundary), *corners]
 
 
 def _check_destination(options: Namespace) -> None:
@@ -261,7 +263,7 @@ def krige(options: Namespace) -> None:
     stations = _Stations(options)
     targets = None
     boundary = stations.boundary()
-    covered = _outline(boundary)
+    covered = _outline(boundary, stations.lonlat)
     if options.at:
         source = Source(options.at, options, first=False, dates=[options.time])
         points = source.targets(stations.coords, stations.lonlat, stations.crs)
@@ -277,7 +279,7 @@ def krige(options: Namespace) -> None:
 def fit(options: Namespace) -> None:
     _outputs.check(options, None)
     stations = _Stations(options)
-    posterior = stations.fit(_outline(stations.boundary()))
+    posterior = stations.fit(_outline(stations.boundary(), stations.lonlat))
     if options.output:
         posterior.save(options.output)
     print(posterior.summary())
@@ -364,7 +366,7 @@ def mesh(options: Namespace) -> None:
     sizes = {"max_edge": options.max_edge, "margin": options.margin, "cutoff": options.cutoff}
     if lonlat:
         stations = np.zeros((0, 2)) if points is None else points
-        covered = np.concatenate([stations, *_outline(boundary)])
+        covered = np.concatenate([stations, *_outline(boundary, lonlat)])
         if options.margin is None and len(covered):
             sizes["margin"] = regional_margin(covered)
         built = sphere_mesh(covered, **sizes)

@@ -19,7 +19,7 @@ from femspde._errors import InputError
 from femspde._optional import require
 from femspde._types import CRS, Shape
 from femspde.io._reading import VECTOR_SUFFIXES, find_column, loose, read
-from femspde.mesh import _crs, _regions
+from femspde.mesh import _crs, _projection, _regions
 
 if TYPE_CHECKING:
     import pyproj
@@ -159,6 +159,13 @@ class Source:
 
     def targets(self, names: Sequence[str], lonlat: bool, crs: CRS | None) -> pd.DataFrame:
         """The points, in the model's coordinates and under its names."""
+        points, own = self.unprojected(names, lonlat, crs)
+        return reproject(points, own, crs).set_axis(list(names), axis=1)
+
+    def unprojected(
+        self, names: Sequence[str], lonlat: bool, crs: CRS | None
+    ) -> tuple[pd.DataFrame, CRS | None]:
+        """The points as the file has them, and the CRS from which they go to the model's."""
         preferred = self._options.coords or names
         points, degrees, found = self.locate(preferred, lonlat)
         own: CRS | None = found
@@ -174,7 +181,7 @@ class Source:
                 f"the targets are {'in degrees' if degrees else 'planar'} and the stations are "
                 "not. Give the planar ones' CRS with --crs."
             )
-        return reproject(points, own, crs).set_axis(list(names), axis=1)
+        return points, own
 
 
 def reproject(points: pd.DataFrame, source: CRS | None, target: CRS | None) -> pd.DataFrame:
@@ -197,14 +204,23 @@ def read_boundary(
         try:  # plain GeoJSON needs none of the geospatial extras
             content = json.loads(path.read_bytes())
             if "crs" not in content or "CRS84" in str(content["crs"]):
-                parts = shapely.get_parts(shapely.from_geojson(json.dumps(content)))
-                return _regions.as_polygons("--boundary", list(parts))
+                shapes = [shapely.from_geojson(json.dumps(part)) for part in _geometries(content)]
+                return _regions.as_polygons("--boundary", shapes, lonlat=lonlat)
         except (json.JSONDecodeError, UnicodeDecodeError, shapely.errors.GEOSException) as error:
             raise InputError(f"{path.name} is not valid GeoJSON ({error}).") from error
     source = Source(path, options, first=False)
     if path.suffix.lower() in VECTOR_SUFFIXES or _crs.is_geo(source.table):
         if crs is None:
             _crs.require_planar("--boundary", source.table)
-        return _regions.as_polygons("--boundary", _crs.transformed(source.table, crs))
-    corners = _checks.points("--boundary", source.targets(names, lonlat, crs), (2,))
-    return _regions.as_polygons("--boundary", corners)
+        return _projection.polygons_in("--boundary", source.table, crs, lonlat=lonlat)
+    corners, own = source.unprojected(names, lonlat, crs)
+    ring = _checks.points("--boundary", corners, (2,))
+    return _projection.reprojected("--boundary", ring, own, crs, lonlat)
+
+
+def _geometries(content: object) -> list[object]:
+    """The parts of a GeoJSON document, without the features that have no geometry."""
+    features = content.get("features") if isinstance(content, dict) else None
+    if not isinstance(features, list):
+        return [content]
+    return [part for part in features if not isinstance(part, dict) or part.get("geometry")]

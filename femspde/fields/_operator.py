@@ -21,7 +21,7 @@ from femspde.fields import _anisotropy
 from femspde.fields._mesh_block import combine
 from femspde.fields._parameter import Parameter, real
 from femspde.linalg import Cholesky, Pattern, SparseFactor
-from femspde.mesh import Mesh, _crs, _regions, _simplices, geometry_of
+from femspde.mesh import Mesh, _crs, _projection, _regions, _simplices, geometry_of
 from femspde.spectral._constants import flat_variance, sphere_variance
 
 if TYPE_CHECKING:
@@ -169,11 +169,12 @@ class Operator:
             raise InputError(
                 "barrier polygons need a plane or a sphere; elsewhere give a mask of cells."
             )
-        if mesh.radius is None:
+        lonlat = mesh.radius is not None
+        if not lonlat:
             _crs.require_planar("barrier", barrier)
-        else:
-            barrier = _crs.transformed(barrier, _crs.LONLAT)
-        return _regions.covers(_regions.as_polygons("barrier", barrier), cell_centres(mesh))
+        crs = _crs.LONLAT if lonlat else None
+        land = _projection.polygons_in("barrier", barrier, crs, lonlat=lonlat)
+        return _regions.covers(land, cell_centres(mesh))
 
     def _free_nodes(self, dirichlet: Mask) -> Array:
         fixed = np.zeros(self.mesh.n_nodes, bool)

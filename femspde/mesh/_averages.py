@@ -8,7 +8,7 @@ from scipy import sparse
 from femspde import _checks, _lonlat
 from femspde._errors import InputError
 from femspde._types import Array, Shape, Sparse
-from femspde.mesh import _regions
+from femspde.mesh import _geography, _regions
 from femspde.mesh._mesh import Mesh, geometry_of
 
 _SPHERE_PIECES = (40, 600)  # least and most pieces along the longer side of a polygon
@@ -87,7 +87,7 @@ def _whole_cells(mesh: Mesh, window: Shape) -> Array:
     import shapely
 
     rim = shapely.get_coordinates(shapely.segmentize(window.boundary, _piece_side(mesh, window)))
-    off_the_cuts = (np.abs(rim) < [180, 90]).all(axis=1)  # the date line and the poles are no rim
+    off_the_cuts = ~_geography.on_cuts(window, rim).any(axis=1)  # those are no rim
     crossed, _ = geometry_of(mesh).locate(rim[off_the_cuts])
     whole = np.asarray(_regions.covers(window, mesh.vertices)[mesh.cells].all(axis=1))
     whole[crossed] = False

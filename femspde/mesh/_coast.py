@@ -4,10 +4,9 @@ import numpy as np
 
 from femspde import _lonlat
 from femspde._types import Array, Shape
-from femspde.mesh import _sizing
+from femspde.mesh import _geography, _sizing
 
 _SPLITS = 3  # times that a segment is halved before it is given up
-_ON_A_CUT = 1e-6  # degrees from the date line or a pole
 # Other vertices must leave a shore's node this share of the local edge, or they make slivers,
 _NODE_ROOM = 0.6
 # and a segment's middle this share of its length. Anything over a half makes it a Delaunay edge.
@@ -23,7 +22,7 @@ def segments(land: Shape, spacing: float) -> Array:
     points, ring = shapely.get_coordinates(shapely.segmentize(rings, step), return_index=True)
     ends = np.stack([points[:-1], points[1:]], axis=1)[ring[:-1] == ring[1:]]
     # Files cut polygons along the date line and round the pole; those cuts are no shores.
-    cut = (np.abs(np.abs(ends) - [180, 90]) < _ON_A_CUT).all(axis=1).any(axis=1)
+    cut = _geography.on_cuts(land, ends).all(axis=1).any(axis=1)
     return _lonlat.to_directions(ends[~cut].reshape(-1, 2), "coastline").reshape(-1, 2, 3)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from femspde import _checks, _lonlat
 from femspde._errors import InputError
 from femspde._types import Array, Points, Region, Shape
-from femspde.mesh import _coast, _crs, _gmsh, _plane, _refine, _regions, _sizing
+from femspde.mesh import _coast, _crs, _gmsh, _plane, _projection, _refine, _sizing
 from femspde.mesh._mesh import Mesh
 from femspde.mesh._simplices import drop_unused, renumbered
 
@@ -59,7 +59,7 @@ def sphere_mesh(
         stations = _lonlat.to_directions(_checks.points("points", points, (2,)), labels=labels)
     land = None
     if coastline is not None:
-        land = _regions.as_polygons("coastline", _crs.transformed(coastline, _crs.LONLAT))
+        land = _projection.polygons_in("coastline", coastline, _crs.LONLAT, lonlat=True)
     if margin is not None:
         return _regional(stations, radius, max_edge, margin, cutoff, land)
     return _whole(stations, radius, max_edge, cutoff, land)

@@ -91,7 +91,10 @@ class Support:
         # Space-time tables repeat their polygons.
         codes, _ = pd.factorize(data.loc[areal, self.region].map(id))
         distinct = data.loc[areal, self.region].iloc[np.unique(codes, return_index=True)[1]]
-        polygons = [_regions.as_polygons(f"region in row {k}", p) for k, p in distinct.items()]
+        polygons = [
+            _regions.as_polygons(f"region in row {k}", p, lonlat=mesh.radius is not None)
+            for k, p in distinct.items()
+        ]
         integrals = _averages.integrals(mesh, polygons)[codes]
         areas[areal] = integrals.sum(axis=1)
         averages = sparse.diags_array(1 / areas[areal]) @ integrals

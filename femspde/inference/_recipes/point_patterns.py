@@ -23,7 +23,7 @@ from femspde.inference._latent import (
 )
 from femspde.inference._model import Model, assemblies_of
 from femspde.inference._priors import Priors
-from femspde.mesh import Mesh, _averages, _crs, _regions, geometry_of, require_mesh
+from femspde.mesh import Mesh, _averages, _crs, _projection, _regions, geometry_of, require_mesh
 
 if TYPE_CHECKING:
     from shapely import Geometry
@@ -102,7 +102,7 @@ def cox_process(
     require_columns("events", table, [*names, *([] if time is None else [time])])
     if not len(table):
         raise InputError("events is empty, so the intensity has no finite estimate.")
-    window = _regions.as_polygons("window", _crs.transformed(window, crs))
+    window = _projection.polygons_in("window", window, crs, lonlat=mesh.radius is not None)
     tolerant = window.buffer(_ON_THE_EDGE * np.sqrt(shapely.area(window)))
     if (outside := ~_regions.covers(tolerant, geometry_of(mesh).cartesian(table[names]))).any():
         raise InputError(

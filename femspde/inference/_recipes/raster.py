@@ -17,14 +17,13 @@ from femspde._types import CRS, Array, Covariate, Region, Times
 from femspde.fields import as_dates, as_days
 from femspde.inference._posterior import Posterior, latent_posterior_of
 from femspde.inference._tasks import progress_bar
-from femspde.mesh import _crs, _regions
+from femspde.mesh import _geography, _projection, _regions
 
 if TYPE_CHECKING:
     import pyproj
 
 _CHUNK = 1_000_000
 _DEFAULT_CELLS = 300  # along the longer side
-_GLOBAL_GAP = 90  # degrees of longitude; stations that leave no wider gap go round the globe
 _ROOM = 0.02  # round the stations, as a share of their extent
 
 
@@ -78,8 +77,11 @@ def data_bounds(points: Array, lonlat: bool) -> Array:
         _lonlat.to_directions(points)  # refuses what cannot be degrees
         longitudes = np.sort((points[:, 0] + 180) % 360 - 180)
         gaps = np.diff(longitudes, append=longitudes[0] + 360)
-        if gaps.max() < _GLOBAL_GAP:
-            return np.array([-180.0, -90, 180, 90])
+        if gaps.max() < _geography.GLOBAL_GAP:
+            # Points within one hemisphere go round its pole, not round the globe.
+            south = low[1] - _ROOM * 2 * (90 - low[1]) if low[1] > 0 else -90
+            north = high[1] + _ROOM * 2 * (90 + high[1]) if high[1] < 0 else 90
+            return np.array([-180.0, south, 180, north])
         low[0] = longitudes[(gaps.argmax() + 1) % len(gaps)]
         high[0] = low[0] + 360 - gaps.max()
     room = _ROOM * (high - low).max()
@@ -130,7 +132,7 @@ class Mapper:
             lonlat = known.is_geographic
         self._mask = None
         if (mask := grid.get("mask")) is not None:
-            self._mask = _regions.as_polygons("mask", _crs.transformed(mask, crs))
+            self._mask = _projection.polygons_in("mask", mask, crs, lonlat=lonlat)
         if (bounds := grid.get("bounds")) is None:
             bounds = self._default_bounds(lonlat)
         self.raster = Raster.over(bounds, grid.get("spacing"), grid.get("shape"), crs, lonlat)
@@ -168,8 +170,6 @@ class Mapper:
 
     def chunks(self, size: int = _CHUNK) -> Iterator[tuple[Array, pd.DataFrame]]:
         """The flat numbers of cells within the mask, and their table."""
-        import shapely
-
         raster = self.raster
         support = self.response.support
         total = int(np.prod(raster.shape))
@@ -178,10 +178,10 @@ class Mapper:
             x = raster.x[cells % len(raster.x)]
             y = raster.y[cells // len(raster.x) % len(raster.y)]
             if self._mask is not None:
-                shapely.prepare(self._mask)
-                turns = (-360, 0, 360) if raster.lonlat else (0,)
-                hits = [shapely.intersects_xy(self._mask, x + turn, y) for turn in turns]
-                inside = np.any(hits, axis=0)
+                if raster.lonlat:
+                    inside = _regions.covers_lonlat(self._mask, x, y)
+                else:
+                    inside = _regions.covers(self._mask, np.column_stack([x, y]))
                 cells, x, y = cells[inside], x[inside], y[inside]
             if self._to_model is not None:
                 x, y = (np.where(np.isfinite(a), a, np.nan) for a in self._to_model.transform(x, y))
