@@ -10,7 +10,18 @@ import numpy as np
 from femspde import _checks
 from femspde._errors import InputError
 from femspde._types import Array, Points, Region, Shape
-from femspde.mesh import _crs, _gmsh, _refine, _regions, _simplices, _sizing
+from femspde.mesh import (
+    _crs,
+    _delaunay,
+    _gmsh,
+    _outlines,
+    _projection,
+    _refine,
+    _regions,
+    _shores,
+    _simplices,
+    _sizing,
+)
 from femspde.mesh._mesh import Mesh
 
 MaxEdge = float | tuple[float, float] | None
@@ -26,6 +37,9 @@ _MOST_ROOM = 0.1
 _MISMATCH = 1e-6  # relative, in area or rim between the mesh and its region
 _EDGES_ACROSS_MARGIN = 2.5  # a few suffice to keep the boundary away
 _MARGIN_COARSENING = 4  # a narrow margin's edges may still be this many inner edges long
+_DETAIL_IN_EDGES = 0.2  # by default, the least feature of an outline that is worth following
+_LEAST_DETAIL_IN_EDGES = 0.01
+_DETAILS = (1e-4, 0.02)  # least and most, unless a cutoff asks for more
 
 
 def plane_mesh(
@@ -43,12 +57,14 @@ def plane_mesh(
     Args:
         points: Stations, (n, 2). They become nodes, and triangles shrink where they are dense.
         boundary: The region: a shapely polygon or multipolygon, a ring of coordinates, or a list
-            of these. Its holes are left out. By default, the hull of the stations.
+            of these. Its holes are left out. Slivers are closed, and a detailed outline is
+            simplified outwards, so that it stays covered. By default, the hull of the stations.
         max_edge: No edge in the region is longer. A pair bounds the margin's edges too.
         margin: Width of the coarser band round the region, which keeps the boundary's effect
             away. It should be at least the range. By default 30% of the region's diagonal.
         cutoff: Stations closer than this share a node. By default a fifth of `max_edge`, or more
-            where there are many thousands of stations.
+            where there are many thousands of stations. It is also the scale to which a detailed
+            boundary or coastline is simplified.
         hull: "convex", or "concave" to follow the stations closely.
         coastline: Polygons whose shores the edges follow, for a `barrier`. Both sides are meshed.
 
@@ -64,15 +80,18 @@ def plane_mesh(
         >>> mesh.contains([[-3, 0], [-30, 0]]).tolist()
         [True, False]
     """
-    if _crs.is_geo(points):
-        boundary = _crs.transformed(boundary, points.crs)
-        coastline = _crs.transformed(coastline, points.crs)
-    _crs.require_planar("boundary", boundary)
-    _crs.require_planar("coastline", coastline)
+    named = [data.crs for data in (points, boundary, coastline) if _crs.is_geo(data)]
+    crs = next((crs for crs in named if crs is not None), None)
     points = _crs.plain("points", points, lonlat=False)
     stations = np.zeros((0, 2)) if points is None else _checks.points("points", points, (2,))
-    region = None if boundary is None else _regions.as_polygons("boundary", boundary)
-    shores = None if coastline is None else _regions.as_polygons("coastline", coastline).boundary
+
+    def planar(name: str, polygons: Region) -> Shape:
+        if crs is None or crs.is_geographic:
+            _crs.require_planar(name, polygons)
+        return _projection.polygons_in(name, polygons, crs, lonlat=False)
+
+    region = None if boundary is None else planar("boundary", boundary)
+    shores = None if coastline is None else planar("coastline", coastline).boundary
     return Mesh(*triangulate(stations, region, shores, max_edge, margin, cutoff, hull))
 
 
@@ -116,40 +135,56 @@ def triangulate(
     def scaled(shape: Shape) -> Shape:
         return shapely.transform(shape, lambda xy: (xy - centre) / scale)
 
-    if region is None:
+    given = None if region is None else _regions.areas_of(scaled(region))
+    if given is None:
         region, inner = _round_stations(stations, hull, inner, margin, cutoff)
     else:
-        region = scaled(region).simplify(_COLLINEAR)
+        region = given
         inner = inner or _sizing.default_max_edge(region.area, len(stations), cutoff)
+    advice = f"Is max_edge = {inner * scale:g} meant for a region {scale:g} across?"
+    detail = _detail(inner, cutoff)
+    if given is not None:
+        _sizing.check_node_count(_sizing.uniform_nodes(given.area, inner), advice)
+        region, margin = _fit_to_mesh(given, inner, margin, detail)
     few_across = margin / _EDGES_ACROSS_MARGIN
     coarsened = min(_MARGIN_COARSENING * inner, margin)
     outer = outer or max(inner, few_across, coarsened)
 
     solid = _regions.without_holes(region)
     band = _regions.widened(solid, margin).difference(solid) if margin else shapely.Polygon()
-    _require_inside(stations, region.union(band))
+    domain = region.union(band)
+    _require_inside(stations, domain)
+    if given is not None:
+        _outlines.warn_of_gaps(given, domain, detail, scale, margin=margin > 0)
     nodes = _sizing.uniform_nodes(region.area, inner) + _sizing.uniform_nodes(band.area, outer)
-    advice = f"Is max_edge = {inner * scale:g} meant for a region {scale:g} across?"
     _sizing.check_node_count(nodes + region.length / inner, advice)
 
     kept, cutoff, halvings = _sizing.plan(stations, nodes, inner, cutoff)
     _sizing.check_node_count(nodes + 2 * len(kept), "Raise cutoff or max_edge.")
     target = _sizing.TARGET_SHARE * 2**halvings
-    if shores is not None:
-        shores = scaled(shores).simplify(inner / 10)
-    faces = _faces(region, band, shores, inner * target, outer * target)
-    vertices, cells = _mesh_faces(faces, region, kept, cutoff, inner * target, outer * target)
-    _require_seamless(vertices, cells, region.union(band))
-    clockwise = np.linalg.det(vertices[cells[:, 1:]] - vertices[cells[:, :1]]) < 0
-    cells[clockwise] = cells[clockwise, ::-1]
-
     shapely.prepare(region)
 
-    def limit(centres: Array) -> Array:
-        inside = shapely.contains_xy(region, *centres.T)
-        return np.where(inside, inner, outer) * 2**halvings * _sizing.JUST_UNDER
+    def bound(points: Array) -> Array:
+        return np.where(shapely.contains_xy(region, *points.T), inner, outer)
 
-    vertices, cells = _refine.enforce(vertices, cells, limit)
+    def limit(centres: Array) -> Array:
+        return bound(centres) * 2**halvings * _sizing.JUST_UNDER
+
+    lines, snap = np.zeros(0, object), detail
+    if shores is not None:
+        lines, snap = _shores.simplified(scaled(shores), domain, detail)
+        kept = _clear_of(shapely.multilinestrings(lines), kept, min(cutoff, inner) / 2)
+    faces = [(part, inner * target) for part in shapely.get_parts(region)]
+    faces += [(part, outer * target) for part in shapely.get_parts(band) if not part.is_empty]
+    vertices, cells = _mesh_faces(faces, region, kept, cutoff, inner * target, outer * target)
+    _require_seamless(vertices, cells, domain)
+    if not len(lines):
+        vertices, cells = _refine.enforce(vertices, _anticlockwise(vertices, cells), limit)
+    if len(lines) or (given is not None and _delaunay.has_needles(vertices, cells)):
+        skeleton = _shores.skeleton(vertices, cells, kept, lines, snap, lambda p: bound(p) * target)
+        vertices, cells = _delaunay.refined(skeleton, domain, snap, limit)
+        _require_seamless(vertices, cells, domain)
+        vertices, cells = _refine.enforce(vertices, _anticlockwise(vertices, cells), limit)
     for _ in range(halvings):
         vertices, cells = _refine.subdivide(vertices, cells)
     return _simplices.renumbered(vertices * scale + centre, cells)
@@ -193,31 +228,34 @@ def _require_inside(stations: Array, domain: Shape) -> None:
         )
 
 
-def _outlines(faces: list[Face]) -> Shape:
+def _detail(max_edge: float, cutoff: float | None) -> float:
+    """The size of the smallest features of a detailed outline that the mesh follows."""
+    least, most = _DETAILS
+    wanted = min(_DETAIL_IN_EDGES * max_edge, most) if cutoff is None else min(cutoff, max_edge)
+    return max(wanted, _LEAST_DETAIL_IN_EDGES * min(max_edge, 1), least)
+
+
+def _fit_to_mesh(
+    region: Shape, max_edge: float, margin: float, detail: float
+) -> tuple[Shape, float]:
+    """A region that covers the user's and can be meshed, and the margin still to go round it."""
+    nodes = _sizing.uniform_nodes(region.area, max_edge)
+    if margin >= detail:
+        room = min(max_edge, margin, _MOST_ROOM)
+        return _outlines.within_margin(region, detail, room, nodes), margin
+    if margin:  # too narrow for a row of triangles of its own
+        solid = _regions.without_holes(region)
+        wider = solid.buffer(margin, join_style="mitre", mitre_limit=2)
+        region = wider.difference(solid.difference(region))
+    return _outlines.fit_to_mesh(region, detail, nodes), 0.0
+
+
+def _clear_of(lines: Shape, stations: Array, distance: float) -> Array:
+    """The stations that can be nodes. One very near a line would leave a sliver."""
     import shapely
 
-    return shapely.union_all([polygon.boundary for polygon, _ in faces])
-
-
-def _faces(
-    region: Shape, band: Shape, shores: Shape | None, inner: float, outer: float
-) -> list[Face]:
-    """The parts of the region and of the band round it, cut along the shores."""
-    import shapely
-
-    faces = [(part, inner) for part in shapely.get_parts(region)]
-    faces += [(part, outer) for part in shapely.get_parts(band) if not part.is_empty]
-    if shores is None:
-        return faces
-    outlines = _outlines(faces)
-    box = np.array(outlines.bounds) + np.array([-1, -1, 1, 1])
-    lines = outlines.union(shapely.clip_by_rect(shores, *box))
-    return [
-        (piece, size)
-        for piece in shapely.polygonize(shapely.get_parts(lines)).geoms
-        for whole, size in ((region, inner), (band, outer))
-        if whole.contains(piece.representative_point())
-    ]
+    shapely.prepare(lines)
+    return stations[~shapely.dwithin(lines, shapely.points(stations), distance)]
 
 
 def _mesh_faces(
@@ -226,11 +264,9 @@ def _mesh_faces(
     """Triangles with the stations as nodes, and finer where stations or corners crowd."""
     import shapely
 
-    outlines = _outlines(faces)
-    shapely.prepare(outlines)
+    outlines = shapely.union_all([polygon.boundary for polygon, _ in faces])
     shortest = min(cutoff, inner) / 2
-    # A node very near an outline would leave a sliver.
-    stations = stations[~shapely.dwithin(outlines, shapely.points(stations), shortest)]
+    stations = _clear_of(outlines, stations, shortest)
     filled = [(p, size, stations[shapely.contains_xy(p, *stations.T)]) for p, size in faces]
 
     nodes = np.concatenate([stations, np.unique(shapely.get_coordinates(outlines), axis=0)])
@@ -240,6 +276,11 @@ def _mesh_faces(
     spots = np.concatenate([nodes[finer], rim])
     sizes = np.concatenate([sizes[finer], np.full(len(rim), inner)])
     return _gmsh.mesh_polygons(filled, spots, sizes)
+
+
+def _anticlockwise(vertices: Array, cells: Array) -> Array:
+    clockwise = np.linalg.det(vertices[cells[:, 1:]] - vertices[cells[:, :1]]) < 0
+    return np.where(clockwise[:, None], cells[:, ::-1], cells)
 
 
 def _require_seamless(vertices: Array, cells: Array, domain: Shape) -> None:
