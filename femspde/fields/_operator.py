@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from femspde import _checks, _lonlat
-from femspde._errors import InputError
+from femspde._errors import InputError, InputWarning, warn
 from femspde._types import Array, Params, Scalar, Sparse
 from femspde.fields import _anisotropy
 from femspde.fields._mesh_block import combine
@@ -174,7 +174,14 @@ class Operator:
             _crs.require_planar("barrier", barrier)
         crs = _crs.LONLAT if lonlat else None
         land = _projection.polygons_in("barrier", barrier, crs, lonlat=lonlat)
-        return _regions.covers(land, cell_centres(mesh))
+        cells = _regions.covers(land, cell_centres(mesh))
+        if not cells.any():
+            warn(
+                "barrier covers no cell of the mesh, and so has no effect. Are both in the same "
+                "unit and CRS? If it is thin, give it to the mesh as its coastline.",
+                InputWarning,
+            )
+        return cells
 
     def _free_nodes(self, dirichlet: Mask) -> Array:
         fixed = np.zeros(self.mesh.n_nodes, bool)

@@ -22,7 +22,7 @@ def segments(land: Shape, spacing: float) -> Array:
     points, ring = shapely.get_coordinates(shapely.segmentize(rings, step), return_index=True)
     ends = np.stack([points[:-1], points[1:]], axis=1)[ring[:-1] == ring[1:]]
     # Files cut polygons along the date line and round the pole; those cuts are no shores.
-    cut = _geography.on_cuts(land, ends).all(axis=1).any(axis=1)
+    cut = np.any(_geography.on_cuts(land, ends).all(axis=1), axis=1)
     return _lonlat.to_directions(ends[~cut].reshape(-1, 2), "coastline").reshape(-1, 2, 3)
 
 

@@ -22,15 +22,18 @@ _MITRE = 1.01 / np.sin(_SHARPEST / 2)  # buffers then bevel only those corners
 _CLEARANCE = 1 / 200  # between a corner and any other edge
 _SLIVER = 1 / 20  # narrower gaps are closed, and narrower necks widened
 _SEAM = 1 / 2  # narrower holes that taper to a point lie between neighbouring polygons
-_DOUBTFUL_GAP = 1 / 4
-_WIDTHS = (_SLIVER, 1 / 4, 1, 1.3, 1.7)  # of the narrowest feature, in successive trials
+_DOUBTFUL_GAP = 1 / 4  # narrower gaps that stay open get a warning
+# Of the narrowest feature, in successive trials. The coarse ones are taken whatever they cost.
+_FINE_WIDTHS = (_SLIVER, 1 / 4)
+_COARSE_WIDTHS = (1, 1.3, 1.7)
 
 _SHIFT = 1 / 4  # of that width, by which simplifying may move an outline
-_ROUGH = _SHIFT / 6
+_ROUGH = _SHIFT / 6  # and by which a first, quick pass may
 _SLACK = 1.3  # buffers are approximate, so they are this much wider than simplifying needs
 _FREE_CORNERS = 200  # crowded corners that any mesh can afford
 _NODES_PER_CORNER = 10  # a larger mesh affords one more for so many of its nodes
 _SIMPLIFIED_SHARE = 1 / 4  # of those corners, once the exact outline is given up
+_HOPELESS = 4  # budgets; a rough count above this spares the work of a trial
 _PATCH_ROUNDS = 8
 _WIDEST_MOUTH = 1 / 3  # of a gap's perimeter
 _LONG_GAP = 10  # in details: correlation notices a wall of this length
@@ -43,13 +46,8 @@ def affordable_corners(nodes: float) -> float:
 def fit_to_mesh(region: Shape, detail: float, nodes: float) -> Shape:
     """The region, or the nearest larger one that a mesh of about `nodes` can follow."""
     region = _noded(_without_seams(region, detail).simplify(_ROUNDING))
-    budget = affordable_corners(nodes)
-    detailed = _crowded_corners(region, detail) > budget
-    if detailed:
-        budget *= _SIMPLIFIED_SHARE
-    for width, trial in _trials(region, detail, detailed):
-        affordable = width >= detail or _cost(trial, detail) <= budget
-        patched = _patched(trial, width, _CLEARANCE * detail) if affordable else None
+    for width, trial in _trials(region, detail, affordable_corners(nodes)):
+        patched = _patched(trial, width, _CLEARANCE * detail)
         if patched is not None and (patched is region or _covers(patched, region)):
             return patched
     raise InputError("boundary is too intricate for triangles of this size. Change cutoff.")
@@ -112,22 +110,41 @@ def _is_plain(solid: Shape, detail: float) -> bool:
     return not len(_gaps(solid, detail / 2)) and not len(_necks(solid, detail / 2))
 
 
-def _trials(region: Shape, detail: float, detailed: bool) -> Iterator[tuple[float, Shape]]:
-    """Ever coarser regions that cover this one, each with the width of its narrowest features."""
+def _trials(region: Shape, detail: float, budget: float) -> Iterator[tuple[float, Shape]]:
+    """Ever coarser regions about this one, each with the width of its narrowest features."""
+    detailed = _crowded_corners(region, detail) > budget
+    if detailed:
+        budget *= _SIMPLIFIED_SHARE
+    for share in _FINE_WIDTHS:
+        width = share * detail
+        if not detailed:
+            trial = _without_slivers(region, _SLIVER * detail, width)
+        elif _crowded_corners(_rough(region, 2 * _SHIFT * width), detail) <= _HOPELESS * budget:
+            trial = _simplified(region, width)
+        else:
+            continue
+        if _cost(trial, detail) <= budget:
+            yield width, trial
+    for share in _COARSE_WIDTHS:
+        yield share * detail, _simplified(region, share * detail)
+
+
+def _without_slivers(region: Shape, gap_width: float, neck_width: float) -> Shape:
+    """The region with narrower gaps closed and narrower necks widened, and otherwise as it is."""
     import shapely
 
-    for share in _WIDTHS:
-        width = share * detail
-        if detailed or share >= 1:
-            rough = _rough(region, _ROUGH * width)  # what this cuts off, growing gives back
-            yield width, _grown(_rounded(rough, width), _SHIFT * width)
-            continue
-        mended = region
-        if len(gaps := _gaps(region, _SLIVER * detail)):
-            filling = shapely.buffer(gaps, _ROUNDING, join_style="mitre", mitre_limit=1)
-            mended = shapely.union_all([region, *filling])
-        mended = _widened_necks(mended, width)
-        yield width, region if mended is region else _noded(mended.simplify(3 * _ROUNDING))
+    mended = region
+    if len(gaps := _gaps(region, gap_width)):
+        filling = shapely.buffer(gaps, _ROUNDING, join_style="mitre", mitre_limit=1)
+        mended = shapely.union_all([mended, *filling])
+    if len(necks := _necks(mended, neck_width)):
+        mended = shapely.union_all([mended, *shapely.buffer(necks, neck_width / 2, quad_segs=1)])
+    return region if mended is region else _noded(mended.simplify(3 * _ROUNDING))
+
+
+def _simplified(region: Shape, width: float) -> Shape:
+    rough = _rough(region, _ROUGH * width)  # what this cuts off, growing gives back
+    return _grown(_rounded(rough, width), _SHIFT * width)
 
 
 def _rough(region: Shape, shift: float) -> Shape:
@@ -136,7 +153,8 @@ def _rough(region: Shape, shift: float) -> Shape:
 
     def area(ring: Shape) -> Shape:
         line = shapely.LineString(ring).simplify(shift, preserve_topology=False)
-        return _regions.mended(shapely.Polygon(line if len(line.coords) > 3 else ring))
+        collapsed = len(line.coords) < 4
+        return _regions.mended(shapely.Polygon(ring.simplify(shift) if collapsed else line))
 
     return _regions.ring_by_ring(region, area)
 
@@ -177,16 +195,6 @@ def _necks(region: Shape, width: float) -> Array:
     core = _mitred(_mitred(region, -width / 2), width / 2 * 1.02)
     parts = shapely.get_parts(_regions.areas_of(region.difference(core)))
     return parts[~shapely.is_empty(parts)]
-
-
-def _widened_necks(region: Shape, width: float) -> Shape:
-    import shapely
-
-    necks = _necks(region, width)
-    if not len(necks):
-        return region
-    wider = shapely.buffer(necks, width / 2, quad_segs=1)
-    return shapely.union_all([region, *wider])
 
 
 def _grown(region: Shape, shift: float) -> Shape:

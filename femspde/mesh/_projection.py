@@ -39,7 +39,7 @@ def reprojected(
     name: str, region: object, source: CRS | None, target: CRS | None, lonlat: bool
 ) -> Shape:
     """As `polygons_in`, for polygons whose CRS is known apart from them."""
-    if source is None or target is None or source is target:
+    if source is None or target is None or source == target:
         return _regions.as_polygons(name, region, lonlat=lonlat)
     start, end = map(require("pyproj", "geo").CRS.from_user_input, (source, target))
     shape = _regions.as_polygons(name, region, lonlat=start.is_geographic)
@@ -148,10 +148,10 @@ def _opened_at_poles(ring: Array) -> Array:
 
 def _central_longitude(crs: pyproj.CRS) -> float:
     flat = crs.to_2d()
-    operation = (flat.source_crs if flat.is_bound else flat).coordinate_operation
+    operation = ((flat.is_bound and flat.source_crs) or flat).coordinate_operation
     for parameter in [] if operation is None else operation.params:
         if parameter.code in _CENTRAL_LONGITUDES:
-            return float(np.degrees(parameter.value * parameter.unit_conversion_factor))
+            return math.degrees(float(parameter.value) * parameter.unit_conversion_factor)
     return 0.0 if crs.area_of_use is None else crs.area_of_use.west
 
 

@@ -233,3 +233,8 @@ def test_real_borders_and_coasts(reference_data):
     assert area_within(mesh, dry) == pytest.approx(dry.area, rel=0.02)
     assert mesh.quality()["min_angle"] >= 15
     assert mesh.n_nodes < 2000
+
+
+def test_a_barrier_that_misses_the_mesh_gets_a_warning(coarse):
+    with pytest.warns(fs.InputWarning, match="covers no cell"):
+        fs.Matern(coarse, barrier=shapely.box(500, 500, 600, 600))
