@@ -11,7 +11,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from femspde._errors import InputError
 from femspde._types import Array, Shape
 from femspde.mesh import _simplices
 
@@ -57,10 +56,10 @@ def has_needles(vertices: Array, cells: Array) -> bool:
 
 def refined(
     skeleton: Skeleton, domain: Shape, snap: float, limit: Callable[[Array], Array]
-) -> tuple[Array, Array]:
+) -> tuple[Array, Array] | None:
     """A mesh of the domain on these nodes and more, with edges within the `limit` at its centres.
 
-    New nodes on shores stay `snap` / 2 from all others.
+    New nodes on shores stay `snap` / 2 from all others. None if the refinement does not settle.
     """
     acute = _acute_corners(skeleton)
     most_nodes = _MOST_ADDED + _MOST_GROWTH * len(skeleton.nodes)
@@ -70,6 +69,8 @@ def refined(
         edges = every[:, [0, 1, 1, 2, 2, 0]]
         too_long = np.sqrt(_by_length(nodes, cells)[1][:, 2]) > limit(nodes[cells].mean(axis=1))
         poor = cells[too_long | _needles(skeleton, cells, acute)]
+        if not _smallest_angles(nodes[poor]).all():  # flat, and so without a circumcircle
+            break
         centres, radii = _circumcircles(nodes[poor])
 
         # A node too near the rim or a shore would break it, so that is split in its place.
@@ -93,7 +94,7 @@ def refined(
         skeleton.nodes = np.concatenate([skeleton.nodes, added])
         if len(skeleton.nodes) > most_nodes:
             break
-    raise InputError("boundary is too intricate for triangles of this size. Raise cutoff.")
+    return None
 
 
 def _has_room(points: Array, nodes: Array, domain: Shape, distance: float) -> Array:

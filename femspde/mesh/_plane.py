@@ -8,7 +8,7 @@ from typing import cast
 import numpy as np
 
 from femspde import _checks
-from femspde._errors import InputError
+from femspde._errors import InputError, MeshWarning, warn
 from femspde._types import Array, Points, Region, Shape
 from femspde.mesh import (
     _crs,
@@ -37,9 +37,10 @@ _MOST_ROOM = 0.1
 _MISMATCH = 1e-6  # relative, in area or rim between the mesh and its region
 _EDGES_ACROSS_MARGIN = 2.5  # a few suffice to keep the boundary away
 _MARGIN_COARSENING = 4  # a narrow margin's edges may still be this many inner edges long
+_MOST_EDGES_ALONG = 1500  # by default, from end to end of a thread of a region
 _DETAIL_IN_EDGES = 0.2  # by default, the least feature of an outline that is worth following
 _LEAST_DETAIL_IN_EDGES = 0.01
-_DETAILS = (1e-4, 0.02)  # least and most, unless a cutoff asks for more
+_DETAILS = (2e-6, 0.02)  # least and most, unless a cutoff asks for more
 
 
 def plane_mesh(
@@ -140,12 +141,12 @@ def triangulate(
         region, inner = _round_stations(stations, hull, inner, margin, cutoff)
     else:
         region = given
-        inner = inner or _sizing.default_max_edge(region.area, len(stations), cutoff)
+        inner = inner or _default_max_edge(region, len(stations), cutoff)
     advice = f"Is max_edge = {inner * scale:g} meant for a region {scale:g} across?"
     detail = _detail(inner, cutoff)
-    if given is not None:
-        _sizing.check_node_count(_sizing.uniform_nodes(given.area, inner), advice)
-        region, margin = _fit_to_mesh(given, inner, margin, detail)
+    if given is not None or (shores is not None and margin < detail):
+        _sizing.check_node_count(_sizing.uniform_nodes(region.area, inner), advice)
+        region, margin = _fit_to_mesh(region, inner, margin, detail)
     few_across = margin / _EDGES_ACROSS_MARGIN
     coarsened = min(_MARGIN_COARSENING * inner, margin)
     outer = outer or max(inner, few_across, coarsened)
@@ -182,7 +183,14 @@ def triangulate(
         vertices, cells = _refine.enforce(vertices, _anticlockwise(vertices, cells), limit)
     if len(lines) or (given is not None and _delaunay.has_needles(vertices, cells)):
         skeleton = _shores.skeleton(vertices, cells, kept, lines, snap, lambda p: bound(p) * target)
-        vertices, cells = _delaunay.refined(skeleton, domain, snap, limit)
+        if refined := _delaunay.refined(skeleton, domain, snap, limit):
+            vertices, cells = refined
+        elif len(lines):
+            raise InputError("coastline cannot be followed among such fine detail. Raise cutoff.")
+        else:
+            warn(
+                "The mesh has needle triangles among its finest detail. Raise cutoff.", MeshWarning
+            )
         _require_seamless(vertices, cells, domain)
         vertices, cells = _refine.enforce(vertices, _anticlockwise(vertices, cells), limit)
     for _ in range(halvings):
@@ -226,6 +234,13 @@ def _require_inside(stations: Array, domain: Shape) -> None:
             f"points has {_checks.describe_rows(outside)} outside the boundary and its margin, or "
             "in a hole. Are both in the same unit and column order?"
         )
+
+
+def _default_max_edge(region: Shape, stations: int, cutoff: float | None) -> float:
+    import shapely
+
+    length = 2 * shapely.minimum_bounding_radius(shapely.get_parts(region)).max()
+    return max(_sizing.default_max_edge(region.area, stations, cutoff), length / _MOST_EDGES_ALONG)
 
 
 def _detail(max_edge: float, cutoff: float | None) -> float:

@@ -238,3 +238,19 @@ def test_real_borders_and_coasts(reference_data):
 def test_a_barrier_that_misses_the_mesh_gets_a_warning(coarse):
     with pytest.warns(fs.InputWarning, match="covers no cell"):
         fs.Matern(coarse, barrier=shapely.box(500, 500, 600, 600))
+
+
+@pytest.mark.parametrize("margin", [0, 1e-3])
+def test_a_sharp_hull_of_stations_takes_a_coastline(margin):
+    stations = [[0, 0], [10, 0], [10, 0.5]]
+    mesh = fs.plane_mesh(stations, max_edge=1, margin=margin, coastline=shapely.box(4, -5, 5, 8))
+    assert mesh.contains(stations).all()
+    assert mesh.quality()["min_angle"] > 11
+    assert mesh.n_nodes < 1000
+
+
+def test_a_thread_of_a_region_gets_a_bounded_mesh_by_default():
+    thread = shapely.box(0, 0, 10, 1e-7)
+    mesh = fs.plane_mesh(boundary=thread, margin=0)
+    assert covers(mesh, thread)
+    assert mesh.n_nodes < 20_000
