@@ -28,7 +28,7 @@ from femspde.inference._prediction import LatentPosterior
 from femspde.inference._priors import Priors, checked_priors
 from femspde.inference._tasks import Executor
 from femspde.linalg import SolverOption, checked_solver
-from femspde.mesh import _crs
+from femspde.mesh import _placing
 
 _METHODS = ("reml", "ml")
 
@@ -96,7 +96,9 @@ class Model:
         )
         read = [*re.findall(r"\w+", str(formula)), time, offset, *family.columns.values()]
         read += [column for term in terms.values() for column in effect_of(term).columns]
-        table, names, crs = _crs.adopt(table, support.coords, spatial_meshes(terms), region, read)
+        table, names, crs = _placing.adopt(
+            table, support.coords, spatial_meshes(terms), region, read
+        )
         support = replace(support, coords=names)
         response = ObservationModel(
             formula, table, support, terms, family, offset, given_priors, missing, crs

@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 
 import femspde as fs
 from femspde.cli import main
+from femspde.mesh import _placing
 
 pytestmark = pytest.mark.filterwarnings("error::femspde.InputWarning")
 BERLIN = "Europe/Berlin"
@@ -250,3 +251,13 @@ def test_a_total_integrates_the_offset(coarse, stations):
     posterior = conditioned("z ~ 1", blocks, fields=field, region="r", total=True, offset="level")
     assert_allclose(posterior.coefficients["mean"], 0, atol=1e-9)
     assert_allclose(means(posterior, {"r": [shapely.box(0, 0, 0.5, 0.3)], "level": [4]}), 0.6)
+
+
+def test_a_regions_edges_are_straight_in_its_own_crs():
+    """A wide box of degrees is a curved band on the map, and not the hull of its four corners."""
+    band = gpd.GeoSeries([shapely.box(0, 50, 20, 52), shapely.box(9, 50, 9.01, 50.01)], crs=4326)
+    moved = _placing.placed(pd.DataFrame({"r": band}), (), "r", "EPSG:3035")["r"]
+    exact = band.segmentize(0.001).to_crs(3035)
+    for found, expected in zip(moved, exact, strict=True):
+        assert found.symmetric_difference(expected).area < 1e-3 * expected.area
+    assert len(moved[1].exterior.coords) == 5

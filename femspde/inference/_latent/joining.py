@@ -11,7 +11,7 @@ from femspde._types import Column
 from femspde.inference._latent.effects import Effect
 from femspde.inference._latent.observations import ObservationModel
 from femspde.inference._latent.zones import in_zone, zone_of
-from femspde.mesh import _crs
+from femspde.mesh import _placing
 
 
 def shared_effect(name: str, first: Effect, later: Effect) -> Effect:
@@ -49,7 +49,7 @@ def _with_crs_of(own: ObservationModel, other: ObservationModel, first: bool) ->
         return own.with_data(own.data, target)
     if not first:
         return own
-    moved = _crs.moved_table(own.data, own.support.coords, own.support.region, source, target)
+    moved = _placing.moved_table(own.data, own.support.coords, own.support.region, source, target)
     return own.with_data(moved, target)
 
 

@@ -20,7 +20,7 @@ from femspde.inference._latent.support import Support
 from femspde.inference._latent.tables import holds_numbers, is_missing, require_columns
 from femspde.inference._latent.terms import Term, effect_of, spatial_meshes
 from femspde.inference._priors import Hyperprior, Normal
-from femspde.mesh import _crs
+from femspde.mesh import _placing
 
 _NEIGHBOUR_ROWS = range(100, 10**6 + 1)  # with fewer the pairs say little; more take too long
 _NEIGHBOUR_PAIRS = 5000
@@ -129,7 +129,7 @@ class ObservationModel:
 
     def read(self, table: pd.DataFrame, support: Support) -> pd.DataFrame:
         """A new table in the terms of the data: its CRS, types, labels, zone and longitudes."""
-        placed = _crs.placed(table, support.coords, support.region, self.provenance.crs)
+        placed = _placing.placed(table, support.coords, support.region, self.provenance.crs)
         return self.schema.read(placed, support.span)
 
     def with_data(self, data: pd.DataFrame, crs: str | None) -> "ObservationModel":

@@ -27,7 +27,16 @@ from femspde.inference._latent import (
 )
 from femspde.inference._model import Model, assemblies_of
 from femspde.inference._priors import Priors
-from femspde.mesh import Mesh, _averages, _crs, _regions, geometry_of, require_mesh
+from femspde.mesh import (
+    Mesh,
+    _averages,
+    _crs,
+    _placing,
+    _projection,
+    _regions,
+    geometry_of,
+    require_mesh,
+)
 
 if TYPE_CHECKING:
     from shapely import Geometry
@@ -104,7 +113,7 @@ def cox_process(
     if mesh is None and not spatial:
         raise InputError("A point pattern needs a field in space, or a mesh to integrate on.")
     mesh = spatial[0] if mesh is None else require_mesh(mesh)
-    table, found, crs = _crs.adopt(table, tuple(names), [mesh])
+    table, found, crs = _placing.adopt(table, tuple(names), [mesh])
     names = list(found)
     clock = [] if time is None else [time]
     require_columns("events", table, [*names, *clock])
@@ -112,7 +121,7 @@ def cox_process(
         raise InputError("events is empty, so the intensity has no finite estimate.")
     schema = Schema(table[[*names, *clock]], Roles(numbers=names, times=clock, clock=clock))
     table = schema.data
-    window = _regions.as_polygons("window", _crs.transformed(window, crs))
+    window = _projection.polygons_in("window", window, crs, lonlat=mesh.radius is not None)
     tolerant = window.buffer(_ON_THE_EDGE * np.sqrt(shapely.area(window)))
     if (outside := ~_regions.covers(tolerant, geometry_of(mesh).cartesian(table[names]))).any():
         raise InputError(
