@@ -1,5 +1,7 @@
 """Tables whose points and polygons are brought into a model's coordinate reference system."""
 
+from __future__ import annotations
+
 from collections.abc import Collection, Sequence
 from typing import Protocol
 

@@ -255,7 +255,9 @@ def test_a_total_integrates_the_offset(coarse, stations):
 
 def test_a_regions_edges_are_straight_in_its_own_crs():
     """A wide box of degrees is a curved band on the map, and not the hull of its four corners."""
-    band = gpd.GeoSeries([shapely.box(0, 50, 20, 52), shapely.box(9, 50, 9.01, 50.01)], crs=4326)
+    band = geopandas.GeoSeries(
+        [shapely.box(0, 50, 20, 52), shapely.box(9, 50, 9.01, 50.01)], crs=4326
+    )
     moved = _placing.placed(pd.DataFrame({"r": band}), (), "r", "EPSG:3035")["r"]
     exact = band.segmentize(0.001).to_crs(3035)
     for found, expected in zip(moved, exact, strict=True):
