@@ -181,7 +181,8 @@ def triangulate(
     _require_seamless(vertices, cells, domain)
     if not len(lines):
         vertices, cells = _refine.enforce(vertices, _anticlockwise(vertices, cells), limit)
-    if len(lines) or (given is not None and _delaunay.has_needles(vertices, cells)):
+    has_inlets = given is not None or hull == "concave"
+    if len(lines) or (has_inlets and _delaunay.has_needles(vertices, cells)):
         skeleton = _shores.skeleton(vertices, cells, kept, lines, snap, lambda p: bound(p) * target)
         if refined := _delaunay.refined(skeleton, domain, snap, limit):
             vertices, cells = refined

@@ -254,3 +254,10 @@ def test_a_thread_of_a_region_gets_a_bounded_mesh_by_default():
     mesh = fs.plane_mesh(boundary=thread, margin=0)
     assert covers(mesh, thread)
     assert mesh.n_nodes < 20_000
+
+
+def test_a_concave_hull_leaves_no_needle():
+    stations = np.random.Generator(np.random.PCG64([406, 1])).random((83, 2)) ** 2
+    mesh = fs.plane_mesh(stations, max_edge=0.2, margin=0.4, hull="concave")
+    assert mesh.quality()["min_angle"] > 15
+    assert mesh.contains(stations).all()
