@@ -25,9 +25,11 @@ from femspde.fields._parameter import (
     to_free,
     with_value,
 )
+from femspde.fields._scales import OverallScales
 from femspde.fields._spectrum import sample_spectrum
 from femspde.fields._subclasses import is_built_in, still_holds
 from femspde.fields._times import TimeAxis, as_dates, as_days
+from femspde.fields._whittle import WhittleBlock
 
 __all__ = [
     "DEMF",

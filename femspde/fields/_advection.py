@@ -17,7 +17,7 @@ from femspde.fields._factorised import FactorisedPrecision
 from femspde.fields._operator import Covariates, Mask, Operator, Tensor, local_axes
 from femspde.fields._parameter import Parameter, real
 from femspde.fields._temporal import differences
-from femspde.fields._times import TimeAxis
+from femspde.fields._times import TimeAxis, as_days
 from femspde.fields._whittle import WhittleBlock, WhittleField
 from femspde.linalg import Layout, structure
 from femspde.mesh import Mesh, _simplices, geometry_of, require_mesh
@@ -32,7 +32,8 @@ class AdvectionDiffusion(WhittleField):
         times: The knots, as numbers or dates.
         velocity: In the mesh's unit of length per unit of time; (east, north) on a sphere. One
             vector is constant and estimated, as "velocity_x" and so on. A given flow is an array
-            (n_nodes, d) or (n_times, n_nodes, d), or a function of the nodes' points.
+            (n_nodes, d), or (n_times, n_nodes, d) in the order of `times`, or a function of the
+            nodes' points.
         range_space: As for `DEMF`.
         range_time: As for `DEMF`.
         sigma: As for `DEMF`.
@@ -67,7 +68,7 @@ class AdvectionDiffusion(WhittleField):
     ) -> None:
         axis = TimeAxis.of(times)
         _checks.one_of("noise_order", noise_order, range(require_mesh(mesh).dim // 2, 5))
-        flow = _checked_flow(velocity, mesh, axis)
+        flow = _in_order(_checked_flow(velocity, mesh, axis), times)
         parameters = {
             "range_space": Parameter(range_space, unit="length"),
             "range_time": Parameter(range_time, unit="time"),
@@ -101,6 +102,14 @@ def _checked_flow(
         allowed = " or ".join(map(str, shapes))
         raise InputError(f"velocity must have shape {allowed}, not {flow.shape}.")
     return flow
+
+
+def _in_order(flow: Array, times: Times) -> Array:
+    """An unsteady flow, sorted as the knots are. Times that repeat give it no order of its own."""
+    if flow.ndim < 3 or isinstance(times, Mesh | TimeAxis):
+        return flow
+    days, _ = as_days("times", times)
+    return flow[np.argsort(days)] if len(days) == len(flow) else flow
 
 
 def _require_open(axis: TimeAxis) -> TimeAxis:
@@ -225,7 +234,7 @@ class AdvectionBlock(WhittleBlock):
         lag = params["range_time"] / 2
         mass, values = operator.pencil(kappa, params)
         decay = sparse.diags_array(1 / (lag * mass)) @ operator.pattern(1).matrix(values)  # R
-        scale = operator.variance(kappa, alpha) * lag / (2 * params["sigma"] ** 2)
+        scale = operator.variance(kappa, alpha, params) * lag / (2 * params["sigma"] ** 2)
         noise = sparse.diags_array(mass * scale)  # the matrix of the energy's norm
         for _ in range(self._noise_order):
             noise = noise @ decay * lag

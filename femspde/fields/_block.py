@@ -154,6 +154,10 @@ class Block(ABC):
         """Values above which rounding would swamp the likelihood."""
         return {}
 
+    def centres(self, nodes: Array) -> dict[str, dict[str, float]]:
+        """{a parameter that exp(Σ slope · covariate) scales: {slope: its covariate's mean}}."""
+        return {}
+
     def derived(self, params: Params) -> dict[str, float]:
         """Quantities that are easier to read than the parameters they follow from."""
         return {}

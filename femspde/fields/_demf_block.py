@@ -105,7 +105,7 @@ class DemfBlock(WhittleBlock):
         kappa = np.sqrt(8 * self.nu) / params["range_space"]
         lag = params["range_time"] / np.sqrt(8 * time - 4)
         in_time = gamma(time - 0.5) / (gamma(time) * np.sqrt(4 * np.pi))
-        in_space = self.operator.variance(kappa, self.order.alpha)
+        in_space = self.operator.variance(kappa, self.order.alpha, params)
         return Scales(kappa, lag, in_time * in_space / (lag * params["sigma"] ** 2))
 
     def mode_weights(self, params: Params, eigenvalues: Array) -> Array:

@@ -196,6 +196,9 @@ class Repeated(Block):
     def ceilings(self, params: Params, nodes: Array) -> dict[str, float]:
         return self.base.ceilings(params, nodes)
 
+    def centres(self, nodes: Array) -> dict[str, dict[str, float]]:
+        return self.base.centres(nodes)
+
     def derived(self, params: Params) -> dict[str, float]:
         return self.base.derived(params)
 

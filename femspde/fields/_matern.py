@@ -18,8 +18,8 @@ from femspde.fields._derivative import complex_step
 from femspde.fields._operator import Barrier, Covariates, Mask, Operator, Tensor
 from femspde.fields._parameter import Parameter
 from femspde.fields._whittle import Powers, WhittleBlock, WhittleField
-from femspde.linalg import Chebyshev, Layout, spectral_bound
-from femspde.mesh import Mesh, geometry_of, require_mesh
+from femspde.linalg import Chebyshev, Layout
+from femspde.mesh import Mesh, require_mesh
 
 _INTEGER = 1e-12  # an α this close to a whole number is one
 _NEAR_INTEGER = 1e-5  # at an integer α, all parts but one would have infinite precision
@@ -42,6 +42,7 @@ class Matern(WhittleField):
         nu: The smoothness; by default 2 − d/2. `fit` holds it unless it is named in `free`.
         anisotropy: True, or an `Anisotropy` to start from. Adds "stretch" and "shear".
         range_covariates: {name: values at the nodes}. Adds "range_<name>", a slope of log range.
+            `range` is then the range where the covariates are zero.
         sigma_covariates: The same for log sigma.
         tensor: A fixed H in ∇·H∇: one matrix, one for each node or cell, or a function of points.
         barrier: Polygons, or a mask of cells, that correlation goes round.
@@ -167,13 +168,6 @@ class MaternBlock(WhittleBlock):
     def node_map(self) -> Sparse | None:
         return self.operator.node_map(parts=self.layout.time.size)
 
-    @structural
-    def _highest_mode(self) -> float:
-        """A bound on the eigenvalues of C⁻¹G."""
-        geometry = geometry_of(self.mesh)
-        scale = sparse.diags_array(geometry.node_measures**-0.5)
-        return spectral_bound(scale @ geometry.stiffness @ scale)
-
     def parts(self, params: Params) -> _Parts:
         nu = params["nu"]
         half = self.mesh.dim / 2
@@ -183,10 +177,10 @@ class MaternBlock(WhittleBlock):
             nu = nu + nudge
             fraction = fraction + nudge
         kappa = np.sqrt(8 * nu) / params["range"]
-        scale = self.operator.variance(kappa, nu + half) / params["sigma"] ** 2
+        scale = self.operator.variance(kappa, nu + half, params) / params["sigma"] ** 2
         if not self.form.fractional:
             return _Parts(kappa, np.zeros(0), np.array([scale]))
-        top = 1 + self._highest_mode / kappa**2
+        top = self.operator.scales.highest_mode(kappa, self.operator.log_factors(params))
         shifts, weights = _rational.coefficients(fraction, nu, top, self.order)
         return _Parts(kappa, shifts, scale / weights)
 

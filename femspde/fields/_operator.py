@@ -15,11 +15,12 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from femspde import _checks, _lonlat
-from femspde._errors import InputError
+from femspde._errors import InputError, InputWarning, warn
 from femspde._types import Array, Params, Scalar, Sparse
 from femspde.fields import _anisotropy
 from femspde.fields._mesh_block import combine
 from femspde.fields._parameter import Parameter, real
+from femspde.fields._scales import OverallScales
 from femspde.linalg import Cholesky, Pattern, SparseFactor
 from femspde.mesh import Mesh, _crs, _regions, _simplices, geometry_of
 from femspde.spectral._constants import flat_variance, sphere_variance
@@ -34,6 +35,7 @@ Barrier: TypeAlias = "Geometry | ArrayLike | pd.DataFrame | pd.Series"
 Mask: TypeAlias = bool | ArrayLike
 
 HIGHEST_POWER = 12  # of the operator; rounding swamps any higher one
+_FARTHEST_ZERO = 100  # in widths of a covariate; beyond, exp(slope · covariate) may overflow
 
 
 def node_covariates(name: str, covariates: Covariates | None, mesh: Mesh) -> dict[str, Array]:
@@ -47,6 +49,13 @@ def node_covariates(name: str, covariates: Covariates | None, mesh: Mesh) -> dic
     for key, given in covariates.items():
         values = given(mesh.points) if callable(given) else given
         vectors[str(key)] = _checks.vector(f"{name}[{key!r}]", values, mesh.n_nodes)
+    for key, vector in vectors.items():
+        if 0 < _FARTHEST_ZERO * np.ptp(vector) < abs(vector.mean()):
+            warn(
+                f"{name}[{key!r}] lies far from zero, where the parameter that it scales is given, "
+                f"and that value may overflow. Subtract about {vector.mean():.6g} from it.",
+                InputWarning,
+            )
     return vectors
 
 
@@ -117,6 +126,7 @@ class Operator:
             "barrier_range": share,
             "dirichlet": ~self.free,
         }
+        self.scales = OverallScales(self)
         self._patterns: dict[int, Pattern] = {}
         self._stacks: dict[int, Array] = {}
 
@@ -227,7 +237,7 @@ class Operator:
     def _elements(self) -> list[Sparse]:
         """Stiffness by cell weight: one matrix, or one for each entry H[i, j], i ≤ j."""
         gradients = _simplices.basis_gradients(geometry_of(self.mesh).spans)
-        weights = (self._density * self._openness)[:, None, None]
+        weights = (self.cell_measures * self._openness)[:, None, None]
         if not self.anisotropy_names and self.tensor is None:
             return [self.scatter(gradients @ gradients.swapaxes(1, 2) * weights)]
         axes = local_axes(self.mesh, cell_centres(self.mesh))
@@ -248,7 +258,7 @@ class Operator:
         return np.array([elements.sum(axis=1) for elements in self._elements])
 
     @cached_property
-    def _density(self) -> Array:
+    def cell_measures(self) -> Array:
         """Each cell's measure in the tensor's metric, so that the variance stays sigma²."""
         mesh = self.mesh
         tensor = self.tensor
@@ -265,7 +275,7 @@ class Operator:
         corners = self.mesh.dim + 1
         return [
             np.bincount(self.mesh.cells.ravel(), np.repeat(weight / corners, corners))[self.free]
-            for weight in (self._density, self._density * self._openness)
+            for weight in (self.cell_measures, self.cell_measures * self._openness)
         ]
 
     @cached_property
@@ -273,13 +283,18 @@ class Operator:
         nodes = np.arange(self.size)
         return self.pattern(1).positions(nodes, nodes)
 
+    def log_factors(self, params: Params) -> Array:
+        """log(the range at each node / range)."""
+        return log_linear("range", self.covariates, params)
+
     def pencil(self, kappa: Scalar, params: Params) -> tuple[Array, Array]:
         """The diagonal of D, and K on `pattern(1)`."""
         dim = self.mesh.dim
         parts = self._stiffness
-        local = kappa * np.exp(-log_linear("range", self.covariates, params))
+        log_factors = self.log_factors(params)
+        local = kappa * np.exp(-log_factors)
         if self.covariates and dim != 2:
-            by_cell = np.exp((dim - 2) * np.log(local / kappa)[self.mesh.cells].mean(axis=1))
+            by_cell = np.exp((2 - dim) * log_factors[self.mesh.cells].mean(axis=1))
             parts = np.array([elements @ by_cell for elements in self._elements])
         weights = np.ones(1)
         if self.anisotropy_names:
@@ -325,11 +340,12 @@ class Operator:
                     row[widest.positions(pattern.rows, pattern.columns)] = current
         return stack
 
-    def variance(self, kappa: Scalar, alpha: Scalar) -> Scalar:
+    def variance(self, kappa: Scalar, alpha: Scalar, params: Params) -> Scalar:
         """The variance of the continuous field whose precision D(D⁻¹K)^α discretises."""
         if self.mesh.radius is None:
             return flat_variance(alpha, self.mesh.dim)
-        return sphere_variance(alpha, kappa * self.mesh.radius)
+        mean_kappa = self.scales.mean_kappa(kappa, self.log_factors(params))
+        return sphere_variance(alpha, mean_kappa * self.mesh.radius)
 
     @cached_property
     def _analysis(self) -> tuple[Cholesky, Array, Array]:

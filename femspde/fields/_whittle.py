@@ -93,7 +93,20 @@ class WhittleBlock(MeshBlock):
     def ceilings(self, params: Params, nodes: Array) -> dict[str, float]:
         # The precision's condition number is about (range / edge)^(2 · power).
         edge = _diagnosis.typical_edge(self.mesh, nodes)
-        return {self.range_name: edge * _WORST_CONDITION ** (0.5 / self.highest_power(params))}
+        longest = edge * _WORST_CONDITION ** (0.5 / self.highest_power(params))
+        log_factors = np.broadcast_to(self.operator.log_factors(params), self.mesh.n_nodes)
+        return {self.range_name: longest * float(np.exp(-log_factors[nodes].mean()))}
+
+    def centres(self, nodes: Array) -> dict[str, dict[str, float]]:
+        scaled = [
+            (self.range_name, "range", self.operator.covariates),
+            ("sigma", "sigma", self.sigma_covariates),
+        ]
+        return {
+            name: {f"{prefix}_{key}": float(v[nodes].mean()) for key, v in covariates.items()}
+            for name, prefix, covariates in scaled
+            if covariates
+        }
 
     def derived(self, params: Params) -> dict[str, float]:
         found = self.operator.anisotropy(params)
@@ -105,8 +118,7 @@ class WhittleBlock(MeshBlock):
         return dict(zip(names, np.r_[found.ratio, found.angle].tolist(), strict=True))
 
     def advice(self, params: Params, nodes: Array) -> list[str]:
-        log_factors = log_linear("range", self.operator.covariates, params)
-        factors = np.exp(np.broadcast_to(log_factors, self.mesh.n_nodes))
+        factors = np.exp(np.broadcast_to(self.operator.log_factors(params), self.mesh.n_nodes))
         range_ = params[self.range_name] * float(np.median(factors[nodes]))
         return _diagnosis.mesh_advice(self.mesh, range_, nodes, margin=not self.operator.dirichlet)
 
