@@ -53,7 +53,7 @@ def information_criteria(posterior: LatentPosterior) -> pd.Series:
     full = posterior.central
     if full.method != "ml":  # a restricted likelihood cannot compare different fixed effects
         full = Laplace(full.assembly, full.params, "ml", full.mode)
-    count = len(posterior.parameters.objective.names) + full.predictor.flat_rows.shape[0]
+    count = len(posterior.parameters.objective.names) + full.assembly.flat_rows.shape[0]
     return pd.Series(
         {
             "aic": 2 * count - 2 * full.log_likelihood,

@@ -140,6 +140,15 @@ class Likelihood:
             densities = self.log_density(y, eta, {**params, **columns})
             return float(np.nan_to_num(np.mean(densities), nan=-math.inf))
 
+        def is_accurate(params: dict[str, float]) -> bool:
+            """Far out, as with 10¹⁵ degrees of freedom, rounding can pass for a good fit."""
+            values = {**params, **columns}
+            step = _STEP * noise
+            before, after = (self.log_density(y, eta + k * step, values) for k in (-1, 1))
+            first = self._call(self.family.derivatives, y, eta, values)[0]
+            errors = np.abs((after - before) / (2 * step) - first)
+            return bool(np.median(errors) <= _MISMATCH * np.mean(np.abs(first)))
+
         free = {name: p for name, p in self.family.parameters.items() if not p.unit}
         for _ in free:
             candidates = [
@@ -148,8 +157,9 @@ class Likelihood:
                 for value in from_free(p, _SEARCHED)
                 if p.lower < value < p.upper
             ]
-            best = max(candidates, key=fit)
-            if not fit(best) > fit(values) + _WORTH_MOVING:
+            least = fit(values) + _WORTH_MOVING
+            better = sorted((c for c in candidates if fit(c) > least), key=fit, reverse=True)
+            if (best := next(filter(is_accurate, better), None)) is None:
                 break
             values = best
         return values

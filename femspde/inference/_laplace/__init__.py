@@ -1,6 +1,12 @@
 """The latent vector at given parameters: its mode, its precision, log p(y) and the gradient."""
 
 from femspde.inference._laplace.assembly import Assemblies, Assembly
-from femspde.inference._laplace.density import JointDensity
+from femspde.inference._laplace.density import JointDensity, guarded
 from femspde.inference._laplace.gradient import Gradient
 from femspde.inference._laplace.laplace import Laplace
+from femspde.inference._laplace.variational import (
+    NODE_WEIGHTS,
+    NODES,
+    Variational,
+    for_prediction,
+)

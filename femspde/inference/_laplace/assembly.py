@@ -4,6 +4,8 @@ from collections.abc import Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
+from scipy.linalg import null_space
 
 from femspde._errors import InputError
 from femspde._types import Array, Params, Sparse
@@ -12,6 +14,14 @@ from femspde.inference._latent import LatentModel, LinearPredictor
 from femspde.linalg import Gram, KroneckerSum, System, analyse
 
 _KEPT_ASSEMBLIES = 3
+
+
+def _beside(sums: Sparse, null_rows: Sparse) -> Sparse:
+    """Combinations of the `null_rows` that, with the `sums`, have the same span and volume."""
+    shares = np.linalg.solve((null_rows @ null_rows.T).toarray(), (null_rows @ sums.T).toarray()).T
+    others = null_space(shares).T
+    _, log_volume = np.linalg.slogdet(np.vstack([shares, others]))
+    return sparse.csr_array(others * np.exp(-log_volume / len(others))) @ null_rows
 
 
 class Assembly:
@@ -37,6 +47,19 @@ class Assembly:
     @property
     def coefficient_precisions(self) -> list[KroneckerSum]:
         return [r.coefficients.precision for r in self.model.responses.values() if r.formula.names]
+
+    @cached_property
+    def flat_rows(self) -> Sparse:
+        """All that has a flat prior, as rows over x: coefficients, and the likes of the slope of a
+        second-order random walk."""
+        predictor = self.predictor
+        of_blocks = [
+            predictor.placed(predictor.parts[name], _beside(self.constraints[name], null_rows))
+            for name, block in self.blocks.items()
+            if (null_rows := block.null_rows) is not None
+            and null_rows.shape[0] > self.constraints[name].shape[0]
+        ]
+        return sparse.vstack([predictor.flat_rows, *of_blocks], format="csr")
 
     @cached_property
     def system(self) -> System:

@@ -48,10 +48,10 @@ class Laplace:
 
     @cached_property
     def corrections(self) -> list[Constrained]:
-        """What log det P is conditional on: constraints and, for ML, the coefficients."""
+        """What log det P is conditional on: constraints and, for ML, all with a flat prior."""
         layers = [self.factor] if isinstance(self.factor, Constrained) else []
-        if self.method == "ml" and self.predictor.flat_rows.shape[0]:
-            layers.append(Constrained(self.factor, self.predictor.flat_rows))
+        if self.method == "ml" and self.assembly.flat_rows.shape[0]:
+            layers.append(Constrained(self.factor, self.assembly.flat_rows))
         return layers
 
     @cached_property
@@ -60,7 +60,7 @@ class Laplace:
         with guarded():
             p_logdet = (self.corrections[-1] if self.corrections else self.factor).logdet
             if self.method == "ml":
-                p_logdet += self.predictor.flat_rows.shape[0] * LOG_2PI
+                p_logdet += self.assembly.flat_rows.shape[0] * LOG_2PI
             energy = self.mode @ density.q_times(self.mode)
             at_mode = density.log_likelihood(self.eta)
             return require_finite(at_mode + (density.q_logdet() - p_logdet - energy) / 2)
@@ -71,9 +71,14 @@ class Laplace:
         return self.factor.variance(self.design)
 
     @cached_property
+    def tilt(self) -> Array:
+        """½ row_variances ⊙ ℓ‴: the pull of each row's skewness on the mean of x."""
+        _, _, third = self.density.derivatives(self.eta)
+        return self.row_variances * third / 2
+
+    @cached_property
     def skew(self) -> Array:
-        """The mean of x less its mode, to first order in ℓ‴: ½ Σ Aᵀ(row_variances ⊙ ℓ‴)."""
+        """The mean of x less its mode, to first order in ℓ‴: Σ Aᵀ tilt."""
         if self.assembly.quadratic:
             return np.zeros(self.predictor.size)
-        _, _, third = self.density.derivatives(self.eta)
-        return self.factor.solve(self.design.T @ (self.row_variances * third / 2))
+        return self.factor.solve(self.design.T @ self.tilt)

@@ -1,5 +1,6 @@
 """From tables, formulas and terms to a latent Gaussian model: η = offset + A x, x ~ N(0, Q⁻¹)."""
 
+from femspde.inference._latent.coefficients import separated_rows
 from femspde.inference._latent.effects import AR1Effect, Effect
 from femspde.inference._latent.formula import as_table, python_factors, require_columns
 from femspde.inference._latent.model import LatentModel

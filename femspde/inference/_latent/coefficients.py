@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import null_space, solve_triangular
+from scipy.linalg import solve_triangular
 
 from femspde._errors import InputError
 from femspde._types import Array
@@ -16,7 +16,7 @@ _CHUNK = 200_000
 _EXACT = 1e-13  # a residual this small beside the response is rounding
 _COLLINEAR = 1e-11  # of a column's length, left when the earlier columns are taken out
 _INVOLVED = 1e-6  # a column with a smaller share of a combination is not named
-_NULL = 1e-9  # a singular value this small, relative to the largest
+_NULL = 1e-7  # a singular value of some rows, relative to that of all
 _FIRST_ROWS = 2000  # about as many are searched for separation before all of them
 _SEPARATED = 1e-4  # the linear programme's least gain
 
@@ -35,6 +35,14 @@ def _triangle(*blocks: Array) -> Array:
     return triangle
 
 
+def _orthogonal(rows: Array) -> Array:
+    """The rows of an intercept and of a covariate far from zero are parallel but for rounding."""
+    if not len(rows):
+        return rows
+    directions, triangle = np.linalg.qr(rows.T)
+    return directions.T * np.exp(np.log(np.abs(np.diag(triangle))).mean())
+
+
 class Coefficients:
     """The p fixed effects of `covariates` X (n_rows, p), given a `rough` η (n_rows,).
 
@@ -42,6 +50,7 @@ class Coefficients:
         flat: Which have no prior, (p,).
         centre: Their priors' means, and least squares for the flat ones, (p,).
         basis: (p, p), such that X · basis has about orthogonal columns of unit mean square.
+        flat_basis: Orthogonal rows over b, with the span and the volume of the flat ones' rows.
         precision: That of b under the priors, and `logdet` its part in the likelihood.
         spread: The root mean square of what no covariate explains of the rough η.
     """
@@ -72,6 +81,7 @@ class Coefficients:
         with_priors = np.vstack([whole[:-1, :-1], np.diag(inverse_sds) * (self.spread or 1.0)])
         triangle = _upper(with_priors) if names else np.zeros((0, 0))
         self.basis = solve_triangular(triangle, np.eye(count)) * np.sqrt(rows)
+        self.flat_basis = _orthogonal(self.basis[self.flat])
         root = self.basis.T * inverse_sds
         layout = Layout(Pattern(sparse.csc_array(np.ones((count, count)))), dim=0)
         values = (root @ root.T).reshape(1, -1)
@@ -104,25 +114,40 @@ class Coefficients:
         sign (Albert and Anderson 1984, "On the existence of maximum likelihood estimates in
         logistic regression models").
         """
-        if not unbounded.any() or not self.flat.any():
-            return
         flat = covariates[:, self.flat]
-        whiten = solve_triangular(_triangle(flat), np.eye(flat.shape[1])) * np.sqrt(len(flat))
-        free = whiten @ null_space(_triangle(flat[unbounded == 0] @ whiten), rcond=_NULL)
-        signed = flat[unbounded != 0] * unbounded[unbounded != 0, None] @ free
-        if not signed.shape[1]:
-            return
-        some = signed[:: max(1, len(signed) // _FIRST_ROWS)]
-        if np.linalg.matrix_rank(some) == signed.shape[1] and _separating(some) is None:
-            return
-        if (direction := _separating(signed)) is not None:
-            effect = np.abs(free @ direction) * np.linalg.norm(flat, axis=0)
+        if (direction := _unbounded_direction(flat, unbounded)) is not None:
+            effect = np.abs(direction) * np.linalg.norm(flat, axis=0)
             names = np.array(self.names)[self.flat][effect > _INVOLVED * effect.max()]
             raise InputError(
                 f"Complete separation: {', '.join(repr(str(name)) for name in names)} can predict "
                 "some zeros or successes perfectly, so the estimate is infinite. Give Normal "
                 "priors to these coefficients, or drop the covariate."
             )
+
+
+def _unbounded_direction(flat: Array, unbounded: Array) -> Array | None:
+    """Coefficients of these independent covariates along which the likelihood rises for ever."""
+    if not unbounded.any() or not flat.shape[1]:
+        return None
+    whiten = solve_triangular(_triangle(flat), np.eye(flat.shape[1])) * np.sqrt(len(flat))
+    _, values, directions = np.linalg.svd(_triangle(flat[unbounded == 0] @ whiten))
+    free = whiten @ directions[values <= _NULL * np.sqrt(len(flat))].T
+    signed = flat[unbounded != 0] * unbounded[unbounded != 0, None] @ free
+    if not signed.shape[1]:
+        return None
+    some = signed[:: max(1, len(signed) // _FIRST_ROWS)]
+    if np.linalg.matrix_rank(some) == signed.shape[1] and _separating(some) is None:
+        return None
+    direction = _separating(signed)
+    return None if direction is None else free @ direction
+
+
+def separated_rows(flat: Array, unbounded: Array) -> Array:
+    """The rows that one such direction predicts perfectly."""
+    if (direction := _unbounded_direction(flat, unbounded)) is None:
+        return np.zeros(len(flat), bool)
+    moves = unbounded * (flat @ direction)
+    return moves > _INVOLVED * moves.max()
 
 
 def _forcing(root: Array, size: int, rng: np.random.Generator) -> Array:

@@ -15,9 +15,9 @@ from femspde.fields import Block, Field, Parameter, checked_value, real
 from femspde.inference._latent.effects import Effect
 from femspde.inference._latent.observations import ObservationModel
 from femspde.inference._latent.predictor import LinearPredictor
-from femspde.inference._latent.starts import block_starts, require_variation
+from femspde.inference._latent.starts import at_slopes, block_starts, require_variation
 from femspde.inference._latent.support import Support
-from femspde.inference._priors import Hyperprior, LogNormal, PCRange, PCSigma
+from femspde.inference._priors import Hyperprior, LogNormal, Normal, PCRange, PCSigma
 from femspde.linalg import SolverOption, portable
 
 _START_LOADING = 0.5  # of the ratio of the two responses' spreads
@@ -179,7 +179,18 @@ class LatentModel:
         values |= block_starts(self.blocks, owners, self.touched)
         for prefix, response in self.responses.items():
             values |= {f"{prefix}noise.{k}": value for k, value in response.start_params.items()}
+        values = at_slopes(values, self.centres)
         return {name: values[name] for name in self.parameters}
+
+    @cached_property
+    def centres(self) -> dict[str, dict[str, float]]:
+        """`Block.centres` at the data, by the model's names. A shared parameter has its owner's."""
+        return {
+            f"{name}.{local}": {self.names[name][slope]: mean for slope, mean in means.items()}
+            for name, nodes in self.touched.items()
+            for local, means in self.blocks[name].centres(nodes).items()
+            if f"{name}.{local}" in self.parameters
+        }
 
     def complete(self, params: Mapping[str, float] | None) -> dict[str, float]:
         """A value for every parameter: the caller's, the field's own, or a start from the data."""
@@ -189,7 +200,10 @@ class LatentModel:
         for name, value in ({} if params is None else params).items():
             _checks.one_of("A name in params", name, self.parameters)
             values[name] = checked_value(self.parameters[name], name, value)
-        return {name: self.suggested[name] if v is None else v for name, v in values.items()}
+        filled = {name: self.suggested[name] if v is None else v for name, v in values.items()}
+        if lacking := {name: c for name, c in self.centres.items() if values[name] is None}:
+            return at_slopes(filled, lacking, self.suggested)
+        return filled
 
     def local(self, name: str, params: Params) -> dict[str, float]:
         """One block's values among the model's."""
@@ -246,9 +260,11 @@ class LatentModel:
         vars(other).pop("suggested", None)
         return other
 
-    def subset(self, rows: Mapping[str, Array]) -> "LatentModel":
-        """The same model of some rows of each response."""
-        responses = {prefix: r.subset(rows[prefix]) for prefix, r in self.responses.items()}
+    def subset(
+        self, rows: Mapping[str, Array], priors: Mapping[str, Mapping[str, Normal]]
+    ) -> "LatentModel":
+        """The same model of some rows of each response, with more priors of its coefficients."""
+        responses = {key: r.subset(rows[key], priors[key]) for key, r in self.responses.items()}
         return self._changed(responses, self.blocks)
 
     def beyond(self, prefix: str, data: pd.DataFrame, support: Support) -> Array:

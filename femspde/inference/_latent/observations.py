@@ -196,9 +196,11 @@ class ObservationModel:
         """The family's values among a model's."""
         return {name: params[f"{prefix}noise.{name}"] for name in self.family.parameters}
 
-    def subset(self, rows: Array) -> "ObservationModel":
-        """Some of the observations, with covariates encoded as for all of them."""
+    def subset(self, rows: Array, priors: Mapping[str, Normal]) -> "ObservationModel":
+        """Some of the observations, with covariates encoded as for all of them, and with more
+        priors of coefficients."""
         part: ObservationModel = copy.copy(self)
+        part._priors = {**self._priors, **priors}
         part.data = self.data[rows]
         part.y = self.y[rows]
         part.columns = {role: values[rows] for role, values in self.columns.items()}

@@ -134,7 +134,7 @@ class LinearPredictor:
     def flat_rows(self) -> Sparse:
         """The coefficients with a flat prior, as rows over x."""
         pieces = [
-            self.placed(self.coefficient_parts[prefix], r.coefficients.basis[r.coefficients.flat])
+            self.placed(self.coefficient_parts[prefix], r.coefficients.flat_basis)
             for prefix, r in self.responses.items()
         ]
         return sparse.vstack(pieces, format="csr")

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from femspde._errors import InputError
-from femspde._types import Array
+from femspde._types import Array, Params
 from femspde.fields import Block, TimeAxis, typical_edge
 from femspde.inference._latent.effects import Effect
 from femspde.inference._latent.observations import ObservationModel
@@ -49,6 +49,18 @@ def block_starts(
             scales["time"] = _range_in_time(block.axis)
         values |= {f"{name}.{local}": float(v) for local, v in block.start(scales).items()}
     return values
+
+
+def at_slopes(
+    values: Params, centres: Mapping[str, Mapping[str, float]], before: Params | None = None
+) -> dict[str, float]:
+    """Ranges and sigmas that suited the data with the slopes in `before`, or with none, changed so
+    that they still do with the slopes in `values`."""
+    moved = dict(values)
+    for name, means in centres.items():
+        changes = {slope: values[slope] - (before[slope] if before else 0.0) for slope in means}
+        moved[name] *= float(np.exp(-sum(changes[slope] * means[slope] for slope in means)))
+    return moved
 
 
 def _sigma(response: ObservationModel, effect: Effect) -> float:
