@@ -203,7 +203,8 @@ class Model:
             executor: A Dask client or a `concurrent.futures` executor for the integration points.
 
         Returns:
-            The `Posterior`. What is in doubt is warned of, and is kept in its `convergence`.
+            The `Posterior`. What is in doubt is kept in its `convergence`, and all but a collapsed
+            field or a parameter at its natural limit is also warned of.
         """
         if isinstance(fixed, Mapping):
             start = {**fixed, **(start or {})}

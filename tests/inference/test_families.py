@@ -200,6 +200,7 @@ def test_an_offset_is_an_exposure(tiny, stations, rng):
     )
 
 
+@pytest.mark.filterwarnings("ignore:u.range grew")  # the truth is one smooth trend
 def test_huge_counts_converge_from_the_default_start(fine, stations, rng):
     eta = 9 + 8 * np.sin(4 * stations.x) * stations.y
     posterior = model_of(

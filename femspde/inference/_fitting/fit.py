@@ -4,6 +4,7 @@ import logging
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,9 +12,15 @@ from femspde import _checks
 from femspde._errors import InputError, NumericalError
 from femspde._types import Array
 from femspde.fields import Parameter, to_free
-from femspde.inference._fitting.doubts import AT_BOUND, find_doubts
-from femspde.inference._fitting.objective import Evaluation, Objective
+from femspde.inference._fitting.doubts import AT_BOUND, Doubt, find_doubts
+from femspde.inference._fitting.objective import Evaluation, Objective, observed_curvature
 from femspde.inference._fitting.optimise import Bounds, Convergence, maximise
+from femspde.inference._fitting.saddles import (
+    higher_point,
+    may_be_saddle,
+    plateau_paths,
+    saddle_paths,
+)
 from femspde.inference._laplace import Assemblies
 from femspde.inference._latent import LatentModel
 from femspde.inference._tasks import progress_bar
@@ -27,6 +34,7 @@ _FAR_START = 3.0  # from here, a start may lie where the likelihood has no slope
 _NOISE_FLOOR_PER_ROOT_ROW = 3e-5
 _HIGHEST_NOISE_FLOOR = 5e-3
 _RELEASE_PER_ROW = 0.05  # a steeper gradient than this lifts that bound
+_MOST_RESTARTS = 3
 
 
 @dataclass(frozen=True)
@@ -37,6 +45,17 @@ class FitOptions:
     method: str = "reml"
     integrate: bool = False
     max_iterations: int = 200
+
+
+class Estimate(NamedTuple):
+    """The objective, its maximum if any parameter is free, and how the search ended. `curvature`
+    is the observed one there, if it was needed."""
+
+    objective: Objective
+    point: Evaluation | None
+    report: Convergence
+    curvature: Array | None = None
+    doubts: tuple[Doubt, ...] = ()
 
 
 def free_names(model: LatentModel, fixed: Iterable[str], free: Iterable[str]) -> tuple[str, ...]:
@@ -54,12 +73,11 @@ def free_names(model: LatentModel, fixed: Iterable[str], free: Iterable[str]) ->
 
 def estimate(
     assemblies: Assemblies, start: dict[str, float], options: FitOptions, progress: bool
-) -> tuple[Objective, Evaluation | None, Convergence]:
-    """The objective, its maximum if any parameter is free, and how the search ended."""
+) -> Estimate:
     model = assemblies.model
     objective = Objective(assemblies, start, options.names, options.method)
     if not options.names:
-        return objective, None, Convergence(True, 0, 1, 0.0, "nothing to estimate")
+        return Estimate(objective, None, Convergence(True, 0, 1, 0.0, "nothing to estimate"))
     _require_enough_data(model, len(options.names))
     typical = objective.position(model.suggested)
     if options.integrate:  # a flat prior on the log scale has no proper posterior
@@ -76,9 +94,7 @@ def estimate(
             _log.debug("%.8f at %s", point.value, point.laplace.params)
             return point
 
-        point, report = _search(objective, evaluate, typical, bounds, options.max_iterations)
-    doubts = find_doubts(objective, point, report, typical, bounds)
-    return objective, point, replace(report, doubts=doubts)
+        return _search(objective, evaluate, typical, bounds, options)
 
 
 def _require_enough_data(model: LatentModel, count: int) -> None:
@@ -109,7 +125,8 @@ def _bounds(objective: Objective, start: Array, typical: Array) -> Bounds:
     leeway = np.where(is_real, _REAL_LEEWAY, _LEEWAY)
     ceilings = objective.model.ceilings(objective.params)
     highest = [_free_limit(p, ceilings.get(n, np.inf), np.inf) for n, p in parameters.items()]
-    upper = np.minimum(np.maximum(start, typical + leeway), highest)
+    shifts = objective.shifts(objective.params)
+    upper = np.minimum(np.maximum(start, typical + leeway), highest + shifts)
     lower = np.minimum(np.minimum(start, typical - leeway), upper - 1)
     return Bounds(lower, upper)
 
@@ -119,23 +136,76 @@ def _search(
     evaluate: Callable[[Array], Evaluation],
     typical: Array,
     bounds: Bounds,
-    max_iterations: int,
-) -> tuple[Evaluation, Convergence]:
-    """Maximise above the noise's floor, and go below it only if the likelihood presses on it."""
+    options: FitOptions,
+) -> Estimate:
+    """Maximise above the noise's floor, and go below it only if the likelihood presses on it. Go
+    on from wherever the end proves to be no maximum."""
     start = np.minimum(objective.position(objective.params), bounds.upper)
     floors, release_slopes = _noise_floors(objective)
     floors = np.maximum(bounds.lower, np.minimum(floors, start))
-    above_floors = Bounds(floors, bounds.upper)
-    point, report = maximise(
-        evaluate, _first_point(objective, evaluate, start, typical), above_floors, max_iterations
-    )
-    on_floor = point.position <= floors + AT_BOUND
-    if not np.any(on_floor & (-point.gradient > release_slopes)):
+    box = Bounds(floors, bounds.upper)
+    point = _first_point(objective, evaluate, start, typical)
+    start = point.position
+    iterations = 0
+    evaluations = 1
+
+    def counted(position: Array) -> Evaluation:
+        nonlocal evaluations
+        evaluations += 1
+        return evaluate(position)
+
+    def climb(point: Evaluation, box: Bounds) -> tuple[Evaluation, Convergence]:
+        nonlocal iterations
+        point, report = maximise(counted, point, box, options.max_iterations)
+        iterations += report.iterations
         return point, report
-    point, more = maximise(evaluate, point, bounds, max_iterations)
-    iterations = report.iterations + more.iterations
-    evaluations = report.evaluations + more.evaluations - 1
-    return point, replace(more, iterations=iterations, evaluations=evaluations)
+
+    for restarts in range(_MOST_RESTARTS + 1):
+        point, report = climb(point, box)
+        idle = _idle(objective, point.position, typical)
+        if not report.converged and report.iterations < options.max_iterations and idle.any():
+            # With nothing to hold them, they wander to where rounding swamps the likelihood.
+            held = Bounds(np.where(idle, start, box.lower), np.where(idle, start, box.upper))
+            point, _ = climb(counted(np.where(idle, start, point.position)), held)
+            point, report = climb(point, box)
+        on_floor = point.position <= floors + AT_BOUND
+        if box is not bounds and np.any(on_floor & (-point.gradient > release_slopes)):
+            box = bounds
+            point, report = climb(point, box)
+        curvature = None
+        if not report.converged:
+            break
+        paths = list(plateau_paths(objective, point, typical))
+        if options.integrate or may_be_saddle(objective, start, point.position):
+            curvature = _curvature_or_none(objective, point)
+        if curvature is not None:
+            paths += saddle_paths(curvature)
+        if (higher := higher_point(counted, point, paths, box, report.gain)) is None:
+            break
+        if restarts == _MOST_RESTARTS:
+            report = replace(report, converged=False, message="it ended at a saddle point")
+            break
+        point = higher
+
+    doubts = find_doubts(objective, point, report, typical, box)
+    report = replace(report, iterations=iterations, evaluations=evaluations)
+    return Estimate(objective, point, report, curvature, doubts)
+
+
+def _idle(objective: Objective, position: Array, typical: Array) -> Array:
+    """The other parameters of the fields whose sigma has vanished."""
+    sigmas = np.array([p.unit == "response" for p in objective.parameters.values()])
+    vanished = set(np.array(objective.names)[sigmas & (position < typical - _FAR_START)])
+    fields = [set(names.values()) for names in objective.model.names.values()]
+    idle = [name for names in fields if names & vanished for name in names]
+    return np.isin(objective.names, idle) & ~sigmas
+
+
+def _curvature_or_none(objective: Objective, point: Evaluation) -> Array | None:
+    try:
+        return observed_curvature(objective, point.position)
+    except NumericalError:  # a search may end at the very edge of what can be evaluated
+        return None
 
 
 def _first_point(

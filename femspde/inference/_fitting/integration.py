@@ -1,6 +1,7 @@
 """Integration over the parameters: a grid for up to three, a central composite design for more.
+Where that design finds the posterior far from normal, `scattered` points are added to it.
 
-Both work in standardised coordinates z, with position = mode + axes · z on the unbounded scale. See
+All work in standardised coordinates z, with position = mode + axes · z on the unbounded scale. See
 Rue, Martino and Chopin 2009, section 6.5, and for the marginals Martins, Simpson, Lindgren and Rue
 2013, "Bayesian computing with INLA: new features".
 """
@@ -13,9 +14,12 @@ from itertools import combinations, product
 import numpy as np
 from scipy.special import ndtri
 
-from femspde._errors import ConvergenceWarning, NumericalError, warn
+from femspde._errors import NumericalError
 from femspde._types import Array
+from femspde.inference._fitting.doubts import Doubt, doubt
 from femspde.inference._fitting.objective import VAGUE_SD, Objective
+from femspde.inference._fitting.saddles import CONVEX
+from femspde.inference._fitting.scattered import interpolated, scatter
 from femspde.inference._tasks import Executor, iterate_tasks, progress_bar
 
 _GRID_STEPS = {1: 0.5, 2: 0.75, 3: 1.2}  # by dimension
@@ -27,12 +31,20 @@ _FALLS = (0.1, 1e3)  # the least and the most that a half axis is taken to fall
 _WIDEST_SD = 2 * VAGUE_SD
 _KEPT_MASS = 0.999
 _CLOUD = 2**16
+_SCATTERED_CLOUD = 2**15
+# The composite design is enough if its falls miss a normal's by less than this, as a root mean
+# square relative to that fall, and no sd on the unbounded scale is above the second.
+_NEARLY_NORMAL = 0.15
+_NARROW = 0.3
+_ADRIFT = 0.25  # a last change of the moments, in sds, that is warned of
+_TOO_WIDE = "The parameters' posterior is too wide to cover. Give tighter priors."
 
 
 @dataclass
 class IntegrationPoints:
     """`points` (count, dim) in the coordinates of `axes` (dim, dim) about the `mode` (dim,), and
-    the `drops` (count,) of the log density there, relative to the mode's."""
+    the `drops` (count,) of the log density there, relative to the mode's. Each parameter is on its
+    own unbounded scale."""
 
     mode: Array
     axes: Array
@@ -92,6 +104,22 @@ class IntegrationPoints:
         return normal * sds, sds.prod(axis=1)
 
 
+@dataclass
+class ScatteredPoints(IntegrationPoints):
+    """Points with no pattern, of which predictions mix those with `weights` (count,) above zero."""
+
+    weights: Array
+
+    def mixture(self) -> tuple[Array, Array]:
+        kept = self.weights > 0
+        return self.mode + self.points[kept] @ self.axes.T, self.weights[kept]
+
+    @cached_property
+    def cloud(self) -> tuple[Array, Array]:
+        draws = interpolated(self.points, self.drops, _SCATTERED_CLOUD)
+        return self.mode + draws.z @ self.axes.T, draws.weights
+
+
 def integrate(
     objective: Objective,
     mode: Array,
@@ -99,12 +127,21 @@ def integrate(
     curvature: Array,
     executor: Executor | None,
     progress: bool,
-) -> IntegrationPoints:
+) -> tuple[IntegrationPoints, list[Doubt]]:
+    """Points about the `mode`, where the log density is `peak`, and what they leave in doubt."""
     dim = len(mode)
     values, vectors = np.linalg.eigh(curvature)
     # An eigenvector's sign is left to rounding, and the points must not be.
     vectors *= np.where(np.sqrt(np.arange(2, dim + 2)) @ vectors < 0, -1, 1)
-    axes = vectors / np.sqrt(np.maximum(values, _WIDEST_SD**-2))
+    axes = vectors / np.sqrt(np.maximum(np.abs(values), _WIDEST_SD**-2))
+    frame = objective.plain(mode), objective.to_plain @ axes
+    doubts = []
+    if convex := values.min() < CONVEX:
+        message = (
+            "The log posterior curves upwards at its mode, which lies at a limit or in rounding "
+            "error. The integration followed the density itself, not that curvature."
+        )
+        doubts.append(doubt(message))
     with progress_bar("Integrating", "points", progress) as bar:
 
         def drops_at(points: Array) -> Array:
@@ -113,9 +150,25 @@ def integrate(
             return np.fromiter(densities, float) - peak
 
         if dim in _GRID_STEPS:
-            return IntegrationPoints(mode, axes, *_grid(dim, drops_at))
+            points, drops = _grid(dim, drops_at)
+            if len(points) >= _GRID_POINTS:
+                doubts.append(doubt(_TOO_WIDE, warned=True, affects_predictions=True))
+            return IntegrationPoints(*frame, points, drops), doubts
         points = composite_points(dim)
-        return IntegrationPoints(mode, axes, points, np.r_[0.0, drops_at(points[1:])])
+        drops = np.r_[0.0, drops_at(points[1:])]
+        if not convex and _nearly_normal(points, drops, axes):
+            return IntegrationPoints(*frame, points, drops), doubts
+        found = scatter(points, drops, drops_at)
+    if found.change > _ADRIFT:
+        doubts.append(doubt(_TOO_WIDE, warned=True, affects_predictions=True))
+    return ScatteredPoints(*frame, found.points, found.drops, found.weights), doubts
+
+
+def _nearly_normal(points: Array, drops: Array, axes: Array) -> bool:
+    """A wide posterior can have a long tail or a plateau that begins beyond the design's sphere."""
+    misses = 2 * drops[1:] / np.sum(points[1:] ** 2, axis=1) + 1
+    widest = np.linalg.norm(axes, axis=1).max()
+    return bool(np.sqrt(np.mean(misses**2)) < _NEARLY_NORMAL and widest < _NARROW)
 
 
 def _log_density(objective: Objective, position: Array) -> float:
@@ -137,9 +190,6 @@ def _grid(dim: int, drops_at: Callable[[Array], Array]) -> tuple[Array, Array]:
         if not (frontier := sorted(near - set(found))):
             break
         found |= zip(frontier, drops_at(np.array(frontier) * _GRID_STEPS[dim]), strict=True)
-    else:
-        message = "The parameters' posterior is too wide to cover. Give tighter priors."
-        warn(message, ConvergenceWarning)
     return np.array(list(found)) * _GRID_STEPS[dim], np.array(list(found.values()))
 
 

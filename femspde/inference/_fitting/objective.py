@@ -18,10 +18,11 @@ from femspde.fields import (
     log_jacobian_derivative,
     to_free,
 )
-from femspde.inference._laplace import Assemblies, Gradient, Laplace
+from femspde.inference._laplace import Assemblies, Gradient, Laplace, guarded
 from femspde.inference._priors import Normal, SciPyPrior
 
 VAGUE_SD = 2.5  # of the prior that stands in, on the unbounded scale, where one is needed
+FLAT_CURVATURE = 0.01  # that of a standard error of 10, from which the likelihood counts as flat
 _INSIDE = 0.05  # how far into a prior's support a value outside it is moved
 _PRIOR_STEP = 1e-4  # for the prior's curvature
 _HESSIAN_STEP = 0.01  # of a standard error
@@ -31,10 +32,15 @@ class Objective:
     """z ↦ log p(y | θ(z)) + log p(z). A position z is (n_names,), and moves the parameters in
     `names`; the others stay at their `params`.
 
+    A range or a sigma with covariates is moved as its value where they have their mean at the
+    data, so that no step, bound or stand-in prior depends on where their zero is. `plain` gives the
+    parameters' own unbounded values, and `to_plain` (n_names, n_names) is its matrix.
+
     Attributes:
         parameters: Those in `names`, with their bounds narrowed to their priors' supports.
         vague: The centres of the normal priors on z that stand in for missing ones.
         warm: The latent vector from which the search for the mode starts.
+        latest_curvature: The last estimate that an `Evaluation` gave.
     """
 
     def __init__(
@@ -48,6 +54,21 @@ class Objective:
         self.parameters = {name: self._narrowed(name) for name in names}
         self.vague: dict[str, float] = {}
         self.warm: Array | None = None
+        self.latest_curvature = np.zeros((len(names), len(names)))
+        self.to_plain = np.eye(len(names))
+        for name, means in self._centres.items():
+            for slope in means.keys() & set(names):
+                step = means[slope] * float(jacobian(self.parameters[slope], 0.0))
+                self.to_plain[self.names.index(name), self.names.index(slope)] = -step
+
+    @cached_property
+    def _centres(self) -> dict[str, dict[str, float]]:
+        """Those of the free parameters that are estimated on the log scale."""
+        return {
+            name: means
+            for name, means in self.model.centres.items()
+            if (p := self.parameters.get(name)) and (p.lower, p.upper) == (0, math.inf)
+        }
 
     def _narrowed(self, name: str) -> Parameter:
         parameter = self.model.parameters[name]
@@ -59,27 +80,47 @@ class Objective:
         )
 
     def position(self, params: Params) -> Array:
-        return np.array([to_free(p, _inside(p, params[n])) for n, p in self.parameters.items()])
+        """That of these values. Where held slopes differ from ours, the value at the data stays."""
+        free = np.array([to_free(p, _inside(p, params[n])) for n, p in self.parameters.items()])
+        return free + self.shifts(params)
 
-    def values(self, position: Array) -> dict[str, float]:
-        pairs = zip(self.parameters.items(), position, strict=True)
+    def shifts(self, params: Params) -> Array:
+        """A position less its plain values, at the slopes in `params`."""
+        shifts = np.zeros(len(self.names))
+        for name, means in self._centres.items():
+            shifts[self.names.index(name)] = sum(params[s] * mean for s, mean in means.items())
+        return shifts
+
+    def plain(self, position: Array) -> Array:
+        """Each parameter on its own unbounded scale."""
+        return position - self.shifts(self.plain_values(position)) if self._centres else position
+
+    def plain_values(self, plain: Array) -> dict[str, float]:
+        pairs = zip(self.parameters.items(), plain, strict=True)
         return self.params | {name: float(from_free(p, z)) for (name, p), z in pairs}
 
+    def values(self, position: Array) -> dict[str, float]:
+        return self.plain_values(self.plain(position))
+
     def jacobian(self, position: Array) -> Array:
-        """d value / dz, for each parameter."""
-        pairs = zip(self.parameters.values(), position, strict=True)
-        return np.array([jacobian(parameter, z) for parameter, z in pairs])
+        """d values / dz, (n_names, n_names)."""
+        pairs = zip(self.parameters.values(), self.plain(position), strict=True)
+        return np.array([[jacobian(parameter, z)] for parameter, z in pairs]) * self.to_plain
 
     def log_prior(self, position: Array) -> float:
         """log p(z), where a parameter with no prior counts as flat."""
-        return sum(map(self._log_prior, self.names, position))
+        pairs = zip(self.names, position, strict=True)
+        vague = [(Normal(self.vague[name], VAGUE_SD), z) for name, z in pairs if name in self.vague]
+        given = sum(map(self._log_prior, self.names, self.plain(position)))
+        return given + sum(prior.log_density(z, 1).real for prior, z in vague)
 
     def prior_gradient(self, position: Array) -> Array:
-        return np.fromiter(map(self._prior_derivative, self.names, position), float)
+        pairs = zip(self.names, position, strict=True)
+        vague = np.array([self.vague.get(name, z) - z for name, z in pairs]) / VAGUE_SD**2
+        given = np.fromiter(map(self._prior_derivative, self.names, self.plain(position)), float)
+        return given @ self.to_plain + vague
 
     def _log_prior(self, name: str, z: float) -> float:
-        if name in self.vague:
-            return Normal(self.vague[name], VAGUE_SD).log_density(z, 1).real
         if name not in self.model.priors:
             return 0.0
         prior, dim = self.model.priors[name]
@@ -93,8 +134,6 @@ class Objective:
         return log_density + np.log(jacobian(self.parameters[name], z))
 
     def _prior_derivative(self, name: str, z: float) -> float:
-        if name in self.vague:
-            return (self.vague[name] - z) / VAGUE_SD**2
         if name not in self.model.priors:
             return 0.0
         prior, dim = self.model.priors[name]
@@ -109,7 +148,8 @@ class Objective:
         return float(by_value) * jacobian(parameter, z) + log_jacobian_derivative(parameter, z)
 
     def __call__(self, position: Array) -> "Evaluation":
-        params = self.values(position)
+        with guarded():
+            params = self.values(position)
         assembly = self.assemblies.at(params, self.names)
         return Evaluation(self, position, Laplace(assembly, params, self.method, self.warm))
 
@@ -142,14 +182,19 @@ class Evaluation:
     def gradient(self) -> Array:
         self._objective.warm = self.laplace.mode  # only points that are kept get here
         of_prior = self._objective.prior_gradient(self.position)
-        return self._by_values.values * self._jacobian + of_prior
+        return self._by_values.values @ self._jacobian + of_prior
 
     def curvature(self) -> Array:
         """An estimate of minus the Hessian: the average information, and the priors' own."""
-        before = self._objective.prior_gradient(self.position - _PRIOR_STEP)
-        after = self._objective.prior_gradient(self.position + _PRIOR_STEP)
-        of_prior = np.diag((before - after) / (2 * _PRIOR_STEP))
-        return self._by_values.information() * np.outer(self._jacobian, self._jacobian) + of_prior
+        objective = self._objective
+        curvature = self._jacobian.T @ self._by_values.information() @ self._jacobian
+        if objective.vague or objective.model.priors:
+            for k, step in enumerate(_PRIOR_STEP * np.eye(len(curvature))):
+                before = objective.prior_gradient(self.position - step)
+                after = objective.prior_gradient(self.position + step)
+                curvature[k] += (before - after) / (2 * _PRIOR_STEP)
+        objective.latest_curvature = curvature
+        return curvature
 
 
 def observed_curvature(objective: Objective, position: Array) -> Array:

@@ -19,6 +19,7 @@ _TOLERANCE = 1e-8
 _NEGLIGIBLE = 1e-4  # along a flat ridge, or where a step fails
 _ROUNDING = 0.2  # where rounding hides the gain of even a short step
 _ROUNDING_MARGIN = 10.0  # the gain that is given up, in units of the rounding that was seen
+_UNEXPLAINED = 0.25  # the share of a miss that the gradients must leave, for it to be rounding
 
 _FIRST_RADIUS = 1.5
 _LONGEST_STEP = 3.0
@@ -29,6 +30,8 @@ _NEW_CURVATURE_FROM = 0.05  # after a shorter step, the last estimate still serv
 _SECANT_UP_TO = 0.6  # a longer step says little about the curvature where it ends
 _LOCAL = 10.0  # squared length of a step, in standard errors, over which curvature is constant
 _POWELL = 0.2  # the least share of the curvature along a step that an update leaves
+_TIMID = 1.8  # a step that gains this many times what was foreseen stopped far short
+_PATIENCE = 2  # such steps, after which each further one divides the curvature by four
 _LEAST_CURVATURE = 1e-12
 
 
@@ -42,7 +45,8 @@ class Convergence:
         evaluations: The likelihoods that it computed.
         gain: The further rise in log-likelihood that the last step foresaw.
         message: Why it stopped.
-        doubts: What `fit` warned of.
+        doubts: What `fit` warned of, and each parameter that ended at a limit or whose field
+            collapsed.
     """
 
     converged: bool
@@ -91,13 +95,15 @@ def maximise(
     radius = _FIRST_RADIUS
     iterations = 0
     evaluations = 1
+    timid_steps = 0
+    came_near = False  # whether the gain to be had was once as small as a short step's miss
     obstacle = ""
 
     def ending(converged: bool, message: str) -> tuple[P, Convergence]:
         return point, Convergence(converged, iterations, evaluations, remaining_gain, message)
 
     while True:
-        curvature = _with_secants(information, secants)
+        curvature = _with_secants(information / 4.0 ** max(timid_steps - _PATIENCE, 0), secants)
         room = Bounds(bounds.lower - point.position, bounds.upper - point.position)
         unit_step, remaining_gain = _best_step(gradient, curvature, 1.0, room)
         on_ridge = np.linalg.norm(unit_step) > _RIDGE_STEP
@@ -117,15 +123,22 @@ def maximise(
             except NumericalError as error:
                 obstacle = f" ({error})"
 
+        timid = 0 < _TIMID * predicted_gain < actual_gain
+        timid_steps = timid_steps + 1 if timid else max(timid_steps - 1, 0)
         model_error = abs(actual_gain - predicted_gain)
         lost_in_rounding = step_length < _SHORT_STEP and 0 < predicted_gain < model_error < np.inf
         hidden = lost_in_rounding and remaining_gain < min(
             _ROUNDING_MARGIN * model_error, _ROUNDING
         )
+        if hidden:
+            came_near = True
+            hidden = _rounding(trial, step, gradient, actual_gain) > _UNEXPLAINED * model_error
         if hidden or (actual_gain <= 0 and 0 <= remaining_gain < _NEGLIGIBLE):
             return ending(True, "converged to rounding error")
         if actual_gain <= 0:
             if step_length < _SHORTEST_STEP:
+                if came_near and remaining_gain < _ROUNDING:
+                    return ending(True, "converged to rounding error")
                 return ending(False, "no step improves the fit" + obstacle)
             radius = step_length / 4
             continue
@@ -143,6 +156,15 @@ def maximise(
             radius = step_length / 2
         elif actual_gain > predicted_gain / 2:
             radius = min(max(radius, 2 * step_length), _LONGEST_STEP)
+
+
+def _rounding(trial: Point, step: Array, gradient_before: Array, gain: float) -> float:
+    """The part of a short step's gain that the slopes at its two ends do not explain. Where the
+    function is convex or stiff a step misses its mark too, but they explain all of it."""
+    try:
+        return abs(gain - step @ (gradient_before + trial.gradient) / 2)
+    except NumericalError:
+        return np.inf
 
 
 def definite(matrix: Array) -> tuple[Array, Array]:

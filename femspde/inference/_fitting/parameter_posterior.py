@@ -1,6 +1,6 @@
 """What is known of a model's parameters: their values and, after a fit, their uncertainty."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -11,14 +11,18 @@ from femspde import _checks
 from femspde._errors import ConvergenceWarning, InputError, MeshWarning, warn
 from femspde._types import Array
 from femspde.fields import from_free, jacobian
+from femspde.inference._fitting.doubts import Doubt, doubt
 from femspde.inference._fitting.fit import FitOptions, estimate
 from femspde.inference._fitting.integration import IntegrationPoints, integrate
 from femspde.inference._fitting.objective import Objective, observed_curvature
-from femspde.inference._fitting.optimise import Convergence
+from femspde.inference._fitting.optimise import Bounds, Convergence
+from femspde.inference._fitting.saddles import higher_point, saddle_paths
 from femspde.inference._laplace import Assemblies, Laplace
 from femspde.inference._tasks import Executor
 
 _UNDETERMINED = 1e-3  # curvature on the unbounded scale below which there is no interval
+_INVOLVED = 0.1  # a parameter's least part in a direction that it is named for
+_SURE_RISE = 0.2  # in log-likelihood; a search may give up less than this as rounding
 _DELTA_STEP = 1e-6
 _MARGINAL_BINS = 200
 _MARGINAL_TAIL = 1e-5
@@ -30,7 +34,8 @@ class ParameterPosterior:
     """p(θ | y): a point, a normal on the unbounded scale about it, or integration `points`.
 
     The `objective`'s params are the estimates, or the mode if there are points. `shown` names the
-    parameters that users see: all but those that are held at their defaults.
+    parameters that users see: all but those that are held at their defaults. `found` are the
+    doubts of a fit made in this process, and `unsettled` the parameters that get no interval.
     """
 
     objective: Objective
@@ -38,6 +43,8 @@ class ParameterPosterior:
     shown: list[str]
     convergence: Convergence | None = None
     points: IntegrationPoints | None = None
+    found: list[Doubt] = field(default_factory=list)
+    unsettled: tuple[str, ...] = ()
 
     @cached_property
     def _position(self) -> Array:
@@ -53,7 +60,8 @@ class ParameterPosterior:
         if self.points is None:
             return [(1.0, self.objective.params)]
         positions, weights = self.points.mixture()
-        return list(zip(weights.tolist(), map(self.objective.values, positions), strict=True))
+        params = map(self.objective.plain_values, positions)
+        return list(zip(weights.tolist(), params, strict=True))
 
     def _cloud(self, name: str) -> tuple[Array, Array]:
         """Positions that stand for one parameter's marginal, and their weights."""
@@ -63,17 +71,46 @@ class ParameterPosterior:
 
     @cached_property
     def values(self) -> dict[str, float]:
-        """The estimates, or the posterior means."""
-        values = dict(self.objective.params)
-        if self.points is not None:
-            for name, parameter in self.objective.parameters.items():
-                free, weights = self._cloud(name)
-                values[name] = float(weights @ from_free(parameter, free))
-        return values
+        """The estimates, or the posterior means. A range or a sigma with covariates has its mean
+        at the data, and is carried from there to their zero by the slopes' means."""
+        objective = self.objective
+        if self.points is None:
+            return dict(objective.params)
+        plain, weights = self.points.cloud
+        mean = weights @ plain
+        centred = mean + np.linalg.solve(objective.to_plain, (plain - mean).T).T
+        pairs = zip(objective.parameters.items(), centred.T, strict=True)
+        return objective.params | {name: float(weights @ from_free(p, z)) for (name, p), z in pairs}
+
+    @cached_property
+    def _saddle(self) -> Doubt | None:
+        """Where the curvature is negative and the likelihood does rise, not just its rounding."""
+        objective = self.objective
+        if self.points is not None or not objective.names or self.unsettled:
+            return None
+        if self.convergence is not None and not self.convergence.converged:
+            return None
+        if not (paths := list(saddle_paths(self.curvature))):
+            return None
+        mode = objective.warm
+        anywhere = Bounds(self._position - np.inf, self._position + np.inf)
+        here = objective(self._position)
+        higher = higher_point(objective, here, paths, anywhere, _SURE_RISE)
+        objective.warm = mode
+        names = ", ".join(np.array(objective.names)[np.abs(_unit(paths[0][0])) > _INVOLVED])
+        if higher is None:
+            return doubt(f"The likelihood does not curve downwards along {names}: no interval.")
+        start = ", ".join(f"{n!r}: {higher.laplace.params[n]:.4g}" for n in objective.names)
+        message = (
+            f"The fit ended at a saddle point: the likelihood rises along {names}. Fit again with "
+            f"start={{{start}}}."
+        )
+        warn(message, ConvergenceWarning)
+        return doubt(message, warned=True, affects_predictions=True)
 
     @cached_property
     def _covariance(self) -> tuple[Array, Array]:
-        """On the unbounded scale, and which parameters the data determine at all."""
+        """On each parameter's unbounded scale, and which parameters the data determine at all."""
         if self.points is not None:
             positions, weights = self.points.cloud
             covariance = np.atleast_2d(np.cov(positions.T, aweights=weights))
@@ -82,16 +119,22 @@ class ParameterPosterior:
         among_known = np.ix_(known, known)
         values, vectors = np.linalg.eigh(self.curvature[among_known])
         covariance = np.zeros(self.curvature.shape)
+        # A direction that is flat or convex gives all its parameters a variance beyond the limit.
         covariance[among_known] = vectors / np.maximum(values, _UNDETERMINED**3) @ vectors.T
-        return covariance, known & (np.diag(covariance) < 1 / _UNDETERMINED)
+        known &= np.diag(covariance) < 1 / _UNDETERMINED
+        known &= ~np.isin(self.objective.names, self.unsettled)
+        to_plain = self.objective.to_plain
+        return to_plain @ covariance @ to_plain.T, (to_plain != 0) @ ~known == 0
 
     def table(self, level: float) -> pd.DataFrame:
+        _ = self._saddle  # which warns
         tails = np.array([1 - level, 1 + level]) / 2
         rows = {}
         for name in self.shown:
             value = self.values[name]
             free = name in self.objective.names
-            rows[name] = [value, *(self._spread(name, tails) if free else [0.0, value, value])]
+            with np.errstate(over="ignore"):  # a value far from its covariates may be that unsure
+                rows[name] = [value, *(self._spread(name, tails) if free else [0.0, value, value])]
         for name, (value, sd) in self._derived().items():
             lower, upper = value + sd * ndtri(tails)
             rows[name] = [value, sd, max(lower, 1.0) if ".ratio" in name else lower, upper]
@@ -110,7 +153,7 @@ class ParameterPosterior:
         k = self.objective.names.index(name)
         if not known[k]:
             return [np.inf, parameter.lower, parameter.upper]
-        z = self._position[k]
+        z = self.objective.plain(self._position)[k]
         sd = np.sqrt(covariance[k, k])
         return [float(sd * jacobian(parameter, z)), *from_free(parameter, z + sd * ndtri(tails))]
 
@@ -129,14 +172,15 @@ class ParameterPosterior:
         centre = derive(self.values)
         if not centre or not objective.names:
             return {name: (value, 0.0) for name, value in centre.items()}
-        position = objective.position(self.values)
+        position = objective.plain(objective.position(self.values))
         steps = _DELTA_STEP * np.eye(len(position))
-        moved = [derive(objective.values(position + step)) for step in steps]
-        covariance, _ = self._covariance
+        moved = [derive(objective.plain_values(position + step)) for step in steps]
+        covariance, known = self._covariance
         found = {}
         for name, value in centre.items():
             gradient = np.array([values[name] - value for values in moved]) / _DELTA_STEP
-            found[name] = (value, float(np.sqrt(gradient @ covariance @ gradient)))
+            variance = np.inf if gradient[~known].any() else gradient @ covariance @ gradient
+            found[name] = (value, float(np.sqrt(variance)))
         return found
 
     def marginal(self, name: str) -> pd.DataFrame:
@@ -155,19 +199,28 @@ class ParameterPosterior:
 
     @property
     def doubts(self) -> tuple[str, ...]:
-        return self.convergence.doubts if self.convergence else ()
+        """Those of the fit, and that of the curvature once a `table` has needed it."""
+        of_fit = self.convergence.doubts if self.convergence else ()
+        of_curvature = vars(self).get("_saddle")
+        return of_fit if of_curvature is None else (*of_fit, of_curvature)
 
     @property
     def advice(self) -> list[str]:
         return self.objective.model.advice(self.values)
 
-    def warn_of_doubts(self) -> None:
-        for doubt in self.doubts:
-            warn(doubt, ConvergenceWarning)
+    def warn_of_doubts(self, *, predictions_only: bool = False) -> None:
+        """With `predictions_only`, for a caller who is not shown the parameters."""
+        for found in self.found:
+            if found.affects_predictions if predictions_only else found.warned:
+                warn(str(found), ConvergenceWarning)
 
     def warn_of_mesh(self) -> None:
         for advice in self.advice:
             warn(advice, MeshWarning)
+
+
+def _unit(vector: Array) -> Array:
+    return vector / np.linalg.norm(vector)
 
 
 def infer(
@@ -179,7 +232,7 @@ def infer(
     executor: Executor | None = None,
 ) -> tuple[ParameterPosterior, Laplace]:
     """Find the best parameters and, if asked, integrate about them; with `Laplace` there."""
-    objective, best, convergence = estimate(assemblies, start, options, progress)
+    objective, best, convergence, curvature, doubts = estimate(assemblies, start, options, progress)
     shown = [
         name
         for name, parameter in assemblies.model.parameters.items()
@@ -189,8 +242,14 @@ def infer(
     if best is None:
         return posterior, Laplace(assemblies.at(start), start, options.method)
     objective.params = dict(best.laplace.params)
+    if curvature is not None:
+        posterior.curvature = curvature
+    posterior.found = list(doubts)
     if options.integrate:
-        posterior.points = integrate(
+        posterior.points, more = integrate(
             objective, best.position, best.value, posterior.curvature, executor, progress
         )
+        posterior.found += more
+    posterior.unsettled = tuple(name for found in doubts for name in found.unsettled)
+    posterior.convergence = replace(convergence, doubts=tuple(map(str, posterior.found)))
     return posterior, best.laplace

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from femspde import _checks, _lonlat
-from femspde._errors import ConvergenceWarning, InputError, warn
+from femspde._errors import InputError
 from femspde._types import Array, Column
 from femspde.fields import DEMF, Matern, TimeAxis, as_days
 from femspde.inference._fitting import FitOptions, free_names, infer
@@ -228,8 +228,6 @@ def fit_automatically(
         not (vanished or range_ > _ENDLESS * domain.diameter)
         or not parameters.convergence.converged
     ):
-        for doubt in parameters.doubts:
-            if not (laplace.assembly.quadratic and doubt.startswith(f"{range_name} grew")):
-                warn(doubt, ConvergenceWarning)
+        parameters.warn_of_doubts(predictions_only=True)
         parameters.warn_of_mesh()
     return Posterior(model, LatentPosterior(parameters, laplace, correct_mean=False))

@@ -46,6 +46,7 @@ _CLASSES: dict[str, type] = {
     "FitOptions": _fitting.FitOptions,
     "Convergence": _fitting.Convergence,
     "Design": _fitting.IntegrationPoints,
+    "ScatteredDesign": _fitting.ScatteredPoints,
     "Iterative": Iterative,
 }
 _NAMES = {kind: name for name, kind in _CLASSES.items()}
@@ -61,6 +62,8 @@ def describe(value: object) -> Entry:
         return Entry(name, fields.block_of(value).arguments, value.params)
     if isinstance(value, _priors.SciPyPrior):
         return Entry(name, _scipy_arguments(value.distribution), version=2)
+    if isinstance(value, _fitting.ScatteredPoints):
+        return Entry(name, _arguments(value), version=2)
     return Entry(name, _arguments(value))
 
 

@@ -9,14 +9,21 @@ from typing import TypeVar
 from femspde import _limits
 from femspde._errors import InputError
 from femspde._types import FilePath
+from femspde.fields import OverallScales, WhittleBlock
 from femspde.inference._fitting import Objective, ParameterPosterior
 from femspde.inference._laplace import Assemblies
+from femspde.inference._latent import LatentModel
 from femspde.inference._prediction import LatentPosterior
 from femspde.inference._saving.archive import Reader, Writer
 from femspde.inference._saving.classes import CONSTRUCTORS, describe
 from femspde.inference._saving.safe_formula import require_safe
 
 M = TypeVar("M")
+
+
+def _scales(model: LatentModel) -> dict[str, OverallScales]:
+    bases = {name: effect.base for name, effect in model.effects.items()}
+    return {name: b.operator.scales for name, b in bases.items() if isinstance(b, WhittleBlock)}
 
 
 def write_fit(posterior: LatentPosterior, path: FilePath) -> None:
@@ -32,6 +39,8 @@ def write_fit(posterior: LatentPosterior, path: FilePath) -> None:
         "convergence": parameters.convergence,
         "design": parameters.points,
         "vague": parameters.objective.vague,
+        "unsettled": parameters.unsettled,
+        "local_scales": [name for name, scales in _scales(posterior.model).items() if scales.local],
         "correct_mean": posterior.correct_mean,
         # A heavy-tailed family can have several modes; this is the one that was found.
         "mode": None if central.assembly.quadratic else central.mode,
@@ -50,6 +59,8 @@ def read_fit(
         with zipfile.ZipFile(path) as archive:
             content = Reader(archive, {**CONSTRUCTORS, **models}).read()
         assemblies = assemblies_of(content["model"])
+        for name, scales in _scales(assemblies.model).items():
+            scales.local = name in content.get("local_scales", ())
         options = content["options"]
         params = assemblies.model.complete(content["params"])
         objective = Objective(assemblies, params, options.names, options.method)
@@ -58,6 +69,7 @@ def read_fit(
         parameters = ParameterPosterior(
             objective, options, list(content["shown"]), content["convergence"], content["design"]
         )
+        parameters.unsettled = content.get("unsettled", ())
         return content["model"], LatentPosterior(parameters, None, content["correct_mean"])
     except (InputError, MemoryError, PermissionError):
         raise
