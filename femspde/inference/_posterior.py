@@ -271,7 +271,8 @@ class Posterior(Generic[M]):
             full: Give all the columns of `femspde.score`.
 
         Returns:
-            mean, sd, log_score, crps and pit for each observation.
+            mean, sd, log_score, crps and pit for each observation. They are NaN, with a warning,
+            in a row without which a coefficient has no estimate.
         """
         level = _checks.probability("level", level)
         table = _assessment.leave_one_out(self._latent, level, _checks.generator(rng))
@@ -303,7 +304,8 @@ class Posterior(Generic[M]):
             executor: A Dask client or a `concurrent.futures` executor to run the folds on.
 
         Returns:
-            The columns of `femspde.score`, with each row's `fold`.
+            The columns of `femspde.score`, with each row's `fold`. A row is NaN, with a warning,
+            if a coefficient that it needs has no estimate without its fold.
         """
         generator = _checks.generator(rng)
         level = _checks.probability("level", level)

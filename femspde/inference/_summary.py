@@ -31,7 +31,7 @@ def summarise(posterior: LatentPosterior, tables: Mapping[str, pd.DataFrame]) ->
     facts += [_field_line(name, terms[name], parameters) for name in posterior.model.blocks]
     facts += _fit_lines(posterior)
     filled = {title: table for title, table in tables.items() if len(table)}
-    return _compose(facts, filled, [*parameters.doubts, *parameters.advice])
+    return _compose(facts, filled, [*parameters.doubts, *posterior.notes, *parameters.advice])
 
 
 def _response_line(response: ObservationModel) -> str:

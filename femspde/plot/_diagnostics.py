@@ -116,6 +116,7 @@ def checks(scores: Posterior | pd.DataFrame) -> Figure:
     """
     table = scores.loo(full=True) if isinstance(scores, Posterior) else scores
     require_columns("scores", table, ["mean", "pit"])
+    table = table.dropna(subset="pit")
     # Normal quantiles of the PIT are standardised residuals that also suit counts.
     residuals = ndtri(np.clip(table["pit"].to_numpy(), _EXTREME_PIT, 1 - _EXTREME_PIT))
     expected = ndtri((np.arange(len(table)) + 0.5) / len(table))

@@ -7,9 +7,10 @@ import pandas as pd
 
 from femspde._errors import InputError
 from femspde._types import Array
+from femspde.inference._assessment.determined import Determined, FlatDesign, warn_of_unscored
 from femspde.inference._assessment.folds import Fold
 from femspde.inference._assessment.observed import require_observations, stacked
-from femspde.inference._assessment.scores import score_table
+from femspde.inference._assessment.scores import score, score_table
 from femspde.inference._fitting import FitOptions, infer
 from femspde.inference._laplace import Assemblies
 from femspde.inference._latent import LatentModel
@@ -46,7 +47,15 @@ def cross_validate(
     for prefix, response in posterior.model.responses.items():
         table = pd.concat([result[prefix] for result in results]).sort_index(kind="stable")
         tables[prefix] = table.set_axis(response.data.index[table.index])
-    return stacked(tables)
+    scores = stacked(tables)
+    if scores["mean"].isna().all():
+        raise InputError(
+            "No held-out row can be predicted: without its fold, a coefficient that it needs has "
+            "no finite estimate. Are the folds the levels of a factor in the formula? Use other "
+            "folds, an IID term or Normal priors."
+        )
+    warn_of_unscored(scores)
+    return scores
 
 
 def _by_response(model: LatentModel, mask: Array) -> dict[str, Array]:
@@ -62,17 +71,34 @@ def _score_fold(job: _Job, task: tuple[Fold, int]) -> dict[str, pd.DataFrame]:
         raise InputError(
             f"Fold {fold.label!r} holds every row of a response, which leaves none to fit."
         )
-    smaller = Assemblies(job.model.subset(train))
+    test = _by_response(job.model, fold.test)
+    responses = job.model.responses
+    known = {prefix: FlatDesign(r).given(train[prefix]) for prefix, r in responses.items()}
+    scored = {prefix: test[prefix] & found.predictable for prefix, found in known.items()}
+    posterior = _refit(job, known) if any(rows.any() for rows in scored.values()) else None
+    tables = {}
+    for prefix, response in responses.items():
+        rows = scored[prefix]
+        y = response.y[rows]
+        if posterior is None or not rows.any():
+            table = score([0.0], 0.0, 1.0).iloc[:0]
+        else:
+            name = prefix.removesuffix(".") or None
+            new = PredictionRows(posterior, response.data[rows], name, kind="observation")
+            facts = new.predictive().observation(job.level, np.random.default_rng(seed), y)
+            table = score_table(y, facts, job.level, pd.Index(np.flatnonzero(rows)))
+        table = table.reindex(np.flatnonzero(test[prefix]))
+        tables[prefix] = table.assign(observed=response.y[test[prefix]], fold=fold.label)
+    return tables
+
+
+def _refit(job: _Job, known: dict[str, Determined]) -> LatentPosterior | None:
+    """None if separation leaves a response with no rows."""
+    if not all(found.train.any() for found in known.values()):
+        return None
+    train = {prefix: found.train for prefix, found in known.items()}
+    pinned = {prefix: found.pinned for prefix, found in known.items()}
+    smaller = Assemblies(job.model.subset(train, pinned))
     parameters, laplace = infer(smaller, job.start, job.options, progress=False)
     parameters.warn_of_doubts()
-    posterior = LatentPosterior(parameters, laplace, job.correct_mean)
-    tables = {}
-    for prefix, held_out in _by_response(job.model, fold.test).items():
-        response = job.model.responses[prefix]
-        name = prefix.removesuffix(".") or None
-        rows = PredictionRows(posterior, response.data[held_out], name, kind="observation")
-        y = response.y[held_out]
-        facts = rows.predictive().observation(job.level, np.random.default_rng(seed), y)
-        positions = pd.Index(np.flatnonzero(held_out))
-        tables[prefix] = score_table(y, facts, job.level, positions).assign(fold=fold.label)
-    return tables
+    return LatentPosterior(parameters, laplace, job.correct_mean)

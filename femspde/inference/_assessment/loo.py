@@ -3,6 +3,8 @@
 Dividing a row's own Gaussian factor out of η's posterior N(η̂, v) leaves the variance
 v′ = v / (1 + vℓ″) and the mean η̂ − v′ℓ′ (Vehtari, Mononen, Tolvanen, Sivula and Winther 2016,
 "Bayesian leave-one-out cross-validation approximations for Gaussian latent variable models").
+The other rows' share of the correction towards the mean grows by v′ / v, as all covariances with
+the row do.
 """
 
 import numpy as np
@@ -11,28 +13,55 @@ from scipy.special import softmax
 
 from femspde._errors import InputError
 from femspde._types import Array
+from femspde.inference._assessment.determined import FlatDesign, blanked, warn_of_unscored
 from femspde.inference._assessment.observed import by_response, require_observations, stacked
 from femspde.inference._assessment.scores import score_table
 from femspde.inference._laplace import Laplace
 from femspde.inference._prediction import LatentPosterior
 
-_LEAST_SHARE = 1e-14  # of a row's precision that the other rows give
+_LEAST_SHARE = 1e-13  # of a row's precision that the other rows give
 
 
-def _without_own_row(laplace: Laplace) -> tuple[Array, Array]:
+def _others_share(laplace: Laplace) -> Array:
     if not laplace.assembly.system.exact_variances:
         raise InputError("Leave-one-out needs exact variances. Use cross_validate(refit=False).")
-    first, second, _ = laplace.density.derivatives(laplace.eta)
-    others_share = np.maximum(1 + laplace.row_variances * second, _LEAST_SHARE)
+    _, second, _ = laplace.density.derivatives(laplace.eta)
+    return 1 + laplace.row_variances * second
+
+
+def _predictable(posterior: LatentPosterior) -> Array:
+    central = posterior.central
+    predictable = _others_share(central) > _LEAST_SHARE
+    first, _, _ = central.density.derivatives(central.eta)
+    for prefix, rows in central.predictor.rows.items():
+        design = FlatDesign(posterior.model.responses[prefix])
+        predictable[rows] &= design.predictable_alone(first[rows])
+    return predictable
+
+
+def _without_own_row(
+    laplace: Laplace, correct_mean: bool, predictable: Array
+) -> tuple[Array, Array]:
+    """Means and variances. A row that is not `predictable` gets harmless ones, to be blanked."""
+    first, _, _ = laplace.density.derivatives(laplace.eta)
+    others_share = np.where(predictable, np.maximum(_others_share(laplace), _LEAST_SHARE), 1)
     variances = laplace.row_variances / others_share
-    return laplace.eta - variances * first, variances
+    means = laplace.eta - variances * first
+    if correct_mean:
+        of_others = laplace.design @ laplace.skew - laplace.row_variances * laplace.tilt
+        means += of_others / others_share
+    return means, variances
 
 
 def leave_one_out(
     posterior: LatentPosterior, level: float, rng: np.random.Generator
 ) -> pd.DataFrame:
     require_observations(posterior)
-    moments = [_without_own_row(laplace) for laplace in posterior.components()]
+    predictable = _predictable(posterior)
+    moments = [
+        _without_own_row(laplace, posterior.correct_mean, predictable)
+        for laplace in posterior.components()
+    ]
     tables = {}
     for prefix, response, predictive in by_response(posterior, moments):
         latent = predictive.latent
@@ -40,5 +69,8 @@ def leave_one_out(
             log_weights = np.log(latent.weights) - predictive.log_densities(response.y)
             latent.weights = softmax(log_weights, axis=0)
         facts = predictive.observation(level, rng, response.y)
-        tables[prefix] = score_table(response.y, facts, level, response.data.index)
-    return stacked(tables)
+        table = score_table(response.y, facts, level, response.data.index)
+        tables[prefix] = blanked(table, predictable[posterior.central.predictor.rows[prefix]])
+    scores = stacked(tables)
+    warn_of_unscored(scores)
+    return scores

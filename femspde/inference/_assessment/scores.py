@@ -13,7 +13,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from femspde import _checks
-from femspde._errors import InputError
+from femspde._errors import InputError, InputWarning, warn
 from femspde._types import Array
 from femspde.inference._latent import require_columns
 from femspde.inference._prediction import Facts, Mixture
@@ -78,6 +78,35 @@ def score(
     return score_table(y, facts, level, _checks.row_labels(observed))
 
 
+def _unscored(table: pd.DataFrame) -> Array:
+    if not isinstance(table, pd.DataFrame):
+        raise InputError("table must be a DataFrame from score, loo(full=True) or cross_validate.")
+    require_columns("table", table, ["observed", "mean", "lower", "upper", *_AVERAGED])
+    return table["mean"].isna().to_numpy()
+
+
+def _scored_by_all(tables: dict[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
+    """A model must not gain from the rows that it cannot predict."""
+    if not any(_unscored(table).any() for table in tables.values()):
+        return tables
+    first = next(iter(tables.values()))
+    lacking = np.zeros(len(first), bool)
+    aligned = {}
+    for name, table in tables.items():
+        if table.index.is_unique and first.index.is_unique and table.index.isin(first.index).all():
+            table = table.reindex(first.index)
+        if not np.array_equal(table["observed"], first["observed"]):
+            raise InputError(
+                "models have rows with no prediction, and their tables' rows do not match. Give "
+                "them the same index."
+            )
+        aligned[name] = table
+        lacking |= _unscored(table)
+    rows = _checks.describe_rows(lacking, first.index)
+    warn(f"Every model's scores leave out {rows} that some model cannot predict.", InputWarning)
+    return {name: table[~lacking] for name, table in aligned.items()}
+
+
 def average_scores(table: pd.DataFrame) -> pd.Series:
     """Sum up a table of scores.
 
@@ -85,11 +114,13 @@ def average_scores(table: pd.DataFrame) -> pd.Series:
         table: From `score`, `Posterior.score`, `loo(full=True)` or `cross_validate`.
 
     Returns:
-        mae, rmse, the mean of each score, and the intervals' coverage.
+        mae, rmse, the mean of each score, and the intervals' coverage. Rows with no prediction are
+        left out of all of them, with a warning.
     """
-    if not isinstance(table, pd.DataFrame):
-        raise InputError("table must be a DataFrame from score, loo(full=True) or cross_validate.")
-    require_columns("table", table, ["observed", "mean", "lower", "upper", *_AVERAGED])
+    if (unscored := _unscored(table)).any():
+        rows = _checks.describe_rows(unscored, table.index)
+        warn(f"The averages leave out {rows} with no prediction.", InputWarning)
+    table = table[~unscored]
     errors = table["observed"] - table["mean"]
     return pd.Series(
         {
@@ -109,20 +140,25 @@ def compare(models: Mapping[str, Assessable | pd.DataFrame]) -> pd.DataFrame:
 
     Returns:
         One row for each, best first by log score. A posterior gets its information criteria and
-        its leave-one-out scores, and a table gets its averages.
+        its leave-one-out scores, and a table gets its averages. Scores cover the rows that every
+        model predicts.
     """
     if not isinstance(models, Mapping) or not models:
         raise InputError("models must be a dict of posteriors or tables of scores, by name.")
-    rows = {}
-    observed = []
+    tables = {}
+    criteria = {}
     for name, model in models.items():
         if hasattr(model, "criteria"):
-            table = model.loo(full=True)
-            rows[name] = pd.concat([model.criteria(), average_scores(table)])
+            tables[name] = model.loo(full=True)
+            criteria[name] = model.criteria()
         else:
-            table = model
-            rows[name] = average_scores(table)
-        observed.append(np.sort(table["observed"].to_numpy()))
+            _unscored(model)  # refuses what is no table of scores
+            tables[name] = model
+    observed = [np.sort(table["observed"].to_numpy()) for table in tables.values()]
     if any(not np.array_equal(values, observed[0]) for values in observed):
         raise InputError("models have different observations, so their scores cannot be compared.")
+    rows = {
+        name: pd.concat([criteria.get(name), average_scores(table)])
+        for name, table in _scored_by_all(tables).items()
+    }
     return pd.DataFrame(rows).T.sort_values("log_score")

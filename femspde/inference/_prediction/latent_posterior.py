@@ -12,7 +12,7 @@ from femspde._errors import InputError
 from femspde._types import Array, Sparse
 from femspde.inference._families import Columns
 from femspde.inference._fitting import ParameterPosterior
-from femspde.inference._laplace import Assemblies, Laplace
+from femspde.inference._laplace import Assemblies, Laplace, Variational, for_prediction
 from femspde.inference._latent import ObservationModel
 from femspde.inference._prediction.mixture import Mixture
 from femspde.inference._prediction.predictive import Predictive
@@ -37,9 +37,10 @@ class LatentPosterior:
         self.model = self.assemblies.model
         self.weights = np.array([weight for weight, _ in parameters.mixture])
         self._central = central
+        self._predicting: Laplace | None = None
 
     def __getstate__(self) -> dict[str, object]:
-        return {**vars(self), "_central": None}
+        return {**vars(self), "_central": None, "_predicting": None}
 
     @property
     def central(self) -> Laplace:
@@ -47,6 +48,24 @@ class LatentPosterior:
         if self._central is None:
             self._central = self._approximate(self.parameters.objective.params, self.assemblies)
         return self._central
+
+    @property
+    def predicting(self) -> Laplace:
+        """The `central` one, mended where the data contradict it."""
+        if self._predicting is None:
+            self._predicting = for_prediction(self.central)
+        return self._predicting
+
+    @property
+    def notes(self) -> list[str]:
+        """What a summary should say of the approximation."""
+        if not isinstance(self.predicting, Variational):
+            return []
+        return [
+            f"In {np.count_nonzero(self.predicting.sds):,} row(s) the data bound the linear "
+            "predictor on one side only, as zeros do. Means on the response's scale allow for "
+            "that, but intervals there, and those of the coefficients concerned, are too narrow."
+        ]
 
     def _approximate(self, params: dict[str, float], assemblies: Assemblies) -> Laplace:
         objective = self.parameters.objective
@@ -56,9 +75,9 @@ class LatentPosterior:
     def component(self, k: int, longer: Assemblies | None = None) -> Laplace:
         """The k-th, in the model itself or in one that was continued to further times or levels."""
         if self.parameters.points is None and longer is None:
-            return self.central
+            return self.predicting
         _, params = self.parameters.mixture[k]
-        return self._approximate(params, longer or self.assemblies)
+        return for_prediction(self._approximate(params, longer or self.assemblies))
 
     def components(self, longer: Assemblies | None = None) -> Iterator[Laplace]:
         return (self.component(k, longer) for k in range(len(self.weights)))

@@ -14,6 +14,11 @@ _BISECTIONS = 30
 _FAR = 40  # sds, beyond which a normal density is zero
 
 
+def inside_unit(pit: Array) -> Array:
+    """Rounding must not make a quantile residual infinite."""
+    return np.clip(pit, _TINY, np.nextafter(1, 0))
+
+
 def _mean_distance(centre: Array, sd: Array) -> Array:
     """E|X| = μ(2Φ(z) − 1) + 2σφ(z), for X ~ N(μ, σ²) and z = μ/σ."""
     z = centre / np.maximum(sd, _TINY)
@@ -79,7 +84,7 @@ class Mixture:
             )
         return self.table(level) | {
             "log_density": logsumexp(log_densities, b=self.weights, axis=0),
-            "pit": self.cdf(y),
+            "pit": inside_unit(self.cdf(y)),
             "distance": self._average(_mean_distance(self.means - y, self.sds)),
             "spread": spread,
         }
