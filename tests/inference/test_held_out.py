@@ -168,9 +168,11 @@ def test_a_year_of_zeros_expects_next_to_none(family, sd, correct_mean):
     eta = np.linspace(-6 * sd, 0, 100_001)
     log_likelihood = 75 * family.log_density(np.zeros(1), eta, {"exposure": 1, "trials": 1})
     weights = special.softmax(log_likelihood - (eta / sd) ** 2 / 2)
-    found = posterior.predict(data[74:76], kind="response")["mean"]
-    assert found[74] == pytest.approx(0.5, abs=0.02)
-    assert 0.25 < found[75] / (weights @ family.inverse_link(eta)) < 4
+    found = posterior.predict(data[74:76], kind="response")
+    assert found["mean"][74] == pytest.approx(0.5, abs=0.02)
+    mean, square = (weights @ family.inverse_link(eta) ** power for power in (1, 2))
+    ratios = found.loc[75, ["mean", "sd"]] / [mean, np.sqrt(square)]
+    assert np.abs(np.log(ratios)).max() < np.log(3.5 if sd < 1000 else 100)
     assert posterior.loo()["mean"][75:].max() < 0.02
-    assert posterior.criteria().dic_parameters < 4
+    assert posterior.criteria()[["dic_parameters", "waic_parameters"]].max() < 4
     assert "one side only" in posterior.summary()

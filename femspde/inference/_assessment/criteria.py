@@ -41,7 +41,7 @@ def information_criteria(posterior: LatentPosterior) -> pd.Series:
     require_observations(posterior)
     moments = [
         (laplace.density.eta(posterior.mean(laplace)), laplace.row_variances)
-        for laplace in posterior.components()
+        for laplace in posterior.components(latent=False)
     ]
     estimates = posterior.parameters.values
     sums = [

@@ -60,7 +60,7 @@ def leave_one_out(
     predictable = _predictable(posterior)
     moments = [
         _without_own_row(laplace, posterior.correct_mean, predictable)
-        for laplace in posterior.components()
+        for laplace in posterior.components(latent=False)
     ]
     tables = {}
     for prefix, response, predictive in by_response(posterior, moments):

@@ -4,9 +4,4 @@ from femspde.inference._laplace.assembly import Assemblies, Assembly
 from femspde.inference._laplace.density import JointDensity, guarded
 from femspde.inference._laplace.gradient import Gradient
 from femspde.inference._laplace.laplace import Laplace
-from femspde.inference._laplace.variational import (
-    NODE_WEIGHTS,
-    NODES,
-    Variational,
-    for_prediction,
-)
+from femspde.inference._laplace.one_sided import NODE_WEIGHTS, NODES, OneSided, for_response

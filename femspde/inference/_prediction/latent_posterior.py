@@ -12,7 +12,7 @@ from femspde._errors import InputError
 from femspde._types import Array, Sparse
 from femspde.inference._families import Columns
 from femspde.inference._fitting import ParameterPosterior
-from femspde.inference._laplace import Assemblies, Laplace, Variational, for_prediction
+from femspde.inference._laplace import Assemblies, Laplace, OneSided, for_response
 from femspde.inference._latent import ObservationModel
 from femspde.inference._prediction.mixture import Mixture
 from femspde.inference._prediction.predictive import Predictive
@@ -37,10 +37,10 @@ class LatentPosterior:
         self.model = self.assemblies.model
         self.weights = np.array([weight for weight, _ in parameters.mixture])
         self._central = central
-        self._predicting: Laplace | None = None
+        self._for_response: Laplace | None = None
 
     def __getstate__(self) -> dict[str, object]:
-        return {**vars(self), "_central": None, "_predicting": None}
+        return {**vars(self), "_central": None, "_for_response": None}
 
     @property
     def central(self) -> Laplace:
@@ -50,21 +50,20 @@ class LatentPosterior:
         return self._central
 
     @property
-    def predicting(self) -> Laplace:
-        """The `central` one, mended where the data contradict it."""
-        if self._predicting is None:
-            self._predicting = for_prediction(self.central)
-        return self._predicting
+    def _central_for_response(self) -> Laplace:
+        if self._for_response is None:
+            self._for_response = for_response(self.central)
+        return self._for_response
 
     @property
     def notes(self) -> list[str]:
         """What a summary should say of the approximation."""
-        if not isinstance(self.predicting, Variational):
+        if not isinstance(mended := self._central_for_response, OneSided):
             return []
         return [
-            f"In {np.count_nonzero(self.predicting.sds):,} row(s) the data bound the linear "
-            "predictor on one side only, as zeros do. Means on the response's scale allow for "
-            "that, but intervals there, and those of the coefficients concerned, are too narrow."
+            f"In {mended.rows.sum():,} row(s) the data bound the linear predictor on one side "
+            "only, as zeros do. Responses, observations and scores allow for that. The latent "
+            "intervals there, and those of the coefficients concerned, reach beyond that bound."
         ]
 
     def _approximate(self, params: dict[str, float], assemblies: Assemblies) -> Laplace:
@@ -72,23 +71,27 @@ class LatentPosterior:
         assembly = assemblies.at(params, objective.names)
         return Laplace(assembly, params, objective.method, objective.warm)
 
-    def component(self, k: int, longer: Assemblies | None = None) -> Laplace:
-        """The k-th, in the model itself or in one that was continued to further times or levels."""
+    def component(self, k: int, longer: Assemblies | None = None, *, latent: bool) -> Laplace:
+        """The k-th, in the model itself or in one that was continued to further times or levels.
+        Unless it is for the `latent` scale, it is mended where the data contradict it."""
         if self.parameters.points is None and longer is None:
-            return self.predicting
+            return self.central if latent else self._central_for_response
         _, params = self.parameters.mixture[k]
-        return for_prediction(self._approximate(params, longer or self.assemblies))
+        laplace = self._approximate(params, longer or self.assemblies)
+        return laplace if latent else for_response(laplace)
 
-    def components(self, longer: Assemblies | None = None) -> Iterator[Laplace]:
-        return (self.component(k, longer) for k in range(len(self.weights)))
+    def components(self, longer: Assemblies | None = None, *, latent: bool) -> Iterator[Laplace]:
+        return (self.component(k, longer, latent=latent) for k in range(len(self.weights)))
 
     def mean(self, laplace: Laplace) -> Array:
         return laplace.mode + laplace.skew if self.correct_mean else laplace.mode
 
-    def moments(self, rows_of: RowsOf, longer: Assemblies | None = None) -> Mixture:
+    def moments(
+        self, rows_of: RowsOf, longer: Assemblies | None = None, *, latent: bool = True
+    ) -> Mixture:
         means = []
         variances = []
-        for laplace in self.components(longer):
+        for laplace in self.components(longer, latent=latent):
             with serial_numpy():
                 chunks = [
                     (offset + rows @ self.mean(laplace), laplace.factor.variance(rows))

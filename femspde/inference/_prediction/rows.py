@@ -146,7 +146,7 @@ class PredictionRows:
             if rows.any():
                 data = self.data if rows.all() else self.data[rows]
                 longer = self._covering(data) if continued else None
-                part = posterior.moments(self._rows_of(data), longer)
+                part = posterior.moments(self._rows_of(data), longer, latent=self._kind == "latent")
                 means[:, rows] = part.means
                 sds[:, rows] = part.sds
         latent = Mixture(posterior.weights[:, None], means, sds)
@@ -162,7 +162,7 @@ class PredictionRows:
         rows_of = self._rows_of(self.data)
         components = rng.choice(len(posterior.weights), size, p=posterior.weights)
         for k in np.unique(components):
-            laplace = posterior.component(k, longer)
+            laplace = posterior.component(k, longer, latent=self._kind == "latent")
             designs, offsets = zip(*rows_of(laplace), strict=True)
             design = sparse.vstack(designs, format="csr")
             centre = np.concatenate(offsets) + design @ posterior.mean(laplace)
