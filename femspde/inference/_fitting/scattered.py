@@ -124,26 +124,28 @@ def scatter(points: Array, drops: Array, drops_at: Callable[[Array], Array]) -> 
         new = draws[np.argsort(-keys)[: _POINTS_PER_PARAMETER * dim]]
         points = np.vstack([points, new])
         drops = np.append(drops, drops_at(new))
-    return Scatter(points, drops, _matching(points, drops, draws, weights), changes[-1])
+    return Scatter(points, drops, _matching(points, drops, found), changes[-1])
 
 
-def _matching(points: Array, drops: Array, draws: Array, weights: Array) -> Array:
+def _matching(points: Array, drops: Array, draws: Draws) -> Array:
     """Weights for the points, most of them zero, that give the draws' mean and covariance, and as
-    nearly as they can each coordinate's skewness and kurtosis."""
+    nearly as they can each coordinate's skewness and kurtosis. They give the mean log density too,
+    which keeps them on a curved ridge."""
     from scipy.optimize import nnls
 
     dim = points.shape[1]
-    centre, root = _moments(draws, weights)
+    weights = draws.weights
+    centre, root = _moments(draws.z, weights)
     first, second = np.transpose(list(combinations_with_replacement(range(dim), 2)))
 
-    def monomials(at: Array) -> Array:
+    def monomials(at: Array, log_density: Array) -> Array:
         z = np.linalg.solve(root, (at - centre).T)
-        firm = np.vstack([np.ones(len(at)), z, z[first] * z[second]])
+        firm = np.vstack([np.ones(len(at)), z, z[first] * z[second], log_density])
         return np.vstack([_FIRM * firm, z**3, z**4])
 
     likely = np.flatnonzero(drops > drops.max() - _DEPTH - dim / 2)
     found = np.zeros(len(points))
-    found[likely], _ = nnls(
-        monomials(points[likely]), monomials(draws) @ weights, maxiter=100 * len(points)
-    )
+    at_points = monomials(points[likely], drops[likely] - drops.max())
+    wanted = monomials(draws.z, draws.log_density) @ weights
+    found[likely], _ = nnls(at_points, wanted, maxiter=100 * len(points))
     return found / found.sum()
