@@ -150,7 +150,7 @@ class DemfBlock(WhittleBlock):
             in_time = in_time * self._mode_average(
                 lambda r: _temporal.cyclic_variance(r * period, time), lag
             )
-        in_space = self.operator.variance(kappa, self.order.alpha)
+        in_space = self.operator.variance(kappa, self.order.alpha, params)
         return Scales(kappa, lag, in_time * in_space / (lag * params["sigma"] ** 2))
 
     def mode_weights(self, params: Params, eigenvalues: Array) -> Array:

@@ -94,7 +94,20 @@ class WhittleBlock(MeshBlock):
     def ceilings(self, params: Params, nodes: Array) -> dict[str, float]:
         # The precision's condition number is about (range / edge)^(2 · power).
         edge = _diagnosis.typical_edge(self.mesh, nodes)
-        return {self.range_name: edge * _WORST_CONDITION ** (0.5 / self.highest_power(params))}
+        longest = edge * _WORST_CONDITION ** (0.5 / self.highest_power(params))
+        log_factors = np.broadcast_to(self.operator.log_factors(params), self.mesh.n_nodes)
+        return {self.range_name: longest * float(np.exp(-log_factors[nodes].mean()))}
+
+    def centres(self, nodes: Array) -> dict[str, dict[str, float]]:
+        scaled = [
+            (self.range_name, "range", self.operator.covariates),
+            ("sigma", "sigma", self.sigma_covariates),
+        ]
+        return {
+            name: {f"{prefix}_{key}": float(v[nodes].mean()) for key, v in covariates.items()}
+            for name, prefix, covariates in scaled
+            if covariates
+        }
 
     def derived(self, params: Params) -> dict[str, float]:
         found = self.operator.anisotropy(params)
@@ -106,8 +119,8 @@ class WhittleBlock(MeshBlock):
         return dict(zip(names, np.r_[found.ratio, found.angle].tolist(), strict=True))
 
     def ranges(self, params: Params) -> Array:
-        log_factors = log_linear("range", self.operator.covariates, params)
-        return np.broadcast_to(params[self.range_name] * np.exp(log_factors), self.mesh.n_nodes)
+        factors = np.exp(self.operator.log_factors(params))
+        return np.broadcast_to(params[self.range_name] * factors, self.mesh.n_nodes)
 
 
 class WhittleField(Field):

@@ -198,7 +198,8 @@ class PredictionRows:
             if rows.any():
                 data = self.data if rows.all() else self.data[rows]
                 longer = self._covering(data) if continued else None
-                part = posterior.moments(self._rows_of(data, touched), longer)
+                rows_of = self._rows_of(data, touched)
+                part = posterior.moments(rows_of, longer, latent=self._kind == "latent")
                 means[:, rows] = part.means
                 sds[:, rows] = part.sds
         if self._at_automatic_points:
@@ -219,7 +220,7 @@ class PredictionRows:
         rows_of = self._rows_of(self.data, touched)
         components = rng.choice(len(posterior.weights), size, p=posterior.weights)
         for k in np.unique(components):
-            laplace = posterior.component(k, longer)
+            laplace = posterior.component(k, longer, latent=self._kind == "latent")
             designs, offsets = zip(*rows_of(laplace), strict=True)
             design = sparse.vstack(designs, format="csr")
             centre = np.concatenate(offsets) + design @ posterior.mean(laplace)

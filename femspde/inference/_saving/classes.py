@@ -46,6 +46,7 @@ _CLASSES: dict[str, type] = {
     "FitOptions": _fitting.FitOptions,
     "Convergence": _fitting.Convergence,
     "Design": _fitting.IntegrationPoints,
+    "ScatteredDesign": _fitting.ScatteredPoints,
     "Iterative": Iterative,
 }
 _NAMES = {kind: name for name, kind in _CLASSES.items()}

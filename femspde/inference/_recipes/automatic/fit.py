@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from femspde import _checks
-from femspde._errors import ConvergenceWarning, InputError, InputWarning, MeshWarning, warn
+from femspde._errors import InputError, InputWarning, MeshWarning, warn
 from femspde._types import Array, Column, Params
 from femspde.fields import (
     ADVISED_EDGES_PER_RANGE,
@@ -169,7 +169,7 @@ def fit_automatically(
         wanted = Sizes(np.minimum(better.edges, wanted.edges), max(better.radius, sizes.radius))
         start = estimates | _start(scales, frame, fields, smoothness, on_response_scale)
 
-    _report(parameters, laplace, fields, scales, sizes, frame, found is not None, can_size)
+    _report(parameters, scales, sizes, frame, found is not None, can_size)
     posterior = LatentPosterior(parameters, laplace, correct_mean=False, automatic=True)
     return Posterior(model, posterior)
 
@@ -210,8 +210,6 @@ def _scales(laplace: Laplace, fields: _Fields, frame: Frame) -> Scales:
 
 def _report(
     parameters: ParameterPosterior,
-    laplace: Laplace,
-    fields: _Fields,
     scales: Scales,
     sizes: Sizes,
     frame: Frame,
@@ -222,10 +220,8 @@ def _report(
     edge = float(np.median(sizes.edges))
     too_coarse = edge * EDGES_PER_RANGE > scales.range
     # On too coarse a mesh the range and sigma run off together, and the mesh is the cause to name.
-    for doubt in () if too_coarse else parameters.doubts:
-        # Predictions hardly depend on a range so long that the data see only a smooth trend.
-        if not (laplace.assembly.quadratic and doubt.startswith(f"{fields.range_name} grew")):
-            warn(doubt, ConvergenceWarning)
+    if not too_coarse:
+        parameters.warn_of_doubts(predictions_only=True)
     if not correlated and (too_coarse or scales.noise > _MOST_START_NOISE * scales.sigma):
         spacing = np.median(frame.spacings) * frame.unit
         warn(
