@@ -84,7 +84,8 @@ def _score_fold(job: _Job, task: tuple[Fold, int]) -> dict[str, pd.DataFrame]:
             table = score([0.0], 0.0, 1.0).iloc[:0]
         else:
             name = prefix.removesuffix(".") or None
-            new = PredictionRows(posterior, response.data[rows], name, kind="observation")
+            data = response.data[rows]
+            new = PredictionRows(posterior, data, name, kind="observation", held_out=True)
             facts = new.predictive().observation(job.level, np.random.default_rng(seed), y)
             table = score_table(y, facts, job.level, pd.Index(np.flatnonzero(rows)))
         table = table.reindex(np.flatnonzero(test[prefix]))
@@ -100,5 +101,5 @@ def _refit(job: _Job, known: dict[str, Determined]) -> LatentPosterior | None:
     pinned = {prefix: found.pinned for prefix, found in known.items()}
     smaller = Assemblies(job.model.subset(train, pinned))
     parameters, laplace = infer(smaller, job.start, job.options, progress=False)
-    parameters.warn_of_doubts()
+    parameters.warn_of_doubts(predictions_only=True)
     return LatentPosterior(parameters, laplace, job.correct_mean)

@@ -34,7 +34,8 @@ _CHUNK = 1_000_000  # rows whose design is held at once
 
 class PredictionRows:
     """A user's table of one response. `usable` marks its rows that can be predicted, which `data`
-    holds, and `index` labels them all. The options are those of `Posterior.predict`."""
+    holds, and `index` labels them all. The options are those of `Posterior.predict`. `held_out` rows
+    were among the data, so the fit has already judged the mesh at them."""
 
     def __init__(
         self,
@@ -47,7 +48,9 @@ class PredictionRows:
         region: Column | None = None,
         span: ColumnNames = None,
         total: bool | None = None,
+        held_out: bool = False,
     ) -> None:
+        self._held_out = held_out
         self._kind = _checks.one_of("kind", kind, KINDS)
         lenient = _checks.one_of("outside", outside, ("error", "nan")) == "nan"
         self._posterior = posterior
@@ -168,6 +171,8 @@ class PredictionRows:
         return None if block.axis is None else self.support.limits(block.axis, self.data)[0]
 
     def _warn_of_mesh(self, touched: dict[str, Array]) -> None:
+        if self._held_out:
+            return
         posterior = self._posterior
         values = posterior.parameters.values
         if not posterior.automatic:
