@@ -18,6 +18,9 @@ _FLAGS = {
     "keep_codes=True": "--keep-codes",
     "na_values=": "--na=",
     "give them in covariates": "give each as --raster NAME=FILE.tif or NAME=NUMBER",
+    "build the mesh round these points too, or with a wider margin": (
+        "fit with a wider --margin, or leave them blank with --allow-outside"
+    ),
     "give a mask": "give a --boundary",
     "max_edge=": "--max-edge ",
     "margin=": "--margin ",

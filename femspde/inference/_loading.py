@@ -7,13 +7,11 @@ from femspde._types import FilePath
 from femspde.inference._latent import Provenance, reopened_version
 from femspde.inference._model import JointModel, Model, assemblies_of
 from femspde.inference._posterior import Posterior
-from femspde.inference._saving import read_fit, require_safe, warn_if_corrected, with_multipliers
+from femspde.inference._saving import read_fit, require_safe, warn_if_corrected
 
 
 def _model(formula: str, provenance: Mapping[str, Any], **arguments: Any) -> Model:
     require_safe(formula)
-    if reopened_version() == 1:
-        arguments["data"] = with_multipliers(arguments["data"], arguments["fields"])
     model = Model(formula, **arguments)
     response = assemblies_of(model).model.responses[""]
     response.provenance = Provenance(**provenance)

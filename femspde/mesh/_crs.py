@@ -95,6 +95,6 @@ def with_coordinates(
         width = 0 if crs in (None, LONLAT) else 2  # the third is a column of its own
     if width in (2, 3):
         points = point_coordinates(moved, name, width)
-        if not np.isnan(points).all():
+        if not len(points) or not np.isnan(points).all():
             table[list(coords[:width])] = points
     return table

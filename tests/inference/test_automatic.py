@@ -14,6 +14,7 @@ from benchmarks import calibration
 from benchmarks.calibration import Design
 from femspde.estimator import KrigingRegressor
 from femspde.inference import fit_automatically
+from femspde.inference._prediction import check_targets
 from femspde.inference._recipes.automatic import fit as automatic
 from tests import dense
 
@@ -160,3 +161,45 @@ def test_a_users_mesh_is_doubted_only_where_it_is_coarse_or_ends(rng):
                 call([[0.5, 0.5], [place, 0.5]])
     with pytest.warns(fs.MeshWarning, match="loses variance"):
         fs.Matern(mesh, range=0.03, sigma=1).sample()
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_white_noise_is_not_chased_down_to_ever_finer_meshes(seed):
+    rng = np.random.default_rng(seed)
+    points, values = rng.random((80, 2)), rng.normal(size=80)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", fs.InputWarning)
+        posterior = KrigingRegressor().fit(points, values).posterior_
+    assert posterior.fields["field"].mesh.n_nodes < 20_000
+    sds = posterior.predict(rng.random((50, 2)), kind="observation").sd
+    assert sds.median() == pytest.approx(values.std(), rel=0.15)
+
+
+def test_a_table_that_is_there_twice_is_named(rng):
+    data = survey(rng, 40, 0.5)
+    twice = pd.concat([data, data], ignore_index=True)
+    with pytest.warns(fs.InputWarning, match=r"40 rows \(40, 41.*copies"):
+        fit_automatically("z ~ 1", twice, ("x", "y"), max_edge=0.1)
+
+
+@pytest.mark.parametrize(
+    ("low", "high", "shift"),
+    [([0], [100], [100]), ([0, 0], [9, 9], [9, 0]), ([1, 4], [5, 8], [-5, 0])],
+)
+def test_the_neighbouring_region_is_no_slip(rng, low, high, shift):
+    stations = rng.uniform(low, high, (50, len(low)))
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        check_targets(stations, stations + shift, lonlat=False)
+    targets = np.vstack([stations, 1e4 * stations[:1] + 1e4])
+    with pytest.raises(fs.InputError, match=r"in 1 row \(50\)"):
+        check_targets(stations, targets, lonlat=False)
+
+
+def test_a_mesh_that_the_budget_thins_to_the_stations_own_spacing_is_named(rng, monkeypatch):
+    monkeypatch.setattr(automatic, "_NODE_BUDGET", 250)
+    points = rng.random((120, 2))
+    covariance = dense.matern_correlation(cdist(points, points), 1, 1) + 1e-4 * np.eye(120)
+    values = np.linalg.cholesky(covariance) @ rng.normal(size=120)
+    with pytest.warns(fs.MeshWarning, match="sds between them come out too small"):
+        KrigingRegressor().fit(points, values)

@@ -78,8 +78,8 @@ def test_a_collapsed_field_is_noted_and_has_no_intervals(coarse, stations, tmp_p
 def test_noise_at_its_floor_has_no_interval(tmp_path):
     data = pd.DataFrame({"g": np.arange(42) // 2 + np.r_[0, 99, [0] * 40]})
     data["z"] = np.sin(data.g)
-    posterior = fs.Model("z ~ 1", data, fields={"g": fs.IID("g")}).fit()
-    assert any("noise.sigma fell" in doubt for doubt in posterior.convergence.doubts)
+    with pytest.warns(fs.ConvergenceWarning, match="noise.sigma stopped"):
+        posterior = fs.Model("z ~ 1", data, fields={"g": fs.IID("g")}).fit()
     posterior.save(tmp_path / "fit.femspde")
     for found in (posterior, fs.load(tmp_path / "fit.femspde")):
         assert np.isinf(found.parameter_table().sd).tolist() == [False, True]
@@ -133,3 +133,20 @@ def test_four_variances_match_their_own_integrals(rng, tmp_path):
         np.testing.assert_allclose(found, expected, atol=0.2)
     posterior.save(tmp_path / "fit.femspde")
     assert fs.load(tmp_path / "fit.femspde").summary() == posterior.summary()
+
+
+def test_a_group_for_each_row_is_not_told_from_the_noise(rng):
+    data = {"row": np.arange(160), "z": rng.normal(size=160)}
+    with pytest.warns(fs.ConvergenceWarning, match="cannot tell field.sigma from noise.sigma"):
+        posterior = fs.Model("z ~ 1", data, fields=fs.IID("row")).fit()
+    assert np.isinf(posterior.parameter_table()["sd"]).all()
+
+
+def test_noise_far_below_the_limit_of_the_search_is_named(rng):
+    group = np.arange(160) % 10
+    data = {"group": group, "z": 100 * group + 1e-3 * rng.normal(size=160)}
+    model = fs.Model("z ~ 1", data, fields=fs.IID("group"))
+    with pytest.warns(fs.ConvergenceWarning, match="noise.sigma stopped.*Start it nearer"):
+        model.fit()
+    found = model.fit(start={"noise.sigma": 3e-4}).params["noise.sigma"]
+    assert found == pytest.approx(1e-3, rel=0.25)

@@ -176,3 +176,20 @@ def test_a_year_of_zeros_expects_next_to_none(family, sd, correct_mean):
     assert posterior.loo()["mean"][75:].max() < 0.02
     assert posterior.criteria()[["dic_parameters", "waic_parameters"]].max() < 4
     assert "one side only" in posterior.summary()
+
+
+def test_a_rare_level_with_a_curve_of_its_own(rng):
+    data = pd.DataFrame({"a": rng.random(98), "g": ["rare"] * 2 + ["n", "s"] * 48})
+    data["z"] = np.sin(3 * data.a) + rng.normal(size=98)
+
+    def conditioned(rows):
+        curves = fs.RandomWalk("a", knots=np.linspace(0, 1, 8), by="g", sigma=0.3)
+        return fs.Model("z ~ g", rows, fields=curves, family=fs.Gaussian(1)).condition()
+
+    folds = np.r_[0, 0, np.arange(96) % 3]
+    with pytest.warns(fs.InputWarning, match="NaN in 2 rows"):
+        scores = conditioned(data).cross_validate(folds, refit=False)
+    expected = conditioned(data[2:]).cross_validate(folds[2:], refit=False)
+    np.testing.assert_allclose(scores["mean"][2:], expected["mean"], atol=1e-6)
+    with pytest.warns(fs.InputWarning, match="NaN in 2 rows"):
+        conditioned(data).loo()

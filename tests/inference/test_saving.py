@@ -166,19 +166,20 @@ def test_in_version_1_categories_in_by_still_multiply(tmp_path, coarse, stations
     def conditioned(rows):
         term = fs.Term(fs.Matern(coarse, range=1, sigma=1), by="k")
         family = fs.Gaussian(0.3)
-        return fs.Model("z ~ 1", rows, coords=("x", "y"), fields=term, family=family).condition()
+        return fs.Model("z ~ C(k)", rows, coords=("x", "y"), fields=term, family=family).condition()
 
     numbers = stations.assign(k=1 + np.arange(len(stations)) % 3)
     labels = numbers.astype({"k": "category"})
     old = fs.load(as_version_1(conditioned(labels), tmp_path / "old.femspde"))
-    pd.testing.assert_frame_equal(old.predict(labels), conditioned(numbers).predict(numbers))
+    old.save(tmp_path / "new.femspde")
+    for posterior in (old, fs.load(tmp_path / "new.femspde")):
+        expected = conditioned(numbers).predict(numbers)
+        pd.testing.assert_frame_equal(posterior.predict(labels), expected)
 
 
-@pytest.mark.parametrize(
-    ("term", "cause"), [("exp10(x)", "exp10"), ("I(k**2)", "small integers 'k'")]
-)
-def test_a_version_1_fit_of_a_model_that_was_wrong_says_so(tmp_path, stations, term, cause):
+@pytest.mark.parametrize("term", ["exp10(x)", "I(k**2)"])
+def test_a_version_1_fit_of_a_model_that_was_wrong_says_so(tmp_path, stations, term):
     rows = stations.assign(k=np.arange(len(stations)).astype("int8"))
     posterior = fs.Model(f"z ~ {term}", rows, family=fs.Gaussian(0.3)).condition()
-    with pytest.warns(fs.InputWarning, match=f"{cause}.*again"):
+    with pytest.warns(fs.InputWarning, match="other values.*again"):
         fs.load(as_version_1(posterior, tmp_path / "old.femspde"))

@@ -147,3 +147,19 @@ def test_six_years_of_daily_wind_are_followed(reference_data, monkeypatch):
     assert len(posterior.fields["field"].times) == 2191
     daily = data.join(posterior.predict(data)).groupby("date")[["mean", "wind_knots"]].mean()
     assert daily["mean"].corr(daily.wind_knots) > 0.98
+
+
+@pytest.mark.parametrize("dated", [False, True])
+def test_the_days_of_a_yearly_survey_keep_their_knots(dated):
+    days = (365 * np.arange(3)[:, None] + np.arange(0, 15, 3)).ravel()
+    times = pd.Series(pd.to_datetime(days, unit="D") if dated else days)
+    axis = automatic_knots.data_knots(times, np.arange(15) % 5, fill_gaps=False)
+    np.testing.assert_array_equal(axis.knots, days)
+
+
+def test_one_stations_burst_of_readings_keeps_its_knots():
+    daily = np.tile(np.arange(30.0), 10)
+    burst = 7 + np.arange(1, 4) / 144
+    times = pd.Series(pd.to_datetime(np.r_[daily, burst], unit="D"))
+    sites = np.r_[np.repeat(np.arange(10), 30), 0, 0, 0]
+    assert len(automatic_knots.data_knots(times, sites, fill_gaps=False).knots) == 33

@@ -7,7 +7,12 @@ import pandas as pd
 
 from femspde._errors import InputError
 from femspde._types import Array
-from femspde.inference._assessment.determined import Determined, FlatDesign, warn_of_unscored
+from femspde.inference._assessment.determined import (
+    Determined,
+    FlatDesign,
+    starved,
+    warn_of_unscored,
+)
 from femspde.inference._assessment.folds import Fold
 from femspde.inference._assessment.observed import require_observations, stacked
 from femspde.inference._assessment.scores import score, score_table
@@ -73,8 +78,10 @@ def _score_fold(job: _Job, task: tuple[Fold, int]) -> dict[str, pd.DataFrame]:
         )
     test = _by_response(job.model, fold.test)
     responses = job.model.responses
-    known = {prefix: FlatDesign(r).given(train[prefix]) for prefix, r in responses.items()}
-    scored = {prefix: test[prefix] & found.predictable for prefix, found in known.items()}
+    # Rows that a term cannot do without stay among the data, and so are not scored.
+    stay = {prefix: starved(job.model, prefix, train[prefix]) for prefix in responses}
+    known = {p: FlatDesign(r).given(train[p] | stay[p]) for p, r in responses.items()}
+    scored = {p: test[p] & found.predictable & ~stay[p] for p, found in known.items()}
     posterior = _refit(job, known) if any(rows.any() for rows in scored.values()) else None
     tables = {}
     for prefix, response in responses.items():

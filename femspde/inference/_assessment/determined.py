@@ -14,7 +14,8 @@ import pandas as pd
 from femspde import _checks
 from femspde._errors import InputWarning, warn
 from femspde._types import Array
-from femspde.inference._latent import ObservationModel, separated_rows
+from femspde.fields import Repeated
+from femspde.inference._latent import LatentModel, ObservationModel, separated_rows
 from femspde.inference._priors import Normal
 
 _NULL = 1e-7  # a singular value of some rows of an orthonormal basis that is zero
@@ -83,6 +84,20 @@ class FlatDesign:
             for row in np.flatnonzero(influential & predictable):
                 predictable[row] = self.given(np.arange(len(slopes)) != row).predictable[row]
         return predictable
+
+
+def starved(model: LatentModel, prefix: str, train: Array, *, less: int = 0) -> Array:
+    """Whether each row is at a level of a repeated intrinsic term, such as a random walk by a
+    factor, whose rows to `train` on, with so many `less`, are too few for its flat directions."""
+    response = model.responses[prefix]
+    found = np.zeros(len(train), bool)
+    for name, effect in response.effects.items():
+        block = model.blocks[name]
+        if isinstance(block, Repeated) and block.null_rows is not None and effect.groups:
+            needed = block.null_rows.shape[0] / len(block.levels)
+            levels = response.data.groupby(effect.groups, observed=True).ngroup().to_numpy()
+            found |= np.bincount(levels, train)[levels] - less < needed
+    return found
 
 
 def blanked(table: pd.DataFrame, predictable: Array) -> pd.DataFrame:

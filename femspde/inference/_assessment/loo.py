@@ -13,7 +13,7 @@ from scipy.special import softmax
 
 from femspde._errors import InputError
 from femspde._types import Array
-from femspde.inference._assessment.determined import FlatDesign, blanked, warn_of_unscored
+from femspde.inference._assessment.determined import FlatDesign, blanked, starved, warn_of_unscored
 from femspde.inference._assessment.observed import by_response, require_observations, stacked
 from femspde.inference._assessment.scores import score_table
 from femspde.inference._laplace import Laplace
@@ -36,6 +36,7 @@ def _predictable(posterior: LatentPosterior) -> Array:
     for prefix, rows in central.predictor.rows.items():
         design = FlatDesign(posterior.model.responses[prefix])
         predictable[rows] &= design.predictable_alone(first[rows])
+        predictable[rows] &= ~starved(posterior.model, prefix, np.ones(len(first[rows])), less=1)
     return predictable
 
 

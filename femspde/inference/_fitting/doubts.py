@@ -12,6 +12,8 @@ from femspde.inference._fitting.optimise import Bounds, Convergence, definite
 AT_BOUND = 1e-9
 _GROWN = np.log(5.0)  # beyond what the data's scales suggest
 _VANISHED = np.log(5.0)  # below what they suggest for a sigma
+_ALIKE = 1e-3  # one less the correlation, of estimates that are not told apart
+_INVOLVED = 0.1  # a parameter's least part in a flat direction
 _PRESSING = 1.0  # a gradient against a bound that shows an optimum well beyond it
 
 
@@ -64,7 +66,25 @@ def find_doubts(
     doubts += _collapsed(objective, point, limits)
     told = {name for found in doubts for name in found.unsettled}
     doubts += [_at_limit(point, name, rose) for name, rose in limits.items() if name not in told]
-    return tuple(doubts)
+    return (*doubts, *_confounded(objective, told | set(limits)))
+
+
+def _confounded(objective: Objective, told: set[str]) -> list[Doubt]:
+    """Sigmas that the likelihood sees one by one, but not apart from each other."""
+    curvature = objective.latest_curvature
+    sigmas = [p.unit == "response" and n not in told for n, p in objective.parameters.items()]
+    seen = np.flatnonzero(np.array(sigmas, bool) & (np.diag(curvature) > FLAT_CURVATURE))
+    scales = np.sqrt(np.diag(curvature)[seen])
+    values, vectors = np.linalg.eigh(curvature[np.ix_(seen, seen)] / np.outer(scales, scales))
+    flat = np.any(np.abs(vectors[:, np.abs(values) < _ALIKE]) > _INVOLVED, axis=1)
+    if flat.sum() < 2:
+        return []
+    names = [objective.names[k] for k in seen[flat]]
+    message = (
+        f"The data cannot tell {' from '.join(names)}: only the sum of their variances shows, as "
+        "when each group has one row. Drop a term, fix one of them, or give them priors."
+    )
+    return [doubt(message, names, warned=True, affects_predictions=True)]
 
 
 def _runaways(
@@ -135,10 +155,10 @@ def _held_back(objective: Objective, point: Evaluation, bounds: Bounds) -> list[
             "the likelihood still rises. Start it nearer to its estimate, or give it a prior.",
             [name],
             warned=True,
-            affects_predictions=True,
+            affects_predictions=name not in exact_data,
         )
         for name, pressing in zip(objective.names, falling | rising, strict=True)
-        if pressing and name not in exact_data
+        if pressing
     ]
 
 

@@ -95,7 +95,7 @@ class ByLevel(Effect):
 
 def for_data(effect: Effect, data: pd.DataFrame) -> Effect:
     """The effect as these data make it: numbers in `by` multiply it, and labels repeat it."""
-    if effect.by is None or holds_numbers(data[effect.by]):
+    if effect.by is None or effect.multiplies or holds_numbers(data[effect.by]):
         return effect
     if data[effect.by].dtype.kind in "Mm":
         raise InputError(

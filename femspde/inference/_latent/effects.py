@@ -54,6 +54,7 @@ class Effect:
         self.field = field
         self.base: Block = Unit(sigma) if field is None else block_of(field)
         self.by = by
+        self.multiplies = False  # even by labels that spell numbers, as in old saved fits
         self.coords = coords
         self.replicate = replicate
         self.share = share
@@ -218,10 +219,6 @@ class AR1Effect(Effect):
     @property
     def times(self) -> list[Column]:
         return [self.replicate]
-
-    @property
-    def structure(self) -> tuple[object, ...]:
-        return (*super().structure, self.step)
 
     def build(self, tables: Sequence[pd.DataFrame]) -> Block:
         columns = [table[self.replicate] for table in tables]

@@ -117,13 +117,6 @@ class Formula:
         self.responses = self._left.columns
         self.covariates = self._right.columns
 
-    @property
-    def computed_from(self) -> list[str]:
-        """The columns that its expressions read, on either side."""
-        factors = [*self._left.factors.values(), *self._right.factors.values()]
-        numeric = [f for f in factors if f.expression and f.levels is None]
-        return sorted({name for factor in numeric for name in factor.columns})
-
     def compares(self, column: object) -> bool:
         """Whether a covariate compares this column with something."""
         factors = self._right.factors.values()

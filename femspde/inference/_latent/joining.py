@@ -8,24 +8,30 @@ import pandas as pd
 
 from femspde._errors import InputError
 from femspde._types import Column
-from femspde.inference._latent.effects import Effect
+from femspde.inference._latent.effects import AR1Effect, Effect
+from femspde.inference._latent.labels import sorts_of
 from femspde.inference._latent.observations import ObservationModel
-from femspde.inference._latent.zones import in_zone, zone_of
+from femspde.inference._latent.reopening import reopened_version
+from femspde.inference._latent.zones import as_times, in_zone, zone_of
 from femspde.mesh import _placing
 
 
 def shared_effect(name: str, first: Effect, later: Effect) -> Effect:
     """The effect that builds a shared block. A constraint holds if either model asks for it."""
-    if first.base is not later.base or first.structure != later.structure:
+    steps = {getattr(effect, "step", None) for effect in (first, later)} - {None}
+    alike = first.structure == later.structure and len(steps) < 2
+    if first.base is not later.base or not (alike or reopened_version()):
         raise InputError(
             f"Two models have different fields called {name!r}. Use one object, repeated in the "
             "same way, to share a field, and different names to keep them apart."
         )
-    if first.share and later.share and first.share != later.share:
+    if first.share and later.share and first.share != later.share and not reopened_version():
         raise InputError(f"Two models give {name!r} different values of share.")
     merged = copy.copy(first)
     merged.sum_to_zero = first.sum_to_zero or later.sum_to_zero
     merged.share = first.share or later.share
+    if isinstance(merged, AR1Effect) and len(steps) == 1:
+        (merged.step,) = steps
     return merged
 
 
@@ -60,7 +66,11 @@ def _shared_times(own: ObservationModel, other: ObservationModel) -> list[Column
         if name in other.effects:
             columns += effect.times + effect.groups
             columns += [] if effect.base.axis is None else [own.support.time, *own.support.span]
-    return [c for c in columns if c in own.data and own.data[c].dtype.kind == "M"]
+    return [c for c in columns if c in own.data and _holds_times(own.data[c])]
+
+
+def _holds_times(column: pd.Series) -> bool:
+    return column.dtype.kind == "M" or sorts_of(pd.Index(column.dropna().unique())) == {"dates"}
 
 
 def _with_zones_of(own: ObservationModel, other: ObservationModel) -> ObservationModel:
@@ -70,5 +80,6 @@ def _with_zones_of(own: ObservationModel, other: ObservationModel) -> Observatio
         return own
     data = pd.DataFrame(own.data).copy()
     for column in dict.fromkeys(lacking):
-        data[column] = in_zone(data[column], zone)
+        whole_days = pd.api.types.infer_dtype(data[column]) in ("date", "period")
+        data[column] = in_zone(as_times(data[column]), zone, whole_days=whole_days)
     return own.with_data(data, own.provenance.crs)

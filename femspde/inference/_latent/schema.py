@@ -1,5 +1,6 @@
 """What each column meant in the data, so that it means the same in every later table."""
 
+import re
 from collections.abc import Collection, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -22,6 +23,7 @@ from femspde.inference._latent.tables import (
 from femspde.inference._latent.zones import Zone, as_times, in_zone, zone_of
 
 _YEARS = (1000, 9999)
+_YEAR = re.compile(r"\s*\d{4}\s*")
 
 
 @dataclass(frozen=True)
@@ -192,6 +194,8 @@ def _typed(column: pd.Series, roles: Roles) -> pd.Series:
     if name in roles.covariates or name in roles.groups or column.isna().all():
         return column
     if name in roles.times:
+        if name not in roles.clock and name not in roles.numbers and _spells_years(column):
+            return as_numbers(str(name), without_categories(column))
         return _numbers_or_times(without_categories(column))
     if name in roles.numbers and column.dtype.kind not in "Mm":
         return as_numbers(f"The column {name!r}", column)
@@ -205,6 +209,11 @@ def _multipliers_or_labels(column: pd.Series) -> pd.Series:
             if not is_whole(as_numbers("by", column.drop_duplicates()).to_numpy(dtype=float)):
                 return as_numbers("by", column)
     return column
+
+
+def _spells_years(column: pd.Series) -> bool:
+    """Steps are counted in years then, as they are if the years are numbers."""
+    return all(isinstance(text, str) and _YEAR.fullmatch(text) for text in column.dropna().unique())
 
 
 def _numbers_or_times(column: pd.Series) -> pd.Series:

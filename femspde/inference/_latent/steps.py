@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from femspde import _checks
-from femspde._errors import InputError
+from femspde._errors import InputError, InputWarning, warn
 from femspde._types import Array
 from femspde.fields import as_dates, as_days
 from femspde.inference._latent.zones import Zone, is_utc, zone_of
@@ -18,7 +18,17 @@ _CLOCK_CHANGE = 1 / 24 + 1e-6  # in days
 _MEAN_MONTH = 365.25 / 12
 _NEAR_MONTHS = 0.08  # a given step this close to some months, relatively, may mean them
 _WANDERING_DAYS = 4  # as a month's middle or its first working day does
-_HALF_DAY = 0.5
+_WIDEST_ZONE = 14 / 24  # days ahead of UTC
+_QUARTERS = 96  # of an hour, in a day; zones differ by whole ones
+
+
+def _read(column: pd.Series | pd.Index) -> tuple[Array, bool]:
+    """As `as_days`, but a period's last instant is not rounded into the next."""
+    name = str(column.name)
+    if column.dtype.kind == "M":
+        times = pd.DatetimeIndex(column)
+        return as_days(name, (times.tz_convert(None) if times.tz else times).floor("ms"))
+    return as_days(name, column)
 
 
 def _on_clocks(days: Array, zone: Zone) -> Array:
@@ -66,7 +76,7 @@ class Steps:
         """The number of each row's step."""
         name = column.name
         labels = _checks.row_labels(column)
-        days, dated = as_days(str(name), column)
+        days, dated = _read(column)
         if dated != self.dated and len(days):
             kinds = ["numbers", "dates"]
             raise InputError(
@@ -82,7 +92,11 @@ class Steps:
             )
         if np.abs(steps).max(initial=0) > _MOST_STEPS:
             raise InputError(f"{name!r} spans over {_MOST_STEPS:,} steps of {self.length}.")
+        self._warn_if_shifted(name, distinct, steps)
         return steps.astype(int)[which]
+
+    def _warn_if_shifted(self, name: object, days: Array, steps: Array) -> None:
+        """Only a step that takes in a stretch of time can take in one from another zone."""
 
     def labels(self, numbers: Array) -> pd.Index:
         days = self._days(numbers)
@@ -112,6 +126,17 @@ class Months(Steps):
         steps = (_months(_on_clocks(days, self.zone) + self.slack) - self.start) / self.size
         return np.where(steps == np.rint(steps), steps, np.nan)
 
+    def _warn_if_shifted(self, name: object, days: Array, steps: Array) -> None:
+        clocks = _on_clocks(days, self.zone)
+        gaps = np.minimum(self._days(steps + 1) - clocks, clocks - self._days(steps - 1))
+        if len(days) and np.all((gaps <= _WIDEST_ZONE) & _is_whole(gaps * _QUARTERS)):
+            warn(
+                f"Each time in {name!r} is within hours of a month of the data, but falls in the "
+                "neighbouring month on the data's clocks, and is counted there. If the time zones "
+                "differ, give a date in the middle of the month.",
+                InputWarning,
+            )
+
     def _days(self, numbers: Array) -> Array:
         months = np.rint(self.start + self.size * numbers).astype(np.int64)
         begin = _first_days(months)
@@ -137,6 +162,17 @@ def _monthly(
         yield Months(months[0], float(size), True, zone, local=True, slack=early, day=day[0])
 
 
+def _is_whole(quarters: Array) -> Array:
+    return (np.abs(quarters - np.rint(quarters)) < _WHOLE_STEP) & (np.rint(quarters) > 0)
+
+
+def _begun_elsewhere(clocks: Array, zone: Zone, step: float | None) -> Iterator[Months]:
+    """Months whose first midnights were those of a zone farther east."""
+    ahead = _first_days(_months(clocks + _WIDEST_ZONE)) - clocks
+    if _is_whole(ahead.max() * _QUARTERS):
+        yield from _monthly(clocks, zone, step, _CLOCK_CHANGE, ahead.max() + _CLOCK_CHANGE)
+
+
 def _spread(days: Array) -> float:
     return round(float(np.ptp(days)), 6)
 
@@ -146,6 +182,8 @@ def _candidates(days: Array, zone: Zone, step: float | None) -> Iterator[Steps]:
     clocks = _on_clocks(days, zone)
     shortest = float(np.diff(days).min())
     if step is None:
+        if zone is not None:
+            yield from _begun_elsewhere(clocks, zone, None)
         yield from _monthly(clocks, zone, None, wandering=0)
     steady = Steps(days[0], step or shortest, True, zone)
     on_clocks = Steps(clocks[0], step or float(np.diff(clocks).min()), True, zone, local=True)
@@ -160,8 +198,8 @@ def _candidates(days: Array, zone: Zone, step: float | None) -> Iterator[Steps]:
     yield steady
     if whole_days >= 1:  # local days, given in another zone
         yield replace(steady, size=whole_days, slack=_CLOCK_CHANGE)
+    yield from _begun_elsewhere(clocks, zone, step)
     yield from _monthly(clocks, zone, step, _WANDERING_DAYS)
-    yield from _monthly(clocks, zone, step, _CLOCK_CHANGE, early=_HALF_DAY)
 
 
 def _suits(steps: Steps, days: Array) -> bool:
@@ -174,7 +212,7 @@ def _suits(steps: Steps, days: Array) -> bool:
 def learn_steps(columns: Sequence[pd.Series], step: float | None) -> Steps:
     """The steps that these times keep to. By default they are as long as the shortest gap."""
     name = columns[0].name
-    read = [as_days(str(name), column) for column in columns]
+    read = [_read(column) for column in columns]
     for (days, _), column in zip(read, columns, strict=True):
         _checks.all_finite(str(name), days, column.index)
     distinct = np.unique(np.concatenate([pd.unique(days) for days, _ in read]))
@@ -185,4 +223,29 @@ def learn_steps(columns: Sequence[pd.Series], step: float | None) -> Steps:
     if not dated:
         return plain
     zone = next(filter(None, map(zone_of, columns)), None)
-    return next((s for s in _candidates(distinct, zone, step) if _suits(s, distinct)), plain)
+    pooled = next((s for s in _candidates(distinct, zone, step) if _suits(s, distinct)), plain)
+    if step is not None or len(columns) < 2 or isinstance(pooled, Months):
+        return pooled
+    return _reconciled(pooled, columns, distinct)
+
+
+def _reconciled(pooled: Steps, columns: Sequence[pd.Series], days: Array) -> Steps:
+    """Tables that mark their steps differently, by the start and by the end, must not get tiny
+    steps from the gaps between them."""
+    own = [learn_steps([column], None) for column in columns if column.nunique() > 1]
+    monthly = [steps for steps in own if isinstance(steps, Months)]
+    if own and len(monthly) == len(own):
+        first = monthly[0]
+        early = max(first.slack, _WIDEST_ZONE * (len({str(s.zone) for s in monthly}) > 1))
+        months = np.unique(_months(_on_clocks(days, first.zone) + early))
+        size = float(np.gcd.reduce(np.diff(months)))
+        day = first.day + early - first.slack
+        return replace(first, start=months[0], size=size, slack=early, day=day)
+    if own and not monthly and pooled.size < min(steps.size for steps in own) - _CLOCK_CHANGE:
+        warn(
+            f"The tables have steps of {own[0].length} days in {columns[0].name!r}, but not at the "
+            f"same times, so their shared AR1 has steps of {pooled.length}. If they mean the same "
+            "periods, give them the same times; if not, give a step.",
+            InputWarning,
+        )
+    return pooled

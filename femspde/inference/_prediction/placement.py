@@ -27,8 +27,7 @@ _FAR_CELL = 0.1
 _FAR_SPACINGS = 4.0  # of the wider gaps between stations
 _FAR_CELLS = 0.01  # the share of them that is worth a warning
 
-_SLIPS: dict[str, Callable[[Array], Array]] = {
-    "their two columns were swapped": lambda points: points[:, ::-1],
+_SIGNS: dict[str, Callable[[Array], Array]] = {
     "their first column had the other sign": lambda points: np.c_[-points[:, 0], points[:, 1:]],
     "their last column had the other sign": lambda points: np.c_[points[:, :-1], -points[:, -1]],
 }
@@ -96,7 +95,13 @@ class _Surroundings:
 
 
 def check_targets(
-    stations: Array, targets: Array, lonlat: bool, *, refuse: bool = True, quiet: bool = False
+    stations: Array,
+    targets: Array,
+    lonlat: bool,
+    labels: pd.Index | None = None,
+    *,
+    refuse: bool = True,
+    quiet: bool = False,
 ) -> None:
     """Warn if most targets would lie among the stations but for a slip, or lie far from them.
 
@@ -107,7 +112,8 @@ def check_targets(
     around = _Surroundings(stations, lonlat)
     some = targets[:: 1 + len(targets) // _JUDGED]
     slip = _likely_slip(around, some, lonlat)
-    too_far = refuse and not lonlat and around.distances(targets).max() > _FARTHEST
+    beyond = around.distances(targets) > _FARTHEST
+    too_far = refuse and not lonlat and beyond.any()
     if not too_far and (quiet or not (slip or np.median(around.distances(some)) > _FAR)):
         return
     facts = f"the {len(targets):,} targets span {_box(targets)} and the points {_box(stations)}."
@@ -115,7 +121,8 @@ def check_targets(
         facts += f" They would lie among the points if {slip}."
     question = "Are they in the same unit and column order?"
     if too_far:
-        raise InputError(f"targets lie far outside the points: {facts} {question}")
+        rows = "" if beyond.all() else f", in {_checks.describe_rows(beyond, labels)}"
+        raise InputError(f"targets lie far outside the points{rows}: {facts} {question}")
     warn(f"The targets do not match the points: {facts} {question}", InputWarning)
 
 
@@ -123,14 +130,19 @@ def _likely_slip(around: _Surroundings, targets: Array, lonlat: bool) -> str | N
     many = len(targets) >= _FEWEST_TARGETS
     remote = around.distances(targets).min() > 1
     astray = remote or (many and around.share_among(targets) < _FEW)
-    for slip, mend in _SLIPS.items():
-        if astray and around.share_among(mend(targets)) > _MOST:
+    # Round the origin, a neighbouring region may fit another sign or feet by chance.
+    if astray and around.share_among(targets[:, ::-1]) > _MOST:
+        return "their two columns were swapped"
+    for slip, mend in _SIGNS.items():
+        if remote and around.share_among(mend(targets)) > _MOST:
             return slip
     extent = _diameter(targets) / around.diameter
     shrunk = many and 0 < extent < _SPECK
     for unit, factor in () if lonlat else _UNITS.items():
         filling = extent * factor > _FILLING
         suspect = remote or (filling and (astray or shrunk))
+        if "feet" in unit:
+            suspect = remote and targets.shape[1] > 1
         if suspect and around.share_among(targets * factor) > _MOST:
             return f"they were taken to be {unit}"
     return None

@@ -34,8 +34,8 @@ _CHUNK = 1_000_000  # rows whose design is held at once
 
 class PredictionRows:
     """A user's table of one response. `usable` marks its rows that can be predicted, which `data`
-    holds, and `index` labels them all. The options are those of `Posterior.predict`. `held_out` rows
-    were among the data, so the fit has already judged the mesh at them."""
+    holds, and `index` labels them all. The options are those of `Posterior.predict`. `held_out`
+    rows were among the data, so the fit has already judged the mesh at them."""
 
     def __init__(
         self,
@@ -118,7 +118,7 @@ class PredictionRows:
         stations = _checks.points("points", self.response.data[coords], (len(coords),))
         targets = _checks.points("new", table[coords], (len(coords),))
         lonlat = self.response.meshes[0].radius is not None
-        check_targets(stations, targets, lonlat, refuse=not lenient)
+        check_targets(stations, targets, lonlat, table.index, refuse=not lenient)
 
     def _leave_out_uncovered(self, table: pd.DataFrame, lenient: bool) -> None:
         if lenient and self.response.formula.covariates:

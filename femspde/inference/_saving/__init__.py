@@ -2,5 +2,5 @@
 
 from femspde.inference._saving.archive import VERSION
 from femspde.inference._saving.fits import read_fit, write_fit
-from femspde.inference._saving.migration import warn_if_corrected, with_multipliers
+from femspde.inference._saving.migration import warn_if_corrected
 from femspde.inference._saving.safe_formula import require_safe

@@ -11,6 +11,7 @@ from femspde._errors import InputError
 from femspde._types import Array
 from femspde.inference import _families, _fitting, _latent, _priors
 from femspde.inference._saving.archive import Entry
+from femspde.inference._saving.migration import saved_term
 from femspde.linalg import Iterative, portable
 from femspde.mesh import Mesh, cyclic_mesh, geometry_of
 
@@ -138,4 +139,5 @@ CONSTRUCTORS: dict[str, Callable[..., object]] = {
     "Mesh": _mesh,
     "DEMF": fields.saved_demf,
     "SciPyPrior": _scipy_prior,
+    **{name: saved_term(kind) for name, kind in _CLASSES.items() if issubclass(kind, _latent.Term)},
 }

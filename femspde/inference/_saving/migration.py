@@ -1,37 +1,66 @@
 """The models of format version 1 whose arguments have since come to mean something else."""
 
-import re
-from collections.abc import Mapping
+from collections.abc import Callable
+from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from femspde._errors import InputWarning, warn
-from femspde.inference._latent import ObservationModel, Term, effect_of
+from femspde.inference._latent import ObservationModel, Term, effect_of, reopened_version
 
-_NARROW = 2  # bytes of an integer that a formula's arithmetic is likely to overflow
+_ROUNDING = 1e-2  # of a column's largest value; small integers had logarithms in half precision
 
 
-def with_multipliers(data: pd.DataFrame, terms: Mapping[str, Term]) -> pd.DataFrame:
-    """In version 1, `by` always multiplied a term, even by categories or text."""
-    data = data.copy()
-    for by in {effect_of(term).by for term in terms.values()} - {None}:
-        data[by] = data[by].astype(float)
-    return data
+def saved_term(kind: Callable[..., Term]) -> Callable[..., Term]:
+    """A constructor that keeps what `by` did. In version 1 it multiplied, even by categories."""
+
+    def build(*, multiplies: bool = False, **arguments: Any) -> Term:
+        term = kind(**arguments)
+        effect = effect_of(term)
+        if effect.by is not None and (multiplies or reopened_version() == 1):
+            effect.multiplies = True
+            effect.arguments["multiplies"] = True
+        return term
+
+    return build
 
 
 def warn_if_corrected(response: ObservationModel, data: pd.DataFrame) -> None:
     """Say so if the file's estimates were made for a model that was computed wrongly."""
-    causes = []
-    if re.search(r"\bexp10\(", response.formula.text):
-        causes.append("exp10(x) was taken as x**10")
     if response.support.total and response.offset is not None:
-        causes.append("the offset of a total was not integrated")
-    for name in response.formula.computed_from:
-        if data[name].dtype.kind in "iu" and data[name].dtype.itemsize <= _NARROW:
-            causes.append(f"arithmetic on the small integers {name!r} could overflow")
-    if causes:
-        warn(
-            f"When this fit was saved, {'; '.join(causes)}. The model is now right, but its "
-            "parameters are the saved ones: fit posterior.model again.",
-            InputWarning,
+        cause = "the offset of a total was not integrated"
+    elif _formula_differs(response, data):
+        cause = "its formula gave other values, through exp10, integer overflow or longitudes"
+    else:
+        return
+    warn(
+        f"When this fit was saved, {cause}. The model is now right, but its parameters are the "
+        "saved ones: fit posterior.model again.",
+        InputWarning,
+    )
+
+
+def _as_then(column: pd.Series) -> pd.Series:
+    column = column.reset_index(drop=True).infer_objects()
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return column.cat.remove_unused_categories()
+    return column.astype(object) if isinstance(column.dtype, pd.StringDtype) else column
+
+
+def _formula_differs(response: ObservationModel, data: pd.DataFrame) -> bool:
+    """Version 1 left the whole formula to formulaic, on the columns as they came."""
+    import formulaic
+
+    table = pd.DataFrame({name: _as_then(column) for name, column in data.items()})
+    with np.errstate(all="ignore"):
+        left, right = formulaic.model_matrix(
+            response.formula.text, table, context={}, na_action="ignore", output="numpy"
         )
+    before = np.column_stack([np.asarray(side, dtype=float) for side in (left, right)])
+    named = dict(zip(["", *right.model_spec.column_names], before.T, strict=True))
+    values = [response.y, *response.formula.covariates_at(response.data).T]
+    return any(
+        name in named and np.abs(named[name] - now).max() > _ROUNDING * np.abs(now).max()
+        for name, now in zip(["", *response.formula.names], values, strict=True)
+    )

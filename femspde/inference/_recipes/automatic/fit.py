@@ -9,12 +9,10 @@ import numpy as np
 import pandas as pd
 
 from femspde import _checks
-from femspde._errors import InputError, InputWarning, MeshWarning, warn
+from femspde._errors import InputError
 from femspde._types import Array, Column, Params
 from femspde.fields import (
-    ADVISED_EDGES_PER_RANGE,
     DEMF,
-    EDGES_PER_RANGE,
     Field,
     Matern,
     TimeAxis,
@@ -28,6 +26,7 @@ from femspde.inference._model import Model, assemblies_of
 from femspde.inference._posterior import Posterior
 from femspde.inference._prediction import LatentPosterior, check_stations, check_targets
 from femspde.inference._priors import Priors
+from femspde.inference._recipes.automatic import advice
 from femspde.inference._recipes.automatic.frame import Frame
 from femspde.inference._recipes.automatic.knots import data_knots
 from femspde.inference._recipes.automatic.meshing import Mesher, Sizes, even_mesh
@@ -47,6 +46,8 @@ _MOST_START_NOISE = 3.0  # sigmas
 _FINER = 0.6  # a mesh is rebuilt for edges this much shorter at a good share of the stations,
 _GOOD_SHARE = 0.2
 _WIDER = 1.6  # or for a radius this much longer
+_CLOSEST = 0.02  # the share of stations whose spacing counts as the shortest
+_UNSEEN = 0.2  # of that spacing: no data show a shorter range
 _VANISHED = 30  # the noise's sd over the field's
 
 
@@ -133,6 +134,9 @@ def fit_automatically(
     fields = _Fields(nu, order, axis)
     smoothness = fields.smoothness(frame.dim)
     residuals, on_response_scale = _residuals(Model(formula, complete, **options))
+    if on_response_scale:
+        places = complete[[*coords, *([] if time is None else [time])]]
+        advice.warn_of_copies(places, pd.Series(residuals, complete.index))
     found = pilot(frame, days, residuals, smoothness)
     scales = found or Scales(_USUAL_RANGE * frame.diameter, 1.0, 1.0)
     start = None
@@ -152,16 +156,22 @@ def fit_automatically(
             mesh = even_mesh(stations, targets, lonlat, max_edge, width, time is not None)
             sizes = Sizes(np.full(len(frame.sites), max_edge / frame.unit), wanted.radius)
         model = Model(formula, data, coords=coords, time=time, fields=fields.on(mesh), **options)
-        assemblies = assemblies_of(model)
-        fitting = FitOptions(free_names(assemblies.model, (), ()))
-        values = assemblies.model.complete(start)
-        parameters, laplace = infer(assemblies, values, fitting, progress=True)
-        estimates = {name: parameters.values[name] for name in fitting.names}
+        parameters, laplace = _fitted(model, start)
+        estimates = {name: parameters.values[name] for name in parameters.options.names}
         _log.info("%r: %s", mesh, estimates)
 
-        scales = _scales(laplace, fields, frame)
+        fitted = _scales(laplace, fields, frame)
+        held_by_budget = max_edge is None and sizes.edges is not wanted.edges
+        unseen = found is None or fitted.range < np.quantile(frame.spacings, _CLOSEST) * _UNSEEN
+        if collapsed := unseen and fitted.range < np.median(sizes.edges):
+            # The field has become noise at the nodes, so the last sound range is held.
+            held = {fields.range_name: float(scales.range * frame.unit)}
+            parameters, laplace = _fitted(model, held, fixed=list(held))
+            scales = _scales(laplace, fields, frame)
+            break
+        scales = fitted
         better = mesher.sizes(scales)
-        can_refine = max_edge is None and sizes.edges is wanted.edges  # not held by the budget
+        can_refine = max_edge is None and not held_by_budget
         finer = can_refine and np.mean(better.edges < _FINER * sizes.edges) > _GOOD_SHARE
         wider = better.radius > _WIDER * sizes.radius and _has_margin(mesh, max_edge, margin)
         if scales.noise > _VANISHED * scales.sigma or not (finer or wider):
@@ -169,9 +179,23 @@ def fit_automatically(
         wanted = Sizes(np.minimum(better.edges, wanted.edges), max(better.radius, sizes.radius))
         start = estimates | _start(scales, frame, fields, smoothness, on_response_scale)
 
-    _report(parameters, scales, sizes, frame, found is not None, can_size)
+    coarse = advice.is_too_coarse(sizes, scales)
+    if found is None and (collapsed or coarse or scales.noise > _MOST_START_NOISE * scales.sigma):
+        advice.warn_of_no_correlation(frame)
+    elif coarse or (held_by_budget and advice.loses_variance(sizes, scales, frame, smoothness)):
+        advice.warn_of_coarseness(sizes, scales, frame, can_size)
+    if not (collapsed or coarse):  # there the parameters run off, and the cause has been named
+        parameters.warn_of_doubts(predictions_only=True)
     posterior = LatentPosterior(parameters, laplace, correct_mean=False, automatic=True)
     return Posterior(model, posterior)
+
+
+def _fitted(
+    model: Model, start: dict[str, float] | None, fixed: Sequence[str] = ()
+) -> tuple[ParameterPosterior, Laplace]:
+    assemblies = assemblies_of(model)
+    options = FitOptions(free_names(assemblies.model, fixed, ()))
+    return infer(assemblies, assemblies.model.complete(start), options, progress=True)
 
 
 def _has_margin(mesh: Mesh, max_edge: float | None, margin: float | None) -> bool:
@@ -206,37 +230,3 @@ def _scales(laplace: Laplace, fields: _Fields, frame: Frame) -> Scales:
     _, second, _ = laplace.density.derivatives(laplace.eta)
     noise = float(np.mean(np.abs(second))) ** -0.5
     return Scales(params[fields.range_name] / frame.unit, params["field.sigma"], noise)
-
-
-def _report(
-    parameters: ParameterPosterior,
-    scales: Scales,
-    sizes: Sizes,
-    frame: Frame,
-    correlated: bool,
-    can_size: bool,
-) -> None:
-    """Warn of what makes the predictions doubtful, and of nothing else."""
-    edge = float(np.median(sizes.edges))
-    too_coarse = edge * EDGES_PER_RANGE > scales.range
-    # On too coarse a mesh the range and sigma run off together, and the mesh is the cause to name.
-    if not too_coarse:
-        parameters.warn_of_doubts(predictions_only=True)
-    if not correlated and (too_coarse or scales.noise > _MOST_START_NOISE * scales.sigma):
-        spacing = np.median(frame.spacings) * frame.unit
-        warn(
-            f"The values show next to no correlation between stations, which are about "
-            f"{spacing:.3g} apart. Any variation over shorter distances counts as noise, which "
-            "the sd of an observation includes, and the latent sd does not.",
-            InputWarning,
-        )
-    elif too_coarse:
-        range_ = scales.range * frame.unit
-        remedy = "Krige smaller regions one by one, or give a Model a finer mesh."
-        if can_size:
-            remedy = f"Give max_edge={range_ / ADVISED_EDGES_PER_RANGE:.2g} or less, at more cost."
-        warn(
-            f"The mesh is too coarse for the range {range_:.3g}: edges at the stations are about "
-            f"{edge * frame.unit:.3g}. {remedy}",
-            MeshWarning,
-        )

@@ -81,12 +81,10 @@ class Mesher:
     def _resolving(self, scales: Scales) -> Array:
         """At each site, the edge whose interpolation error is small beside what the noise leaves.
 
-        In the middle of an edge h, that error has the variance σ²(2γ(h/2) − γ(h)/2). The rows
-        within an edge of each other share their noise.
+        The rows within an edge of each other share their noise.
         """
         edges = scales.range * np.geomspace(1 / _MOST_EDGES_PER_RANGE, 1, 60)
-        half, whole = variogram(np.outer([0.5, 1], edges), scales.range, self._nu)
-        errors = np.maximum.accumulate(np.maximum(2 * half - whole / 2, 1e-300))
+        errors = np.maximum.accumulate(between_nodes(edges, scales.range, self._nu))
         noise = (scales.noise / scales.sigma) ** 2 / self._repeats
         alone = np.interp(np.log(_UNRESOLVED_SHARE * noise), np.log(errors), np.log(edges))
         dim = self._frame.dim
@@ -120,6 +118,12 @@ class Mesher:
         """Fewer than a mesh would have, so that one far too large need not be built."""
         per_site = np.minimum(self._frame.spacings / edges, 2 / _GRADING) ** self._frame.dim
         return float(per_site.sum()) / 2
+
+
+def between_nodes(edges: Array, range_: float, nu: float) -> Array:
+    """The share of σ² that interpolation misses in the middle of an edge h: 2γ(h/2) − γ(h)/2."""
+    half, whole = variogram(np.outer([0.5, 1], edges), range_, nu)
+    return np.maximum(2 * half - whole / 2, 1e-300)
 
 
 def _coarsened(edges: Array, factor: float) -> Array:
