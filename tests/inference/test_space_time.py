@@ -24,7 +24,9 @@ def tiny():
 def test_both_solvers_match_dense_algebra(coarse, tiny, stations, order, period, solver):
     # An empty knot.
     table = stations.assign(z=stations.z.mask((stations.t > 1.4) & (stations.t < 3.3)))
-    both = pd.concat([table.dropna(), stations])
+    # In a step without data, order A is not linear but exact, which has a test of its own.
+    targets = stations[~stations.t.between(1.5, 3.2)] if order == "A" else stations
+    both = pd.concat([table.dropna(), targets])
     u = fs.DEMF(tiny, KNOTS, order=order, period=period, range_space=0.7, range_time=4, sigma=1.2)
     v = fs.Matern(coarse, range=0.6, sigma=0.8)
 
@@ -48,7 +50,7 @@ def test_both_solvers_match_dense_algebra(coarse, tiny, stations, order, period,
     )
     assert model.solver == solver
     params = model.condition().params
-    dense.check_kriging(model, params, stations, expected(params))
+    dense.check_kriging(model, params, targets, expected(params))
     for method in ("reml", "ml"):
         slopes = dense.differences(
             lambda p, method=method: getattr(expected(p), method), params, 1e-2

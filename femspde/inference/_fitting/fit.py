@@ -79,9 +79,11 @@ def estimate(
     if not options.names:
         return Estimate(objective, None, Convergence(True, 0, 1, 0.0, "nothing to estimate"))
     _require_enough_data(model, len(options.names))
-    # Where the data suggest nothing, the search is centred on its start.
-    suggested = {name: v for name, v in model.suggested.items() if v != model.given[name]}
-    typical = objective.position(start | suggested)
+    # Where the data suggest nothing, the search is centred on its start. Slopes stay at zero, so
+    # that a suggested range or sigma is that at the data.
+    own = [n for n, p in objective.parameters.items() if not _is_real(p)]
+    unsuggested = {n: start[n] for n in own if model.suggested[n] == model.given[n]}
+    typical = objective.position(model.suggested | unsuggested)
     if options.integrate:  # a flat prior on the log scale has no proper posterior
         centres = zip(options.names, objective.position(model.suggested).tolist(), strict=True)
         objective.vague = {name: z for name, z in centres if name not in model.priors}
@@ -121,9 +123,13 @@ def _free_limit(parameter: Parameter, value: float, otherwise: float) -> float:
     return to_free(parameter, value) if parameter.lower < value < parameter.upper else otherwise
 
 
+def _is_real(parameter: Parameter) -> bool:
+    return math.isinf(parameter.lower) and math.isinf(parameter.upper)
+
+
 def _bounds(objective: Objective, start: Array, typical: Array) -> Bounds:
     parameters = objective.parameters
-    is_real = [math.isinf(p.lower) and math.isinf(p.upper) for p in parameters.values()]
+    is_real = [_is_real(p) for p in parameters.values()]
     leeway = np.where(is_real, _REAL_LEEWAY, _LEEWAY)
     ceilings = objective.model.ceilings(objective.params)
     highest = [_free_limit(p, ceilings.get(n, np.inf), np.inf) for n, p in parameters.items()]

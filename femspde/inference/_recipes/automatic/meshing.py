@@ -11,6 +11,7 @@ from femspde.inference._recipes.automatic.pilot import Scales, variogram
 from femspde.mesh import Mesh, _graded, _sizing, interval_mesh, plane_mesh, sphere_mesh
 
 _EDGES_PER_RANGE = 8  # at the least
+_EDGES_ACROSS = 40  # the stations, at the least; so few nodes cost next to nothing
 _MOST_EDGES_PER_RANGE = 900  # with more, rounding would keep the range from growing
 # The share of the variance that the data leave which may fall between the nodes.
 _UNRESOLVED_SHARE = 0.2  # at a station that stands alone
@@ -69,7 +70,8 @@ class Mesher:
         # Nothing is gained by edges much shorter than the gaps between stations, or than the range.
         shortest = np.minimum(frame.spacings, range_) / nodes ** (1 / frame.dim)
         edges = np.maximum(self._resolving(scales), shortest)
-        edges = np.minimum(edges, min(range_, frame.diameter) / _EDGES_PER_RANGE)
+        across = _EDGES_PER_RANGE if self._sparing else _EDGES_ACROSS
+        edges = np.minimum(edges, min(range_ / _EDGES_PER_RANGE, frame.diameter / across))
         edges = np.maximum(edges, range_ / _MOST_EDGES_PER_RANGE)
         edges = _QUANTUM ** np.rint(np.log(edges) / np.log(_QUANTUM))
 
