@@ -60,7 +60,7 @@ def test_both_solvers_match_dense_algebra(coarse, tiny, stations, order, period,
         )
     truth = expected(params)
     dense.check_draws(
-        model.condition().sample(stations[:8], 3000, rng=0),
+        model.condition().sample(targets[:8], 3000, rng=0),
         truth.covariance[:8, :8],
         truth.mean[:8],
     )
