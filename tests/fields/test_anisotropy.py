@@ -6,9 +6,9 @@ from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
 import femspde as fs
+from femspde.fields import _anisotropy
 
 SPACE = {"range": 0.6, "sigma": 0.9}
-from femspde.fields import _anisotropy
 
 
 @given(st.floats(1.1, 3), st.floats(1.1, 3), st.tuples(*[st.floats(-80, 80)] * 3))
