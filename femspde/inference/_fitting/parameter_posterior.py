@@ -116,13 +116,13 @@ class ParameterPosterior:
             covariance = np.atleast_2d(np.cov(positions.T, aweights=weights))
             return covariance, np.ones(len(covariance), bool)
         known = np.diag(self.curvature) > _UNDETERMINED
+        known &= ~np.isin(self.objective.names, self.unsettled)  # whose curvature may be rounding
         among_known = np.ix_(known, known)
         values, vectors = np.linalg.eigh(self.curvature[among_known])
         covariance = np.zeros(self.curvature.shape)
         # A direction that is flat or convex gives all its parameters a variance beyond the limit.
         covariance[among_known] = vectors / np.maximum(values, _UNDETERMINED**3) @ vectors.T
         known &= np.diag(covariance) < 1 / _UNDETERMINED
-        known &= ~np.isin(self.objective.names, self.unsettled)
         to_plain = self.objective.to_plain
         return to_plain @ covariance @ to_plain.T, (to_plain != 0) @ ~known == 0
 
