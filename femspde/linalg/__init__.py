@@ -17,6 +17,6 @@ from femspde.linalg._sparse import (
     cholmod_obstacle,
     factorise,
 )
-from femspde.linalg._threads import serial_numpy
+from femspde.linalg._threads import in_threads, serial_numpy
 
 __all__ = ["Iterative", "TimeSplit", "backend"]

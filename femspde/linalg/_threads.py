@@ -3,12 +3,17 @@
 import sys
 import threading
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager
 from functools import cache
+from typing import TypeVar
 
 import scipy.linalg  # noqa: F401  (loads SciPy's BLAS, so that it is found below)
 from threadpoolctl import LibController, ThreadpoolController
+
+T = TypeVar("T")
+R = TypeVar("R")
 
 _lock = threading.Lock()
 _holders: Counter[str] = Counter()
@@ -52,6 +57,17 @@ def serial_blas(when: bool = True) -> AbstractContextManager[None]:
 def blas_threads() -> int:
     """How many threads the user allows."""
     return max((blas.get_num_threads() for blas in _libraries("blas")), default=1)
+
+
+def in_threads(work: Callable[[T], R], items: Iterable[T]) -> list[R]:
+    """work(item) for each, on as many threads as the user allows. It must release the GIL."""
+    items = list(items)
+    workers = min(blas_threads(), len(items))
+    with serial_blas():
+        if workers < 2:
+            return list(map(work, items))
+        with ThreadPoolExecutor(workers) as pool:
+            return list(pool.map(work, items))
 
 
 def serial_numpy() -> AbstractContextManager[None]:

@@ -1,5 +1,7 @@
 """Point location in a balanced tree of bounding boxes, whatever the grading of the mesh."""
 
+from functools import reduce
+
 import numpy as np
 from numba import njit
 
@@ -28,8 +30,8 @@ class Locator:
 
     def __init__(self, origins: Array, spans: Array, radius: float | None) -> None:
         dim, ambient = spans.shape[1:]
-        low = origins + np.minimum(spans.min(axis=1), 0)
-        high = origins + np.maximum(spans.max(axis=1), 0)
+        low = origins + reduce(np.minimum, spans.swapaxes(0, 1), 0.0)
+        high = origins + reduce(np.maximum, spans.swapaxes(0, 1), 0.0)
         self._extent = float(np.linalg.norm(high.max(axis=0) - low.min(axis=0)))
         last_digit = float(np.spacing(np.abs(origins).max()))
         tolerance = _MISS * self._extent + _MISS_ULPS * last_digit

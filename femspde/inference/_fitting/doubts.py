@@ -146,8 +146,11 @@ def _held_back(objective: Objective, point: Evaluation, bounds: Bounds) -> list[
     """Parameters that press on a limit of the search, about a start that may be far off."""
     responses = objective.model.responses.items()
     exact_data = [f"{p}noise.sigma" for p, response in responses if response.likelihood.normal]
-    falling = (point.position <= bounds.lower + AT_BOUND) & (point.gradient < -_PRESSING)
-    rising = (point.position >= bounds.upper - AT_BOUND) & (point.gradient > _PRESSING)
+    falling = point.position <= bounds.lower + AT_BOUND
+    rising = point.position >= bounds.upper - AT_BOUND
+    if np.any(falling | rising):  # the last point may have no gradient yet
+        falling &= point.gradient < -_PRESSING
+        rising &= point.gradient > _PRESSING
     rising &= [not parameter.unit for parameter in objective.parameters.values()]  # no runaway
     return [
         doubt(

@@ -14,7 +14,7 @@ from femspde._types import Array
 from femspde.fields import Parameter, to_free
 from femspde.inference._fitting.doubts import AT_BOUND, Doubt, find_doubts
 from femspde.inference._fitting.objective import Evaluation, Objective, observed_curvature
-from femspde.inference._fitting.optimise import Bounds, Convergence, maximise
+from femspde.inference._fitting.optimise import TOLERANCE, Bounds, Convergence, maximise
 from femspde.inference._fitting.saddles import (
     higher_point,
     may_be_saddle,
@@ -39,12 +39,14 @@ _MOST_RESTARTS = 3
 
 @dataclass(frozen=True)
 class FitOptions:
-    """What a fit was asked to do. `names` are the parameters that it estimates."""
+    """What a fit was asked to do. `names` are the parameters that it estimates, and `tolerance`
+    is the rise in log-likelihood that it may leave."""
 
     names: tuple[str, ...]
     method: str = "reml"
     integrate: bool = False
     max_iterations: int = 200
+    tolerance: float = TOLERANCE
 
 
 class Estimate(NamedTuple):
@@ -164,7 +166,7 @@ def _search(
 
     def climb(point: Evaluation, box: Bounds) -> tuple[Evaluation, Convergence]:
         nonlocal iterations
-        point, report = maximise(counted, point, box, options.max_iterations)
+        point, report = maximise(counted, point, box, options.max_iterations, options.tolerance)
         iterations += report.iterations
         return point, report
 
@@ -177,7 +179,8 @@ def _search(
             point, _ = climb(counted(np.where(idle, start, point.position)), held)
             point, report = climb(point, box)
         on_floor = point.position <= floors + AT_BOUND
-        if box is not bounds and np.any(on_floor & (-point.gradient > release_slopes)):
+        pressed = on_floor.any() and np.any(on_floor & (-point.gradient > release_slopes))
+        if box is not bounds and pressed:
             box = bounds
             point, report = climb(point, box)
         curvature = None
@@ -195,6 +198,7 @@ def _search(
             break
         point = higher
 
+    objective.warm = point.laplace.mode
     doubts = find_doubts(objective, point, report, typical, box)
     report = replace(report, iterations=iterations, evaluations=evaluations)
     return Estimate(objective, point, report, curvature, doubts)

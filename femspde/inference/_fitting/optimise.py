@@ -15,7 +15,7 @@ from femspde._errors import NumericalError
 from femspde._types import Array
 
 # The search ends when the gain still to be had is below one of these.
-_TOLERANCE = 1e-8
+TOLERANCE = 1e-8
 _NEGLIGIBLE = 1e-4  # along a flat ridge, or where a step fails
 _ROUNDING = 0.2  # where rounding hides the gain of even a short step
 _ROUNDING_MARGIN = 10.0  # the gain that is given up, in units of the rounding that was seen
@@ -29,6 +29,7 @@ _SHORTEST_STEP = 1e-5
 _NEW_CURVATURE_FROM = 0.05  # after a shorter step, the last estimate still serves
 _SECANT_UP_TO = 0.6  # a longer step says little about the curvature where it ends
 _LOCAL = 10.0  # squared length of a step, in standard errors, over which curvature is constant
+_ON_MARK = 0.25  # the share of its foreseen gain by which a step may miss
 _POWELL = 0.2  # the least share of the curvature along a step that an update leaves
 _TIMID = 1.8  # a step that gains this many times what was foreseen stopped far short
 _PATIENCE = 2  # such steps, after which each further one divides the curvature by four
@@ -87,7 +88,11 @@ class _Secant(NamedTuple):
 
 
 def maximise(
-    evaluate: Callable[[Array], P], point: P, bounds: Bounds, max_iterations: int
+    evaluate: Callable[[Array], P],
+    point: P,
+    bounds: Bounds,
+    max_iterations: int,
+    tolerance: float = TOLERANCE,
 ) -> tuple[P, Convergence]:
     gradient = point.gradient
     information = point.curvature()
@@ -107,7 +112,7 @@ def maximise(
         room = Bounds(bounds.lower - point.position, bounds.upper - point.position)
         unit_step, remaining_gain = _best_step(gradient, curvature, 1.0, room)
         on_ridge = np.linalg.norm(unit_step) > _RIDGE_STEP
-        if 0 <= remaining_gain < (_NEGLIGIBLE if on_ridge else _TOLERANCE):
+        if 0 <= remaining_gain < max(tolerance, _NEGLIGIBLE * on_ridge):
             return ending(True, "converged")
         if iterations >= max_iterations:
             return ending(False, f"stopped after max_iterations = {max_iterations}")
@@ -145,6 +150,11 @@ def maximise(
 
         point = trial
         iterations += 1
+        # A whole Newton step that gains what was foreseen leaves a small share of that.
+        whole = step_length < min(radius, 1.0) / 2
+        if whole and model_error < _ON_MARK * predicted_gain < tolerance / _ON_MARK:
+            remaining_gain = model_error**2 / predicted_gain
+            return ending(True, "converged")
         previous_gradient = gradient
         gradient = point.gradient
         if step_length > _NEW_CURVATURE_FROM:

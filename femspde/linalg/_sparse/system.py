@@ -12,6 +12,7 @@ from femspde.linalg._pattern import Pattern, structure
 from femspde.linalg._protocols import System
 from femspde.linalg._sparse.cholesky import Cholesky, SparseFactor
 
+_FEW_COEFFICIENTS = 4
 _BYTES_PER_ENTRY = 80.0  # of the Qᵢ: their indices, positions and values while P is assembled
 
 
@@ -20,6 +21,15 @@ def _ones(layout: Layout) -> Sparse:
     in_time = layout.time.matrix(np.ones(layout.time.nnz, np.float32))
     in_space = layout.space.matrix(np.ones(layout.space.nnz, np.float32))
     return sparse.kron(in_time, in_space, "csc")
+
+
+def _coefficient_rows(layouts: Sequence[Layout]) -> Sparse:
+    """Ones between a few coefficients and all else, which any new row's variance then finds in
+    the selected inverse. The factor's rows for them are nearly full anyway."""
+    placeless = np.repeat([not a.dim for a in layouts], [a.size for a in layouts])
+    chosen = placeless & (placeless.sum() <= _FEW_COEFFICIENTS)
+    everything = np.ones((1, len(chosen)), np.float32)
+    return sparse.csc_array(chosen[:, None]) @ sparse.csc_array(everything)
 
 
 class SparseSystem(System[Array, SparseFactor]):
@@ -33,7 +43,8 @@ class SparseSystem(System[Array, SparseFactor]):
         self._layouts = layouts
         blocks = [_ones(layout) for layout in layouts]
         pairs = structure(design)
-        self._lower = Pattern(sparse.tril(sparse.block_diag(blocks, "csc") + pairs.T @ pairs))
+        ones = sparse.block_diag(blocks, "csc") + pairs.T @ pairs + _coefficient_rows(layouts)
+        self._lower = Pattern(sparse.tril(ones))
         self._cholesky = Cholesky(self._lower)
         self._positions = []  # of each Qᵢ's entries among P's
         start = 0

@@ -37,6 +37,7 @@ from femspde.spectral import demf_order
 _log = logging.getLogger("femspde")
 _FEWEST_ROWS = 5
 _ROUNDS = 4
+_TOLERANCE = 0.02  # in log-likelihood: a fifth of a standard error, which no map shows
 _NODE_BUDGET = 100_000
 _SPACE_TIME_WORK = 1e10  # nodes³ × knots, which the banded solver's cost goes with
 _SPACE_TIME_NODES = (100, 1500)
@@ -180,7 +181,8 @@ def fit_automatically(
         start = estimates | _start(scales, frame, fields, smoothness, on_response_scale)
 
     coarse = advice.is_too_coarse(sizes, scales)
-    if found is None and (collapsed or coarse or scales.noise > _MOST_START_NOISE * scales.sigma):
+    faint = coarse or scales.noise > _MOST_START_NOISE * scales.sigma
+    if collapsed or (found is None and faint):
         advice.warn_of_no_correlation(frame)
     elif coarse or (held_by_budget and advice.loses_variance(sizes, scales, frame, smoothness)):
         advice.warn_of_coarseness(sizes, scales, frame, can_size)
@@ -194,7 +196,7 @@ def _fitted(
     model: Model, start: dict[str, float] | None, fixed: Sequence[str] = ()
 ) -> tuple[ParameterPosterior, Laplace]:
     assemblies = assemblies_of(model)
-    options = FitOptions(free_names(assemblies.model, fixed, ()))
+    options = FitOptions(free_names(assemblies.model, fixed, ()), tolerance=_TOLERANCE)
     return infer(assemblies, assemblies.model.complete(start), options, progress=True)
 
 

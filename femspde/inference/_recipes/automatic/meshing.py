@@ -12,7 +12,7 @@ from femspde.mesh import Mesh, _graded, _sizing, interval_mesh, plane_mesh, sphe
 
 _EDGES_PER_RANGE = 8  # at the least
 _EDGES_ACROSS = 40  # the stations, at the least; so few nodes cost next to nothing
-_MOST_EDGES_PER_RANGE = 900  # with more, rounding would keep the range from growing
+_MOST_EDGES_PER_RANGE = 1200  # with more, rounding would keep the range from growing
 # The share of the variance that the data leave which may fall between the nodes.
 _UNRESOLVED_SHARE = 0.2  # at a station that stands alone
 _UNRESOLVED_SHARE_OF_MANY = 0.02  # where stations share their noise, and the sd is even

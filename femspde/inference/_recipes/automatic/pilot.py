@@ -13,6 +13,7 @@ from scipy.special import gammaln, kve
 
 from femspde._types import Array
 from femspde.inference._recipes.automatic.frame import Frame
+from femspde.linalg import in_threads
 
 _MOST_ROWS = 20_000
 _MOST_TERMS = 500
@@ -54,7 +55,6 @@ def pilot(frame: Frame, times: Array | None, residuals: Array, nu: float) -> Sca
     distances = np.sqrt(np.einsum("tija,tija->tij", offsets, offsets))
     # A place that holds no row is independent of all others.
     distances[~(present[:, :, None] & present[:, None])] = np.inf
-    distances[:, np.arange(_NEIGHBOURS + 1), np.arange(_NEIGHBOURS + 1)] = 0
     values = residuals[order][groups]
 
     gaps = distances[:, -1, :-1]
@@ -65,14 +65,35 @@ def pilot(frame: Frame, times: Array | None, residuals: Array, nu: float) -> Sca
     longest = _LONGEST_RANGE * frame.diameter
     count = int(np.log(longest / shortest) / np.log(_RANGE_STEP)) + 1
     ranges = longest / _RANGE_STEP ** np.arange(count)
-    profiles = [_profile(1 - variogram(distances, range_, nu), values) for range_ in ranges]
-    likelihoods, variances = np.swapaxes(profiles, 0, 1)
+    likelihoods, variances = _profiles(distances, values, ranges, nu)
     white = -len(values) / 2 * np.log(np.var(values[:, -1]))
     if likelihoods.max() < white + _EVIDENCE:
         return None
-    k, j = np.unravel_index(likelihoods.argmax(), likelihoods.shape)
-    sigma = float(np.sqrt(variances[k, j]))
-    return Scales(float(ranges[k]), sigma, sigma * float(np.sqrt(_NOISE_RATIOS[j])))
+    k = likelihoods.max(axis=1).argmax()
+    return _between_lattice_points(ranges, likelihoods, variances, int(k))
+
+
+def _between_lattice_points(ranges: Array, likelihoods: Array, variances: Array, k: int) -> Scales:
+    """The scales at the top of parabolas: along the noise, and then along the ridge about the
+    k-th range. The tables are (ranges, noise ratios)."""
+    ridge = []
+    for row in range(max(k - 1, 0), min(k + 2, len(ranges))):
+        table = np.log([np.full(len(_NOISE_RATIOS), ranges[row]), variances[row], _NOISE_RATIOS])
+        ridge.append(_at_top(np.vstack([likelihoods[row], table])))
+    range_, variance, ratio = np.exp(_at_top(np.transpose(ridge))[1:]).tolist()
+    return Scales(range_, variance**0.5, (variance * ratio) ** 0.5)
+
+
+def _at_top(table: Array) -> Array:
+    """Each row, interpolated to where the first is greatest. The columns are equally spaced."""
+    best = int(table[0].argmax())
+    if not 0 < best < table.shape[1] - 1:
+        return table[:, best]
+    before, here, after = table[:, best - 1 : best + 2].T
+    slope = (after - before) / 2
+    bend = after + before - 2 * here
+    shift = -slope[0] / bend[0]
+    return here + shift * slope + shift**2 * bend / 2
 
 
 def _conditioning_sets(points: Array) -> tuple[Array, Array]:
@@ -90,6 +111,19 @@ def _conditioning_sets(points: Array) -> tuple[Array, Array]:
     present = groups != rows[:, None]
     present[:, -1] = True
     return groups, present
+
+
+def _profiles(distances: Array, values: Array, ranges: Array, nu: float) -> Array:
+    """`_profile` at each range, as (2, ranges, noise ratios)."""
+    rows, columns = np.tril_indices(_NEIGHBOURS + 1, -1)  # all that `eigh` reads
+    apart = distances[:, rows, columns]
+
+    def at(range_: float) -> tuple[Array, Array]:
+        correlations = np.ones(distances.shape)
+        correlations[:, rows, columns] = 1 - variogram(apart, range_, nu)
+        return _profile(correlations, values)
+
+    return np.swapaxes(in_threads(at, ranges), 0, 1)
 
 
 def _profile(correlations: Array, values: Array) -> tuple[Array, Array]:
