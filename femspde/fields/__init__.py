@@ -31,6 +31,7 @@ from femspde.fields._parameter import (
     with_value,
 )
 from femspde.fields._scales import OverallScales
+from femspde.fields._sites import AtSites, Kriged, SiteFactor
 from femspde.fields._spectrum import sample_spectrum
 from femspde.fields._subclasses import is_built_in, still_holds
 from femspde.fields._times import TimeAxis, as_dates, as_days

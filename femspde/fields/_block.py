@@ -10,7 +10,7 @@ import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
-from typing import Any, Generic, Protocol, Self, TypeVar
+from typing import Any, Generic, NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -54,6 +54,14 @@ class Definition(Protocol):
     def log_determinant(self, params: Params) -> Scalar: ...
 
     def with_params(self, **values: float | None) -> Self: ...
+
+
+class Separable(NamedTuple):
+    """Q = (Σₖ weights(θ)[k] matrices[k]) ⊗ the Q of `space`. The weights are analytic in θ."""
+
+    matrices: Sequence[Sparse]
+    weights: Callable[[Params], Array]
+    space: "Block"
 
 
 class Block(ABC):
@@ -107,6 +115,13 @@ class Block(ABC):
     def system(self) -> System:
         """The analysis of Q alone."""
         return analyse([self.layout], sparse.csr_array((0, self.layout.size)))
+
+    @property
+    def separable(self) -> Separable | None:
+        """Q as a product of time and space, if it is a proper one on a mesh."""
+        if self.mesh is None or self.axis is not None or self.null_rows is not None:
+            return None
+        return Separable([sparse.eye_array(1)], lambda params: np.ones(1), self)
 
     def resolve(self, params: Params, moving: Sequence[str]) -> "Block":
         """The form of this block whose layout suits these values, while those in `moving` vary."""
@@ -202,6 +217,10 @@ class PrecisionFactor(Factor, Generic[B]):
     @cached_property
     def precision(self) -> KroneckerSum:
         return self.block.precision(self.params)
+
+    def derivative(self, name: str) -> KroneckerSum:
+        """∂Q/∂name."""
+        return self.block.derivative(self.params, name)
 
     @property
     def definite(self) -> KroneckerSum:

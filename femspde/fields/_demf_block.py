@@ -119,7 +119,7 @@ class DemfBlock(WhittleBlock):
         ks = [0] * len(lengths) + [2] * len(lengths) + [1] * len(ends)
         return Energy(masses + stiffnesses + ends, ks, lengths)
 
-    def _time_weights(self, params: Params) -> Array:
+    def time_weights(self, params: Params) -> Array:
         """s gᵏ for each of the energy's matrices, times its factor for exact steps."""
         _, lag, scale = self.scales(params)
         weights = scale * lag ** np.array(self.energy.ks)
@@ -156,11 +156,11 @@ class DemfBlock(WhittleBlock):
     def mode_weights(self, params: Params, eigenvalues: Array) -> Array:
         """The weight of each time matrix in each mode, less the factor λ^α_e that all share."""
         powers = [self.order.power(k) - self.order.noise for k in self.energy.ks]
-        return self._time_weights(params)[:, None] * np.array([eigenvalues**p for p in powers])
+        return self.time_weights(params)[:, None] * np.array([eigenvalues**p for p in powers])
 
     def unit_values(self, params: Params) -> Array:
         powers = [self.order.power(k) for k in self.energy.ks]
-        weights = self._time_weights(params)[:, None] * np.eye(self.order.power(0) + 1)[powers]
+        weights = self.time_weights(params)[:, None] * np.eye(self.order.power(0) + 1)[powers]
         return self.operator.polynomials(self.scales(params).kappa, params, weights)
 
     def _mode_average(self, of_rate: Callable[[Array], Array], lag: Scalar) -> Scalar:

@@ -8,15 +8,16 @@ import numpy as np
 from scipy.linalg import eigh
 
 from femspde._types import Array, Params, Scalar, Sparse
-from femspde.fields._block import PrecisionFactor
+from femspde.fields._block import PrecisionFactor, Separable, structural
 from femspde.fields._demf_block import DemfBlock
 from femspde.fields._derivative import complex_step
 from femspde.fields._temporal import Apply, ModeFactor, by_mode
-from femspde.fields._whittle import Powers
-from femspde.linalg import Chebyshev, factorise, require_memory
+from femspde.fields._whittle import Powers, WhittleBlock
+from femspde.linalg import Chebyshev, Layout, factorise, require_memory
 
 DENSE_MODES_UP_TO = 2500  # nodes; beyond, solves and samples use polynomials of the operator
 _TOLERANCE = 1e-13  # of those polynomials
+_OF_TIME = ("range_time", "sigma")
 
 
 class SeparableBlock(DemfBlock):
@@ -24,6 +25,61 @@ class SeparableBlock(DemfBlock):
 
     def unit_factor(self, params: Params) -> PrecisionFactor:
         return _SeparableFactor(self, params)
+
+    @structural
+    def separable(self) -> Separable:
+        return Separable(self.energy.matrices, self.time_weights, _InSpace(self))
+
+
+class _InSpace(WhittleBlock):
+    """The Kₚ of a separable field's Q = T ⊗ Kₚ, with any covariates of sigma."""
+
+    def __init__(self, whole: SeparableBlock) -> None:
+        range_ = {whole.range_name: whole.parameters[whole.range_name]}
+        super().__init__(whole.operator, range_, None)
+        self.sigma_covariates = whole.sigma_covariates
+        self.parameters = {k: p for k, p in whole.parameters.items() if k not in _OF_TIME}
+        self.whole = whole
+
+    @structural
+    def layout(self) -> Layout:
+        return Layout(self.whole.layout.space)
+
+    def highest_power(self, params: Params) -> int:
+        return self.whole.order.noise
+
+    def unit_values(self, params: Params) -> Array:
+        weights = np.eye(self.highest_power(params) + 1)[-1:]
+        return self.operator.polynomials(self.whole.scales(params).kappa, params, weights)
+
+    def unit_factor(self, params: Params) -> PrecisionFactor:
+        return _InSpaceFactor(self, params)
+
+
+class _InSpaceFactor(PrecisionFactor[_InSpace]):
+    """Kₚ through the factor of K."""
+
+    def __init__(self, block: _InSpace, params: Params) -> None:
+        super().__init__(block, params)
+        self.size = block.operator.size
+        self._power = block.highest_power(params)
+        self._powers = Powers(block.operator, *self._pencil(params))
+        self.logdet = self._powers.logdet(self._power)
+
+    def _pencil(self, params: Params) -> tuple[Array, Array]:
+        return self.block.operator.pencil(self.block.whole.scales(params).kappa, params)
+
+    def logdet_linearised(self, params: Params) -> Scalar:
+        return self._powers.logdet_linearised(self._power, *self._pencil(params))
+
+    def logdet_derivative(self, name: str) -> float:
+        return float(complex_step(self.logdet_linearised, self.params, name))
+
+    def solve(self, rhs: Array) -> Array:
+        return self._powers.solve(self._power, rhs)
+
+    def colour(self, white: Array) -> Array:
+        return self._powers.colour(self._power, white)
 
 
 class ModalBlock(DemfBlock):

@@ -9,7 +9,7 @@ from scipy import sparse
 from femspde._errors import InputError
 from femspde._types import Array, Params, Scalar, Sparse
 from femspde.fields import _temporal
-from femspde.fields._block import Block, PrecisionFactor, structural
+from femspde.fields._block import Block, PrecisionFactor, Separable, structural
 from femspde.fields._derivative import complex_step
 from femspde.fields._factorised import FactorisedPrecision
 from femspde.fields._mesh_block import IntrinsicBlock
@@ -154,6 +154,16 @@ class Repeated(Block):
 
     def own_factor(self, params: Params) -> PrecisionFactor:
         return _RepeatedFactor(self, params)
+
+    @property
+    def separable(self) -> Separable | None:
+        if (inner := self.base.separable) is None:
+            return None
+        return Separable(
+            [sparse.kron(link, time) for link in self.links for time in inner.matrices],
+            lambda params: np.kron(self.link_weights(params), inner.weights(params)),
+            inner.space,
+        )
 
     def resolve(self, params: Params, moving: Sequence[str]) -> Block:
         base = self.base.resolve(params, moving)

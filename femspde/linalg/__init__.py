@@ -2,7 +2,15 @@
 
 from femspde.linalg._banded import ROW_CHUNK, TimeSplit
 from femspde.linalg._chebyshev import Chebyshev, spectral_bound
-from femspde.linalg._choice import SolverOption, analyse, checked_solver, portable
+from femspde.linalg._choice import (
+    AT_SITES,
+    SolverOption,
+    analyse,
+    checked_solver,
+    may_use_sites,
+    portable,
+    prefers_sites,
+)
 from femspde.linalg._constrained import Constrained
 from femspde.linalg._factor import Factor, NotPositiveDefiniteError, batches, require_memory
 from femspde.linalg._iterative import Iterative

@@ -1,64 +1,34 @@
 """The only place that knows which solvers exist, and the choice among them by estimated cost."""
 
-import math
 from collections.abc import Sequence
 from typing import TypeAlias
+
+import numpy as np
+from scipy import sparse
 
 from femspde import _checks
 from femspde._errors import InputError
 from femspde._types import Sparse
-from femspde.linalg._banded import BandedSystem, BandLayout, PanelSystem, SplitSystem, TimeSplit
+from femspde.linalg import _costs as costs
+from femspde.linalg._banded import (
+    BandedSystem,
+    BandLayout,
+    Extent,
+    PanelSystem,
+    SplitSystem,
+    TimeSplit,
+)
 from femspde.linalg._iterative import Iterative, IterativeSystem
 from femspde.linalg._kronecker import Layout
+from femspde.linalg._pattern import Pattern
 from femspde.linalg._protocols import Solver, System
-from femspde.linalg._sparse import SparseSystem, backend
+from femspde.linalg._sparse import SparseSystem
 
 SolverOption: TypeAlias = str | Iterative | TimeSplit  # what users give as `solver`
 
-# Costs in flops of dense BLAS, fitted to timings of both solvers from 60 to 3,000 nodes.
-_SPARSE_FLOP = {"cholmod": 7.0, "superlu": 100.0}
-_SPARSE_ENTRY = 4000.0  # assembling and permuting one stored entry
-_BLOCK_OVERHEAD = 2e7  # the Python round one block column
-
-
-def _dissection_flops(
-    sides: list[float], cuts: list[float], halo: list[float], lasting: float
-) -> float:
-    """The flops of a Cholesky factor of a box of unknowns, in nested dissection.
-
-    A cut across axis k is cuts[k] thick, and halo[k] of that axis's two faces already lie on
-    separators. Each node also has `lasting` unknowns, which meet it at every time: the first axis.
-    See George (1973), "Nested dissection of a regular finite element mesh".
-    """
-    volume = math.prod(sides)
-    axes = zip(sides, cuts, halo, strict=True)
-    outer = sum(volume / side * cut * faces for side, cut, faces in axes)
-    outer += lasting * volume / sides[0]
-    axis = max(range(len(sides)), key=lambda k: sides[k] / cuts[k])
-    too_thin_to_cut = sides[axis] <= 2 * cuts[axis]
-    inner = volume if too_thin_to_cut else volume / sides[axis] * cuts[axis]
-    own = inner * (inner**2 / 3 + inner * outer + outer**2)  # factorise, solve, update
-    if too_thin_to_cut:
-        return own
-    half_sides = sides.copy()
-    half_sides[axis] = (sides[axis] - cuts[axis]) / 2
-    half_halo = halo.copy()
-    half_halo[axis] = 1 + halo[axis] / 2
-    return own + 2 * _dissection_flops(half_sides, cuts, half_halo, lasting)
-
-
-def _sparse_cost(band: BandLayout) -> float:
-    """What the general sparse solver would spend on this problem, in flops of dense BLAS."""
-    lead = max(band.layouts, key=lambda layout: layout.size * layout.temporal)
-    dim = lead.dim
-    neighbours = lead.space.nnz / lead.space.size
-    rings = max(1.0, (neighbours ** (1 / dim) - 1) / 2)  # on a lattice, neighbours = (2 rings + 1)ᵈ
-    sides = [band.count, *[band.width ** (1 / dim)] * dim]
-    cuts = [max(band.bandwidth, 1), *[rings] * dim]
-    flops = _dissection_flops(sides, cuts, [0.0] * (dim + 1), band.border / band.width)
-    flops += band.border * band.size * min(band.border, band.width) / 4
-    entries = sum(layout.time.nnz * layout.space.nnz for layout in band.layouts)
-    return _SPARSE_FLOP[backend()] * flops + _SPARSE_ENTRY * entries
+AT_SITES = "stations"
+_SITE_OVERHEAD = 3e8  # flops; a problem that costs less is not worth reducing
+_FEW_LASTING = 3  # unknowns for each one at a time
 
 
 def _band(option: SolverOption, layouts: Sequence[Layout], design: Sparse) -> BandLayout:
@@ -70,9 +40,35 @@ def _band(option: SolverOption, layouts: Sequence[Layout], design: Sparse) -> Ba
 def _cheapest(layouts: Sequence[Layout], design: Sparse) -> System:
     if any(layout.temporal for layout in layouts):
         band = BandLayout(layouts, design)
-        if band.flops() + _BLOCK_OVERHEAD * band.count < _sparse_cost(band):
+        if costs.banded_cost(band) < costs.sparse_cost(layouts, band):
             return PanelSystem(band, required=False)
     return SparseSystem(layouts, design)
+
+
+def _at_sites(layouts: Sequence[Layout], design: Sparse) -> System:
+    """For layouts that are full in space."""
+    system: System
+    band = BandLayout(layouts, design)
+    if costs.banded_cost(band) < costs.dense_sparse_cost(band):
+        system = PanelSystem(band, required=False)
+    else:
+        system = SparseSystem(layouts, sparse.vstack([design, _new_rows(band)], format="csr"))
+    system.name = AT_SITES
+    return system
+
+
+def _new_rows(band: BandLayout) -> Sparse:
+    """The pattern of a new site at each time, whose variance needs Σ between all its entries."""
+    pieces = []
+    times = band.layouts[band.in_band.index(True)].time.size
+    for layout, moves in zip(band.layouts, band.in_band, strict=True):
+        if moves:
+            pieces.append(sparse.kron(sparse.eye_array(times), np.ones((1, layout.space.size))))
+        elif layout.size <= _FEW_LASTING * band.width:
+            pieces.append(sparse.csr_array(np.ones((times, layout.size))))
+        else:
+            pieces.append(sparse.csr_array((times, layout.size)))
+    return sparse.hstack(pieces, format="csr")
 
 
 _BY_NAME: dict[str, Solver] = {
@@ -80,6 +76,7 @@ _BY_NAME: dict[str, Solver] = {
     "sparse": SparseSystem,
     "banded": lambda layouts, design: BandedSystem(_band("banded", layouts, design)),
     "panel": lambda layouts, design: PanelSystem(_band("panel", layouts, design), required=True),
+    AT_SITES: _at_sites,
 }
 
 
@@ -92,6 +89,35 @@ def checked_solver(option: SolverOption) -> SolverOption:
 def portable(option: SolverOption) -> SolverOption:
     """What stands for an option in a file or on a worker, where a Dask client cannot go."""
     return "auto" if isinstance(option, TimeSplit) else option
+
+
+def may_use_sites(option: SolverOption, repeated: Sequence[str], tangled: Sequence[str]) -> bool:
+    """Whether to consider eliminating the meshes. `repeated` names the fields that are separable
+    over several times or levels, and `tangled` those in time that are not."""
+    if option == AT_SITES and (tangled or not repeated):
+        cause = f"{tangled[0]!r} is not one" if tangled else "this model has none"
+        raise InputError(
+            f"solver={AT_SITES!r} needs separable fields in time, and {cause}. Those are DEMF of "
+            "order A or C, and an AR1 or replicates of a field, with no sum_to_zero."
+        )
+    return option in (AT_SITES, "auto") and bool(repeated) and not tangled
+
+
+def prefers_sites(
+    option: SolverOption, layouts: Sequence[Layout], reduced: Sequence[tuple[Pattern, int] | None]
+) -> bool:
+    """Whether to do so. `reduced` has the pattern in time and the number of sites that would be
+    left of each layout, or None."""
+    extents = [
+        Extent.of(layout) if left is None else Extent(*left, temporal=left[0].size > 1)
+        for layout, left in zip(layouts, reduced, strict=True)
+    ]
+    if not any(extent.temporal for extent in extents):
+        return False
+    pairs = zip(layouts, reduced, strict=True)
+    eliminated = [(layout.size // left[0].size, left[1]) for layout, left in pairs if left]
+    cost = costs.site_cost(extents, eliminated) + _SITE_OVERHEAD
+    return option == AT_SITES or cost < costs.mesh_cost(layouts)
 
 
 def analyse(layouts: Sequence[Layout], design: Sparse, option: SolverOption = "auto") -> System:

@@ -116,3 +116,38 @@ def column_heights(matrix: Array) -> Array:
                 break
         heights[column] = height
     return heights
+
+
+@njit(cache=True, nogil=True)
+def block_reach(
+    row_start: Array, columns: Array, place: Array, width: int, count: int
+) -> tuple[Array, Array]:
+    """Each row's first and last of `count` blocks; `count` and −1 if it has none."""
+    first = np.full(len(row_start) - 1, count)
+    last = np.full(len(first), -1)
+    for row in range(len(first)):
+        low = count * width
+        high = -1
+        for at in range(row_start[row], row_start[row + 1]):
+            if place[columns[at]] < count * width:
+                low = min(low, place[columns[at]])
+                high = max(high, place[columns[at]])
+        first[row] = low // width
+        last[row] = high // width
+    return first, last
+
+
+@njit(cache=True, nogil=True)
+def panel_rows(
+    by_row: Compressed, rows: Array, first: int, band_end: int, border: int, height: int
+) -> Array:
+    """Some rows, dense, over the rows of the panel of `add_panel_variances`."""
+    row_start, columns, values = by_row
+    dense = np.zeros((len(rows), height))
+    for k, row in enumerate(rows):
+        for at in range(row_start[row], row_start[row + 1]):
+            if first <= columns[at] < band_end:
+                dense[k, columns[at] - first] += values[at]
+            elif columns[at] >= border:
+                dense[k, columns[at] - border + band_end - first] += values[at]
+    return dense

@@ -9,9 +9,17 @@ from scipy.linalg import null_space
 
 from femspde._errors import InputError
 from femspde._types import Array, Params, Sparse
-from femspde.fields import Block
+from femspde.fields import AtSites, Block
 from femspde.inference._latent import LatentModel, LinearPredictor
-from femspde.linalg import Gram, KroneckerSum, System, analyse
+from femspde.linalg import (
+    AT_SITES,
+    Gram,
+    KroneckerSum,
+    System,
+    analyse,
+    may_use_sites,
+    prefers_sites,
+)
 
 _KEPT_ASSEMBLIES = 3
 
@@ -28,13 +36,15 @@ class Assembly:
     """The design A, the constraints on x, and the analysis of P = Q + AᵀWA, for blocks in one form.
 
     `constraints` holds, for each block that has any, the rows (k, its weights) that are zero.
+    The `whole` x has every block's weights. That of the `predictor`, which is the one solved for,
+    has only what the data see of the blocks in `at_sites`.
     """
 
     def __init__(self, model: LatentModel, blocks: Mapping[str, Block]) -> None:
         self.model = model
         self.blocks = blocks
         usual = blocks == model.resolved(model.given, ())
-        self.predictor = (
+        self.whole = (
             model.predictor if usual else LinearPredictor(model.responses, blocks, model.loadings)
         )
         self.constraints = {
@@ -43,6 +53,47 @@ class Assembly:
             if model.effects[name].sum_to_zero or block.null_rows is not None
         }
         self.quadratic = all(r.likelihood.quadratic for r in model.responses.values())
+
+    @cached_property
+    def at_sites(self) -> dict[str, AtSites]:
+        """The blocks whose mesh is eliminated, if that is asked for or cheapest."""
+        whole = self.whole
+        forms = {
+            name: form
+            for name, block in self.blocks.items()
+            if name not in self.constraints and (form := block.separable) is not None
+        }
+        repeated = [name for name, form in forms.items() if form.matrices[0].shape[0] > 1]
+        tangled = [n for n, b in self.blocks.items() if b.layout.temporal and n not in forms]
+        if not may_use_sites(self.model.solver, repeated, tangled):
+            return {}
+        found = {
+            name: AtSites(self.blocks[name], form, whole.unloaded_design[:, whole.parts[name]])
+            for name, form in forms.items()
+        }
+        found = {name: sites for name, sites in found.items() if sites.most}
+        shapes = [(found[n].time, found[n].most) if n in found else None for n in self.blocks]
+        layouts = [block.layout for block in self.blocks.values()]
+        return found if prefers_sites(self.model.solver, layouts, shapes) else {}
+
+    @cached_property
+    def solved(self) -> dict[str, Block | AtSites]:
+        """The blocks as the solver has them."""
+        return {**self.blocks, **self.at_sites}
+
+    @cached_property
+    def predictor(self) -> LinearPredictor:
+        designs = {name: sites.design() for name, sites in self.at_sites.items()}
+        return self.whole.replacing(designs) if designs else self.whole
+
+    def as_start(self, x: Array | None) -> Array | None:
+        """An earlier mode in the solver's terms, if it belongs to this assembly."""
+        if x is not None and self.at_sites and len(x) == self.whole.size:
+            *pieces, coefficients = np.split(x, [part.stop for part in self.whole.parts.values()])
+            pairs = zip(self.blocks, pieces, strict=True)
+            pieces = [self.at_sites[n].seen(own) if n in self.at_sites else own for n, own in pairs]
+            return np.concatenate([*pieces, coefficients])
+        return x if x is not None and len(x) == self.predictor.size else None
 
     @property
     def coefficient_precisions(self) -> list[KroneckerSum]:
@@ -63,9 +114,10 @@ class Assembly:
 
     @cached_property
     def system(self) -> System:
-        layouts = [block.layout for block in self.blocks.values()]
+        layouts = [block.layout for block in self.solved.values()]
         layouts += [precision.layout for precision in self.coefficient_precisions]
-        return analyse(layouts, self.predictor.unloaded_design, self.model.solver)
+        option = AT_SITES if self.at_sites else self.model.solver
+        return analyse(layouts, self.predictor.unloaded_design, option)
 
     def require_solvable(self) -> None:
         plain = self.quadratic and self.blocks and not self.constraints

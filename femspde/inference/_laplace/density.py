@@ -67,7 +67,7 @@ class JointDensity:
         with guarded():
             self.factors = {
                 name: block.factor(model.local(name, params))
-                for name, block in assembly.blocks.items()
+                for name, block in assembly.solved.items()
             }
             self.design = self.predictor.design(params)
         self.responses = {

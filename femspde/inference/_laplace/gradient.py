@@ -89,7 +89,7 @@ class Gradient:
         for local, name in self._model.names[block].items():
             if name not in self._column:
                 continue
-            dq = laplace.assembly.blocks[block].derivative(q.params, local)
+            dq = q.derivative(local)
             d_q_logdet = q.logdet_derivative(local)
             if isinstance(constrained_q, Constrained):
                 d_q_logdet -= constrained_q.trace_correction(dq)

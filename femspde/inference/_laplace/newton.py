@@ -38,7 +38,7 @@ def find_mode(density: JointDensity, start: Array | None) -> tuple[Array, Factor
     responses = predictor.responses.values()
     scales = np.concatenate([np.full(len(r.y), r.spread or 1.0) for r in responses])
     point = _evaluate(density, np.zeros(predictor.size))
-    if start is not None and len(start) == predictor.size:
+    if (start := density.assembly.as_start(start)) is not None:
         point = max(point, _evaluate(density, start), key=lambda point: point.value)
 
     factors = None

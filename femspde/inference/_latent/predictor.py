@@ -1,5 +1,6 @@
 """The linear predictor, η = offset + A x, and where each part of x and of η lies."""
 
+import copy
 from collections.abc import Mapping
 from functools import cached_property
 
@@ -17,6 +18,15 @@ from femspde.linalg import ROW_CHUNK
 def _slices(sizes: Mapping[str, int], start: int = 0) -> dict[str, slice]:
     ends = start + np.cumsum([0, *sizes.values()])
     return {name: slice(int(ends[k]), int(ends[k + 1])) for k, name in enumerate(sizes)}
+
+
+def _arranged(
+    weights: Mapping[str, int], responses: Mapping[str, ObservationModel]
+) -> tuple[dict[str, slice], dict[str, slice], int]:
+    """Where blocks of these sizes lie in x, where the coefficients do, and its size."""
+    coefficients = {prefix: len(r.formula.names) for prefix, r in responses.items()}
+    start = sum(weights.values())
+    return _slices(weights), _slices(coefficients, start), start + sum(coefficients.values())
 
 
 def _compact(matrix: Sparse) -> Sparse:
@@ -47,10 +57,7 @@ class LinearPredictor:
         self.blocks = blocks
         self.loadings = loadings
         weights = {name: block.layout.size for name, block in blocks.items()}
-        coefficients = {prefix: len(r.formula.names) for prefix, r in responses.items()}
-        self.parts = _slices(weights)
-        self.coefficient_parts = _slices(coefficients, sum(weights.values()))
-        self.size = sum(weights.values()) + sum(coefficients.values())
+        self.parts, self.coefficient_parts, self.size = _arranged(weights, responses)
         self.rows = _slices({prefix: len(r.y) for prefix, r in responses.items()})
 
         self.touched: dict[str, Array] = {}
@@ -62,6 +69,20 @@ class LinearPredictor:
         self.offset = np.concatenate([offset for _, offset in chunks])
         self.unloaded_design = _compact(sparse.vstack([rows for rows, _ in chunks], format="csr"))
         self.unloaded_design.sort_indices()
+
+    def replacing(self, designs: Mapping[str, Sparse]) -> "LinearPredictor":
+        """The same η over other weights of some blocks. It serves the data, and no new rows."""
+        design = self.unloaded_design
+        pieces = {n: designs[n] if n in designs else design[:, p] for n, p in self.parts.items()}
+        coefficients = [design[:, part] for part in self.coefficient_parts.values()]
+        other = copy.copy(self)
+        vars(other).pop("flat_rows", None)
+        weights = {name: piece.shape[1] for name, piece in pieces.items()}
+        other.parts, other.coefficient_parts, other.size = _arranged(weights, self.responses)
+        stacked = sparse.hstack([*map(_compact, pieces.values()), *coefficients], format="csr")
+        other.unloaded_design = _compact(stacked)
+        other.unloaded_design.sort_indices()
+        return other
 
     def unloaded(
         self,
@@ -99,6 +120,8 @@ class LinearPredictor:
 
     def loaded(self, prefix: str, design: Sparse, params: Params) -> Sparse:
         """Rows of one response, with its shared blocks multiplied by their loadings."""
+        if not self.loadings:
+            return design
         factors = np.ones(self.size)
         for (response, name), parameter in self.loadings.items():
             if response == prefix:

@@ -12,14 +12,14 @@ from femspde._errors import InputError
 from femspde._types import Array, Sparse
 from femspde.inference._families import Columns
 from femspde.inference._fitting import ParameterPosterior
-from femspde.inference._laplace import Assemblies, Laplace, OneSided, for_response
+from femspde.inference._laplace import Assemblies, Laplace, OneSided, for_response, moments
 from femspde.inference._latent import ObservationModel
 from femspde.inference._prediction.mixture import Mixture
 from femspde.inference._prediction.predictive import Predictive
 from femspde.inference._prediction.unresolved import Unresolved
 from femspde.linalg import serial_numpy
 
-# Chunks (B, offset) of the rows offset + B x, for the x of one component.
+# Chunks (B, offset) of the rows offset + B x, for the whole x of one component.
 RowsOf: TypeAlias = Callable[[Laplace], Iterable[tuple[Sparse, Array | float]]]
 
 
@@ -109,11 +109,11 @@ class LatentPosterior:
         for laplace in self.components(longer, latent=latent):
             with serial_numpy():
                 chunks = [
-                    (offset + rows @ self.mean(laplace), laplace.factor.variance(rows))
+                    (offset, *moments(laplace, rows, self.mean(laplace)))
                     for rows, offset in rows_of(laplace)
                 ]
-            means.append(np.concatenate([mean for mean, _ in chunks]))
-            variances.append(np.concatenate([variance for _, variance in chunks]))
+            means.append(np.concatenate([offset + mean for offset, mean, _ in chunks]))
+            variances.append(np.concatenate([variance for _, _, variance in chunks]))
         return self.mixture(np.array(means), np.array(variances))
 
     def mixture(self, means: Array, variances: Array) -> Mixture:
@@ -125,7 +125,7 @@ class LatentPosterior:
         index = self.model.blocks[name].node_index()
 
         def rows_of(laplace: Laplace) -> Iterator[tuple[Sparse, float]]:
-            predictor = laplace.predictor
+            predictor = laplace.assembly.whole
             rows = predictor.blocks[name].weights_at(sparse.eye_array(len(index), format="csr"))
             yield predictor.placed(predictor.parts[name], rows), 0.0
 
@@ -135,7 +135,7 @@ class LatentPosterior:
         responses = self.model.responses
 
         def rows_of(laplace: Laplace) -> Iterator[tuple[Sparse, Array]]:
-            predictor = laplace.predictor
+            predictor = laplace.assembly.whole
             for prefix, part in predictor.coefficient_parts.items():
                 coefficients = responses[prefix].coefficients
                 yield predictor.placed(part, coefficients.basis), coefficients.centre

@@ -11,7 +11,7 @@ from scipy import sparse
 from femspde import _checks
 from femspde._errors import InputError, MeshWarning, warn
 from femspde._types import Array, Column, Points, Sparse, Table
-from femspde.inference._laplace import Assemblies, Laplace
+from femspde.inference._laplace import Assemblies, Laplace, sampler
 from femspde.inference._latent import (
     ColumnNames,
     LinearPredictor,
@@ -138,7 +138,7 @@ class PredictionRows:
         kept: dict[tuple[LinearPredictor, int], tuple[Sparse, Array]] = {}
 
         def rows_of(laplace: Laplace) -> Iterator[tuple[Sparse, Array]]:
-            predictor = laplace.predictor
+            predictor = laplace.assembly.whole
             for start in range(0, len(data), _CHUNK):
                 if (predictor, start) not in kept:
                     kept.clear()
@@ -228,11 +228,10 @@ class PredictionRows:
             laplace = posterior.component(k, longer, latent=self._kind == "latent")
             designs, offsets = zip(*rows_of(laplace), strict=True)
             design = sparse.vstack(designs, format="csr")
-            centre = np.concatenate(offsets) + design @ posterior.mean(laplace)
+            draw, length = sampler(laplace, design, posterior.mean(laplace))
             chosen = np.flatnonzero(components == k)
-            for batch in batches(len(chosen), max(design.shape) // 4):
-                latent = laplace.factor.sample(len(chosen[batch]), rng)
-                eta = centre + (design @ latent.T).T
+            for batch in batches(len(chosen), length // 4):
+                eta = np.concatenate(offsets) + draw(len(chosen[batch]), rng)
                 if self._at_automatic_points:
                     eta += posterior.unresolved.sample(self._points, self._days, len(eta), rng)
                 draws[chosen[batch]] = self._of_kind(eta, kind, laplace, rng)

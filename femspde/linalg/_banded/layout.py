@@ -8,6 +8,7 @@ from scipy import sparse
 
 from femspde._types import Array, Sparse
 from femspde.linalg._kronecker import KroneckerSum, Layout
+from femspde.linalg._pattern import Pattern
 
 ROW_CHUNK = 500_000  # rows of a design handled at once, which bounds the memory
 
@@ -22,12 +23,13 @@ class _Tile(NamedTuple):
     column: int
 
 
-def _unwrapped(layout: Layout) -> int:
-    """How many leading times form a band; the rest close a cycle, and go to the border."""
-    steps = np.abs(layout.time.rows.astype(int) - layout.time.columns)
-    bandwidth = int(np.minimum(steps, layout.time.size - steps).max())
-    cyclic = layout.time.size > 2 * bandwidth + 1 and steps.max() > bandwidth
-    return layout.time.size - bandwidth if cyclic else layout.time.size
+def _unwrapped(time: Pattern) -> tuple[int, int]:
+    """How many leading times form a band, and its width. The rest close a cycle, and go to the
+    border."""
+    steps = np.abs(time.rows.astype(int) - time.columns)
+    bandwidth = int(np.minimum(steps, time.size - steps).max())
+    cyclic = time.size > 2 * bandwidth + 1 and steps.max() > bandwidth
+    return (time.size - bandwidth, bandwidth) if cyclic else (time.size, int(steps.max()))
 
 
 def _narrow_order(layout: Layout) -> Array:
@@ -38,25 +40,52 @@ def _narrow_order(layout: Layout) -> Array:
     return np.argsort(reverse_cuthill_mckee(graph, symmetric_mode=True))
 
 
-class BandLayout:
-    """`count` blocks of `width` unknowns, coupled up to `bandwidth` steps apart, then a border.
+class Extent(NamedTuple):
+    """What decides the cost of a precision: its pattern in `time`, its `nodes` at each time, and
+    whether the times are successive."""
+
+    time: Pattern
+    nodes: int
+    temporal: bool
+
+    @classmethod
+    def of(cls, layout: Layout) -> "Extent":
+        return cls(layout.time, layout.space.size, layout.temporal)
+
+
+class Band:
+    """`count` blocks of `width` unknowns, coupled up to `bandwidth` steps apart, then a `border`.
+    `in_band` says which precisions are in the blocks."""
+
+    def __init__(self, extents: Sequence[Extent]) -> None:
+        lead = max(extents, key=lambda a: a.time.size * a.nodes * a.temporal)
+        self.in_band = [a.temporal and a.time.size == lead.time.size for a in extents]
+        banded = [a for a, chosen in zip(extents, self.in_band, strict=True) if chosen]
+        counts, bandwidths = zip(*(_unwrapped(a.time) for a in banded), strict=True)
+        self.count: int = min(counts)
+        self.bandwidth: int = max(bandwidths)
+        self.width = sum(a.nodes for a in banded)
+        self.size = sum(a.time.size * a.nodes for a in extents)
+        self.border_start = self.count * self.width
+        self.border = self.size - self.border_start
+
+    def flops(self) -> float:
+        below = self.bandwidth * self.width + self.border
+        per_block = self.width * (self.width**2 / 3 + below * self.width + below**2)
+        return self.count * per_block + self.border**3 / 3
+
+
+class BandLayout(Band):
+    """A `Band` with a place for each unknown.
 
     A block column is a list of dense parts: the diagonal block, those below it, the border.
     `place` is (size,), and says where each unknown stands in this order.
     """
 
     def __init__(self, layouts: Sequence[Layout], design: Sparse) -> None:
+        super().__init__([Extent.of(layout) for layout in layouts])
         self.layouts = layouts
-        lead = max(layouts, key=lambda layout: layout.size * layout.temporal)
-        in_band = [a.temporal and a.time.size == lead.time.size for a in layouts]
-        banded = [a for a, chosen in zip(layouts, in_band, strict=True) if chosen]
-        self.count = min(map(_unwrapped, banded))
-        self.width = sum(layout.space.size for layout in banded)
-        self.size = sum(layout.size for layout in layouts)
-        self.border_start = self.count * self.width
-        self.border = self.size - self.border_start
-
-        starts = self._starts(in_band)
+        starts = self._starts()
         ranks = [_narrow_order(layout) for layout in layouts]
         self._entries = []  # rows and columns of each spatial pattern, in its narrow order
         places = []
@@ -69,12 +98,12 @@ class BandLayout:
         own_bandwidth = max(tile.part for tiles in self.tiles for tile in tiles)
         self.bandwidth = max(own_bandwidth, int(self.spans(design).max(initial=0)))
 
-    def _starts(self, in_band: Sequence[bool]) -> list[Array]:
+    def _starts(self) -> list[Array]:
         """For each layout, where the nodes of each of its times begin."""
         starts = []
         within = 0  # the next free place in a block
         beyond = self.border_start  # and in the border
-        for layout, chosen in zip(self.layouts, in_band, strict=True):
+        for layout, chosen in zip(self.layouts, self.in_band, strict=True):
             nodes = layout.space.size
             band_times = self.count if chosen else 0
             border_times = layout.time.size - band_times
@@ -104,20 +133,16 @@ class BandLayout:
         block = min(position // self.width, self.count)
         return block, position - block * self.width
 
+    def reach(self, rows: Sparse) -> tuple[Array, Array]:
+        """The first and the last block of each row, leaving aside the border."""
+        from femspde.linalg._entries import block_reach
+
+        return block_reach(rows.indptr, rows.indices, self.place, self.width, self.count)
+
     def spans(self, rows: Sparse) -> Array:
-        """How many steps apart the first and last block of each row are."""
-        blocks = np.minimum(self.place // self.width, self.count).astype(np.int32)
-        spans = np.zeros(rows.shape[0], int)
-        for start in range(0, rows.shape[0], ROW_CHUNK):
-            indptr = rows.indptr[start : start + ROW_CHUNK + 1]
-            filled = np.flatnonzero(np.diff(indptr))
-            if len(filled):
-                touched = blocks[rows.indices[indptr[0] : indptr[-1]]]
-                at = indptr[filled] - indptr[0]
-                last = np.maximum.reduceat(np.where(touched < self.count, touched, -1), at)
-                first = np.minimum.reduceat(touched, at)
-                spans[start + filled] = np.maximum(last - first, 0)
-        return spans
+        """How many steps apart those are."""
+        first, last = self.reach(rows)
+        return np.maximum(last - first, 0)
 
     def arrange(self, rows: Sparse) -> Sparse:
         """These rows, with their columns in the order of the band."""
@@ -126,11 +151,6 @@ class BandLayout:
 
     def steps_below(self, block: int) -> int:
         return min(self.bandwidth, self.count - 1 - block)
-
-    def flops(self) -> float:
-        below = self.bandwidth * self.width + self.border
-        per_block = self.width * (self.width**2 / 3 + below * self.width + below**2)
-        return self.count * per_block + self.border**3 / 3
 
     def _flat(self, tile: _Tile, height: int) -> Array:
         """The positions of a tile's entries in its part, column by column."""
@@ -163,7 +183,7 @@ class BandLayout:
             terms = np.flatnonzero(layout.weights[tile.entry])
             values = layout.weights[tile.entry, terms] @ precisions[tile.precision].values[terms]
             part = parts[tile.part]
-            np.add.at(part.T.reshape(-1), self._flat(tile, len(part)), values)
+            part.T.reshape(-1)[self._flat(tile, len(part))] += values
         return parts
 
     def no_traces(self) -> list[Array]:

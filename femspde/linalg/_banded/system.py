@@ -22,7 +22,7 @@ from femspde._types import Array, Sparse
 from femspde.linalg._banded import blocks as dense
 from femspde.linalg._banded.blas import divide, subtract_product
 from femspde.linalg._banded.layout import ROW_CHUNK, BandLayout
-from femspde.linalg._factor import Factor, available_memory, require_memory
+from femspde.linalg._factor import Factor, available_memory, batches, require_memory
 from femspde.linalg._kronecker import KroneckerSum
 from femspde.linalg._protocols import System
 from femspde.linalg._threads import serial_blas, serial_numpy
@@ -31,6 +31,7 @@ Column = list[Array]
 _MOST_KEPT = 10e9  # bytes of one factor
 _SHARE_KEPT = 0.45  # of the free memory, so that two factors can be alive at once
 _WINDOW_BYTES = 16.0  # for each entry of the window, in L and in Σ
+_FULL_FROM = 40  # entries in a row, from which its variance is a job for BLAS
 _WORKING_COLUMNS = 4  # held for a moment, beside the stretch and the saved windows
 
 
@@ -274,20 +275,33 @@ def gather(
     traces: Sequence[Array] | None,
 ) -> Array:
     """What these block columns of Σ add to diag(B Σ Bᵀ), and to the traces."""
-    from femspde.linalg._entries import add_panel_variances
+    from femspde.linalg._entries import add_panel_variances, panel_rows
 
     in_order = band.arrange(rows)
     by_row = _compressed(in_order)
-    by_column = _compressed(in_order.tocsc())
+    full = rows.nnz > _FULL_FROM * rows.shape[0]
+    by_column = by_row if full else _compressed(in_order.tocsc())
+    earliest, latest = band.reach(rows if full else rows[:0])
     variances = np.zeros(rows.shape[0])
     for block, column in columns:
         if traces is not None:
             band.add_traces(block, column, traces)
-        if len(variances):
-            first = block * band.width
-            panel = np.concatenate([part.T for part in column], axis=1).T
-            end = band.size if block == band.count else first + len(panel) - band.border
+        own = np.flatnonzero((earliest <= block) & (block <= latest) | (block == band.count))
+        if not len(own if full else variances):
+            continue
+        first = block * band.width
+        panel = np.concatenate([part.T for part in column], axis=1).T
+        end = band.size if block == band.count else first + len(panel) - band.border
+        if not full:
             add_panel_variances(by_column, by_row, first, end, band.border_start, panel, variances)
+            continue
+        width = panel.shape[1]
+        panel[width:] *= 2  # a part below the diagonal has a mirror image
+        for batch in batches(len(own), len(panel)):
+            entries = panel_rows(by_row, own[batch], first, end, band.border_start, len(panel))
+            negated = np.zeros((len(entries), width))
+            subtract_product(negated, entries, panel)
+            variances[own[batch]] -= np.einsum("ij,ij->i", negated, entries[:, :width])
     return variances
 
 

@@ -146,12 +146,11 @@ class SparseFactor(Factor):
         if rows.shape[0] <= _FEW_ROWS and "_panels" not in vars(self):
             return super().variance(rows)
         symbolic = self._symbolic
+        entries = (rows.data.copy(), symbolic.rank[rows.indices], rows.indptr.astype(np.int64))
+        ranked = sparse.csr_array(entries, shape=rows.shape)
+        ranked.sum_duplicates()
         variances, complete = row_variances(
-            symbolic.supernodes,
-            self._panels,
-            rows.indptr.astype(np.int64),
-            symbolic.rank[rows.indices],
-            rows.data,
+            symbolic.supernodes, self._panels, ranked.indptr, ranked.indices, ranked.data
         )
         narrow = np.flatnonzero(~complete & (np.diff(rows.indptr) <= _WIDEST_EXTENSION))
         if len(narrow) > _SOLVES_PER_ANALYSIS:

@@ -205,18 +205,27 @@ def panel_positions(nodes: Supernodes, rows: Array, columns: Array) -> Array:
 def row_variances(
     nodes: Supernodes, panels: Array, row_start: Array, columns: Array, data: Array
 ) -> tuple[Array, Array]:
-    """bᵀΣb for each sparse row b, and whether the panels held every entry that it needs."""
+    """bᵀΣb for each sparse row b with sorted columns, and whether the panels held every entry."""
     count = len(row_start) - 1
     variances = np.zeros(count)
     complete = np.full(count, True)
     for row in range(count):
         for a in range(row_start[row], row_start[row + 1]):
-            for b in range(a, row_start[row + 1]):
-                at = _position(nodes, columns[a], columns[b])
+            node = nodes.owner[columns[a]]
+            start, stop = nodes.row_start[node], nodes.row_start[node + 1]
+            within = columns[a] - nodes.first[node]
+            offset = nodes.value_start[node] + within * (stop - start) - start
+            at = start + within
+            total = data[a] * panels[offset + at] / 2
+            for b in range(a + 1, row_start[row + 1]):
+                at += 1
+                if at == stop or nodes.rows[at] != columns[b]:
+                    at = search(nodes.rows, at, stop, columns[b])
                 if at < 0:
                     complete[row] = False
                     break
-                variances[row] += (1 if a == b else 2) * data[a] * data[b] * panels[at]
+                total += data[b] * panels[offset + at]
             if not complete[row]:
                 break
+            variances[row] += 2 * data[a] * total
     return variances, complete
