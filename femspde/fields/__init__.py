@@ -12,6 +12,7 @@ from femspde.fields._diagnosis import (
     typical_edge,
 )
 from femspde.fields._discrete import Repeated, Unit, Walk
+from femspde.fields._estimated import EstimatedPrecision
 from femspde.fields._field import Field, block_of, require_field, row_products
 from femspde.fields._gmrf import GMRF
 from femspde.fields._markov import Intrinsic, MarkovPolynomial, Oscillating

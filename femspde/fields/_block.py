@@ -111,6 +111,11 @@ class Block(ABC):
     def factor(self, params: Params) -> "PrecisionFactor":
         return _GivenLogdet(self, params) if self.has_own_logdet else self.own_factor(params)
 
+    @property
+    def needs_dense_modes(self) -> bool:
+        """Whether log det Q takes a dense eigendecomposition that is too large to be cheap."""
+        return False
+
     @structural
     def system(self) -> System:
         """The analysis of Q alone."""
@@ -213,6 +218,10 @@ class PrecisionFactor(Factor, Generic[B]):
     @abstractmethod
     def logdet_derivative(self, name: str) -> float:
         """∂ log det Q / ∂name."""
+
+    def logdet_derivatives(self, name: str) -> Array | float:
+        """Independent estimates of that, up to a constant, if it is their mean."""
+        return 0.0
 
     @cached_property
     def precision(self) -> KroneckerSum:

@@ -16,6 +16,7 @@ from femspde.fields._whittle import Powers, WhittleBlock
 from femspde.linalg import Chebyshev, Layout, factorise, require_memory
 
 DENSE_MODES_UP_TO = 2500  # nodes; beyond, solves and samples use polynomials of the operator
+_MOVING_MODES_UP_TO = 1000  # nodes, where each likelihood has modes of its own
 _TOLERANCE = 1e-13  # of those polynomials
 _OF_TIME = ("range_time", "sigma")
 
@@ -87,6 +88,11 @@ class ModalBlock(DemfBlock):
 
     def unit_factor(self, params: Params) -> PrecisionFactor:
         return _ModalFactor(self, params)
+
+    @property
+    def needs_dense_modes(self) -> bool:
+        cheap = DENSE_MODES_UP_TO if self.operator.uniform else _MOVING_MODES_UP_TO
+        return self.operator.size > cheap
 
 
 def _decompose(matrix: Sparse, vectors: bool) -> tuple[Array, Array]:

@@ -10,7 +10,14 @@ from femspde._errors import InputError
 from femspde._types import Table
 from femspde.inference._families import Family, Gaussian, require_family
 from femspde.inference._fitting import FitOptions, Objective, ParameterPosterior, free_names, infer
-from femspde.inference._laplace import Assemblies, Gradient, JointDensity, Laplace
+from femspde.inference._laplace import (
+    Assemblies,
+    Estimated,
+    Gradient,
+    JointDensity,
+    Laplace,
+    gradient_covariance,
+)
 from femspde.inference._latent import (
     ColumnNames,
     LatentModel,
@@ -27,10 +34,11 @@ from femspde.inference._posterior import Posterior
 from femspde.inference._prediction import LatentPosterior
 from femspde.inference._priors import Priors, checked_priors
 from femspde.inference._tasks import Executor
-from femspde.linalg import SolverOption, checked_solver
+from femspde.linalg import Effort, SolverOption, checked_solver
 from femspde.mesh import _placing
 
 _METHODS = ("reml", "ml")
+_STRICT = Effort(strict=True)
 
 
 class Model:
@@ -51,8 +59,8 @@ class Model:
         span: Two columns, with the start and end of the time that observations average over.
         total: Observations are integrals over the region and span, not averages.
         missing: "drop" leaves out rows with a missing coordinate or covariate.
-        solver: "sparse", "banded" or "panel" overrides the choice by estimated cost. `Iterative`
-            and `TimeSplit` serve models too large for one factor.
+        solver: "sparse", "banded", "panel" or "stations" overrides the choice by estimated cost.
+            `Iterative` and `TimeSplit` serve models too large for one factor.
 
     Examples:
         >>> import numpy as np
@@ -119,7 +127,7 @@ class Model:
 
     @property
     def solver(self) -> str:
-        """The solver in use: "sparse", "banded", "iterative" or "split"."""
+        """The solver in use: "sparse", "banded", "stations", "iterative" or "split"."""
         return self._assemblies.at(self._latent.given).system.name
 
     def _shown(self, params: Mapping[str, float] | None) -> list[str]:
@@ -137,14 +145,15 @@ class Model:
                 maximises over them.
 
         Returns:
-            The log-likelihood. Priors of parameters are not included.
+            The log-likelihood. Priors of parameters are not included. From `Iterative` it is an
+            estimate, whose Monte Carlo standard error is its attribute `error`.
         """
         values = self._latent.complete(params)
         _checks.one_of("method", method, _METHODS)
         assembly = self._assemblies.at(values)
         if assembly.streams:
             return JointDensity(assembly, values).streamed_likelihood(method)
-        return Laplace(assembly, values, method).log_likelihood
+        return Laplace(assembly, values, method, effort=_STRICT).log_likelihood
 
     def log_likelihood_and_gradient(
         self, params: Mapping[str, float] | None = None, *, method: str = "reml"
@@ -157,13 +166,17 @@ class Model:
 
         Returns:
             The log-likelihood, and {name: its derivative}. A held `nu` counts if it is in `params`.
+            From `Iterative` each has an `error`.
         """
         values = self._latent.complete(params)
         _checks.one_of("method", method, _METHODS)
         names = self._shown(params)
-        laplace = Laplace(self._assemblies.at(values, names), values, method)
+        laplace = Laplace(self._assemblies.at(values, names), values, method, effort=_STRICT)
         log_likelihood = laplace.log_likelihood
         gradient = Gradient(laplace, names).values.tolist()
+        if laplace.assembly.system.probes:
+            covariance = gradient_covariance(laplace.density, laplace.unconstrained, names)
+            gradient = list(map(Estimated, gradient, covariance.diagonal() ** 0.5))
         return log_likelihood, dict(zip(names, gradient, strict=True))
 
     def condition(

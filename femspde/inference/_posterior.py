@@ -45,7 +45,8 @@ class Posterior(Generic[M]):
 
     @property
     def log_likelihood(self) -> float:
-        """At the estimates, or at the posterior mode, by the method of the fit."""
+        """At the estimates, or at the posterior mode, by the method of the fit. From `Iterative`
+        it has an attribute `error`."""
         return self._latent.central.log_likelihood
 
     @property
@@ -71,7 +72,8 @@ class Posterior(Generic[M]):
             level: The probability of the intervals.
 
         Returns:
-            By name: estimate, sd, lower, upper. The sd is 0 if held, and ∞ if undetermined.
+            By name: estimate, sd, lower, upper. The sd is 0 if held, and ∞ if undetermined. After
+            a fit by `Iterative`, mc_error is each estimate's Monte Carlo standard error.
         """
         return self._parameters.table(_checks.probability("level", level))
 

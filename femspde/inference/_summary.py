@@ -61,7 +61,10 @@ def _fit_lines(posterior: LatentPosterior) -> list[str]:
     lines = []
     if central.assembly.system.has_logdet:
         method = central.method.upper() + ("" if central.assembly.quadratic else ", Laplace")
-        lines.append(f"Log-likelihood ({method}): {central.log_likelihood:.3f}")
+        line = f"Log-likelihood ({method}): {central.log_likelihood:.3f}"
+        if probes := central.density.system.probes:
+            line += f" ± {central.likelihood_error:.2g} (Monte Carlo, {probes} probes)"
+        lines.append(line)
     if (report := parameters.convergence) is None:
         return [*lines, "Parameters as given, not fitted"]
     work = f"{report.iterations} iterations, {report.evaluations} evaluations"

@@ -16,7 +16,7 @@ from femspde.linalg._factor import Factor, NotPositiveDefiniteError, batches, re
 from femspde.linalg._iterative import Iterative
 from femspde.linalg._kronecker import KroneckerSum, Layout
 from femspde.linalg._pattern import Pattern, structure
-from femspde.linalg._protocols import Gram, System
+from femspde.linalg._protocols import Effort, Gram, System
 from femspde.linalg._sparse import (
     GET_CHOLMOD,
     Cholesky,

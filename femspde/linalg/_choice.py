@@ -18,7 +18,7 @@ from femspde.linalg._banded import (
     SplitSystem,
     TimeSplit,
 )
-from femspde.linalg._iterative import Iterative, IterativeSystem
+from femspde.linalg._iterative import Iterative, MultigridSystem, SpaceTimeSystem
 from femspde.linalg._kronecker import Layout
 from femspde.linalg._pattern import Pattern
 from femspde.linalg._protocols import Solver, System
@@ -123,7 +123,9 @@ def prefers_sites(
 def analyse(layouts: Sequence[Layout], design: Sparse, option: SolverOption = "auto") -> System:
     """The system of P = blockdiag(Q₁, Q₂, …) + AᵀWA, for these layouts and the pattern of A."""
     if isinstance(option, Iterative):
-        return IterativeSystem(layouts, option)
+        if any(layout.temporal for layout in layouts):
+            return SpaceTimeSystem(layouts, design, option)
+        return MultigridSystem(layouts, option)
     if isinstance(option, TimeSplit):
         return SplitSystem(_band(option, layouts, design), option)
     return _BY_NAME[option](layouts, design)

@@ -33,6 +33,19 @@ class Factor(ABC):
     def solve(self, rhs: Array) -> Array:
         """Σ rhs, for a vector or for the columns of a matrix."""
 
+    def solve_from(self, rhs: Array, start: Array | None) -> Array:
+        """`solve` for one vector, from an earlier solution where that helps."""
+        return self.solve(rhs)
+
+    def unexplained(self, products: Array, rhs: Array) -> Array:
+        """products − rhsᵀ Σ rhs, which is known to be positive definite."""
+        return products - rhs.T @ self.solve(rhs)
+
+    @property
+    def logdets(self) -> Array | float:
+        """Independent estimates of `logdet`, if it is their mean."""
+        return self.logdet
+
     @abstractmethod
     def colour(self, white: Array) -> Array:
         """Turn columns of independent standard normals into draws from N(0, Σ)."""

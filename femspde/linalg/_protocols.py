@@ -6,7 +6,7 @@ Every solver works on a precision P = blockdiag(Q₁, Q₂, …) + AᵀWA, whose
 """
 
 from collections.abc import Sequence
-from typing import Generic, Protocol, Self, TypeVar
+from typing import Generic, NamedTuple, Protocol, Self, TypeVar
 
 from femspde._types import Array, Sparse
 from femspde.linalg._factor import Factor
@@ -22,6 +22,14 @@ class Gram(Protocol):
     def __add__(self, other: Self, /) -> Self: ...
 
 
+class Effort(NamedTuple):
+    """For a stochastic solver: its `probes`, if not its own number. If `strict`, a likelihood is
+    wanted, so that a failure cannot be worked round."""
+
+    probes: int | None = None
+    strict: bool = False
+
+
 G = TypeVar("G")
 F = TypeVar("F", bound=Factor)
 
@@ -33,10 +41,16 @@ class System(Generic[G, F]):
     has_logdet = True  # so that there is a likelihood, and `traces_and_variances` works
     can_stream = False  # `stream` works
     sd_error = 0.0  # the relative standard error of the factors' sds
+    probes = 0  # random vectors behind its log-determinants and traces, if those are estimated
+    most_probes = 0  # that a fit may take
+    fit_seconds = 0.0  # roughly, where that is known
 
     @property
     def exact_variances(self) -> bool:
         return self.sd_error == 0
+
+    def with_effort(self, effort: Effort) -> Self:
+        return self
 
     def gram(self, design: Sparse, weights: Array) -> G:
         """Aᵀ diag(weights) A, for an A within the pattern that was analysed."""
@@ -52,6 +66,11 @@ class System(Generic[G, F]):
             For each Qᵢ an array Zᵢ such that tr(Σ dQᵢ) = sum(Zᵢ * dQᵢ.values); and diag(B Σ Bᵀ),
             for B the `rows`.
         """
+        raise NotImplementedError
+
+    def replicates(self, factor: F) -> tuple[list[Array], Array]:
+        """With `probes`: independent estimates of the same for the data's rows, along a first axis.
+        Variances that are alike in all rows have one column."""
         raise NotImplementedError
 
     def stream(

@@ -208,8 +208,8 @@ def test_a_mesh_that_the_budget_thins_to_the_stations_own_spacing_is_named(rng, 
 
 def test_a_field_that_collapses_after_the_pilot_found_one_is_named(monkeypatch):
     points = np.mgrid[0:12, 0:12].reshape(2, -1).T
-    values = (-1.0) ** points.sum(axis=1) + np.sin(np.arange(144)) / 10
-    monkeypatch.setattr(automatic, "pilot", lambda *_: automatic.Scales(0.03, 1.0, 0.3))
-    monkeypatch.setattr(automatic, "_UNSEEN", 5)
+    points = np.repeat(points, 2, axis=0)
+    values = (-1.0) ** points.sum(axis=1) + np.sin(np.arange(288)) / 10
+    monkeypatch.setattr(automatic, "pilot", lambda *_: automatic.Scales(0.2, 1.0, 0.1))
     with pytest.warns(fs.InputWarning, match="no correlation between stations"):
         fs.krige(points, values, [[3.3, 4.4]])

@@ -96,7 +96,9 @@ def test_each_separable_field_gives_the_sparse_solvers_answers(coarse, rng, kind
     table = panel(rng, coarse)
     targets = pd.concat([targets_of(rng, table), table[:2].assign(t=7.0)])  # and a forecast
     ours, plain = (model_of(table, {"u": kinds(coarse)[kind]}, s) for s in ("stations", "sparse"))
-    params = {name: value or 0.2 for name, value in ours.params.items() if name != 'u.nu' or value % 1}
+    params = {
+        name: value or 0.2 for name, value in ours.params.items() if name != "u.nu" or value % 1
+    }
     (value, gradient), expected = (m.log_likelihood_and_gradient(params) for m in (ours, plain))
     assert value == pytest.approx(expected[0], abs=1e-8)
     assert gradient == pytest.approx(expected[1], abs=1e-7)

@@ -15,7 +15,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import femspde as fs
-from femspde.linalg import _iterative
+from femspde.linalg._iterative import multigrid
 from tests import dense
 
 TINY = fs.grid_mesh([0, 0.3, 0.6, 1], [0, 0.4, 1], margin=0)
@@ -80,7 +80,7 @@ def test_a_gap_at_any_time_is_either_handled_or_declined(order, gap):
 
 @pytest.mark.parametrize("nu", [1.0, 2.0, 0.5])
 def test_the_iterative_solver_matches_the_factor(fine, rng, monkeypatch, nu):
-    monkeypatch.setattr(_iterative, "COARSEST", 300)
+    monkeypatch.setattr(multigrid, "COARSEST", 300)
     table = pd.DataFrame(rng.random((2000, 5)), columns=["x", "y", "t", "w", "z"])
     fields = {
         "u": fs.Matern(fine, range=0.15, sigma=1, nu=nu),
@@ -98,7 +98,7 @@ def test_the_iterative_solver_matches_the_factor(fine, rng, monkeypatch, nu):
 
 
 def test_iterative_draws_are_joint_and_the_limits_are_explained(coarse, stations, monkeypatch):
-    monkeypatch.setattr(_iterative, "COARSEST", 20)
+    monkeypatch.setattr(multigrid, "COARSEST", 20)
     field = fs.Matern(coarse, range=0.5, sigma=1)
     options = {
         "coords": ("x", "y"),

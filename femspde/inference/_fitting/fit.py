@@ -4,6 +4,7 @@ import logging
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from femspde import _checks
 from femspde._errors import InputError, NumericalError
 from femspde._types import Array
 from femspde.fields import Parameter, to_free
+from femspde.inference._fitting import stochastic
 from femspde.inference._fitting.doubts import AT_BOUND, Doubt, find_doubts
 from femspde.inference._fitting.objective import Evaluation, Objective, observed_curvature
 from femspde.inference._fitting.optimise import TOLERANCE, Bounds, Convergence, maximise
@@ -51,13 +53,15 @@ class FitOptions:
 
 class Estimate(NamedTuple):
     """The objective, its maximum if any parameter is free, and how the search ended. `curvature`
-    is the observed one there, if it was needed."""
+    is the observed one there, if it was needed. A stochastic solver gives the average information
+    instead, and the covariance of the position's `monte_carlo` error."""
 
     objective: Objective
     point: Evaluation | None
     report: Convergence
     curvature: Array | None = None
     doubts: tuple[Doubt, ...] = ()
+    monte_carlo: Array | None = None
 
 
 def free_names(model: LatentModel, fixed: Iterable[str], free: Iterable[str]) -> tuple[str, ...]:
@@ -81,6 +85,9 @@ def estimate(
     if not options.names:
         return Estimate(objective, None, Convergence(True, 0, 1, 0.0, "nothing to estimate"))
     _require_enough_data(model, len(options.names))
+    system = assemblies.at(start, options.names).system
+    if system.probes and options.integrate:
+        raise InputError("integrate=True needs an exact solver, such as solver='auto'.")
     # Where the data suggest nothing, the search is centred on its start. Slopes stay at zero, so
     # that a suggested range or sigma is that at the data.
     own = [n for n, p in objective.parameters.items() if not _is_real(p)]
@@ -100,7 +107,8 @@ def estimate(
             _log.debug("%.8f at %s", point.value, point.laplace.params)
             return point
 
-        return _search(objective, evaluate, typical, bounds, options)
+        search = _stochastic_search if system.probes else _search
+        return search(objective, evaluate, typical, bounds, options)
 
 
 def _require_enough_data(model: LatentModel, count: int) -> None:
@@ -141,6 +149,30 @@ def _bounds(objective: Objective, start: Array, typical: Array) -> Bounds:
     return Bounds(lower, upper)
 
 
+def _above_floors(objective: Objective, bounds: Bounds) -> tuple[Array, Bounds, Array]:
+    """The start, the bounds with the noise's floors, and the slopes that lift those."""
+    start = np.minimum(objective.position(objective.params), bounds.upper)
+    floors, release_slopes = _noise_floors(objective)
+    floors = np.maximum(bounds.lower, np.minimum(floors, start))
+    return start, Bounds(floors, bounds.upper), release_slopes
+
+
+def _stochastic_search(
+    objective: Objective,
+    evaluate: Callable[[Array], Evaluation],
+    typical: Array,
+    bounds: Bounds,
+    options: FitOptions,
+) -> Estimate:
+    start, box, _ = _above_floors(objective, bounds)
+    first = partial(_first_point, objective, evaluate, start, typical)
+    point, report, curvature, covariance = stochastic.search(
+        objective, evaluate, first, box, options.max_iterations, options.tolerance
+    )
+    doubts = find_doubts(objective, point, report, typical, box)
+    return Estimate(objective, point, report, curvature, doubts, covariance)
+
+
 def _search(
     objective: Objective,
     evaluate: Callable[[Array], Evaluation],
@@ -150,10 +182,8 @@ def _search(
 ) -> Estimate:
     """Maximise above the noise's floor, and go below it only if the likelihood presses on it. Go
     on from wherever the end proves to be no maximum."""
-    start = np.minimum(objective.position(objective.params), bounds.upper)
-    floors, release_slopes = _noise_floors(objective)
-    floors = np.maximum(bounds.lower, np.minimum(floors, start))
-    box = Bounds(floors, bounds.upper)
+    start, box, release_slopes = _above_floors(objective, bounds)
+    floors = box.lower
     point = _first_point(objective, evaluate, start, typical)
     start = point.position
     iterations = 0
@@ -188,8 +218,7 @@ def _search(
             break
         paths = list(plateau_paths(objective, point, typical))
         if options.integrate or may_be_saddle(objective, start, point.position):
-            curvature = _curvature_or_none(objective, point)
-        if curvature is not None:
+            curvature = observed_curvature(objective, point.position)
             paths += saddle_paths(curvature)
         if (higher := higher_point(counted, point, paths, box, report.gain)) is None:
             break
@@ -211,13 +240,6 @@ def _idle(objective: Objective, position: Array, typical: Array) -> Array:
     fields = [set(names.values()) for names in objective.model.names.values()]
     idle = [name for names in fields if names & vanished for name in names]
     return np.isin(objective.names, idle) & ~sigmas
-
-
-def _curvature_or_none(objective: Objective, point: Evaluation) -> Array | None:
-    try:
-        return observed_curvature(objective, point.position)
-    except NumericalError:  # a search may end at the very edge of what can be evaluated
-        return None
 
 
 def _first_point(

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 
@@ -18,8 +19,9 @@ from femspde.fields import (
     log_jacobian_derivative,
     to_free,
 )
-from femspde.inference._laplace import Assemblies, Gradient, Laplace, guarded
+from femspde.inference._laplace import Assemblies, Gradient, Laplace, gradient_covariance, guarded
 from femspde.inference._priors import Normal, SciPyPrior
+from femspde.linalg import Effort
 
 VAGUE_SD = 2.5  # of the prior that stands in, on the unbounded scale, where one is needed
 FLAT_CURVATURE = 0.01  # that of a standard error of 10, from which the likelihood counts as flat
@@ -40,6 +42,7 @@ class Objective:
         parameters: Those in `names`, with their bounds narrowed to their priors' supports.
         vague: The centres of the normal priors on z that stand in for missing ones.
         warm: The latent vector from which the search for the mode starts.
+        probes: Those of a stochastic solver, if not its own number.
         latest_curvature: The last estimate that an `Evaluation` gave.
     """
 
@@ -54,6 +57,7 @@ class Objective:
         self.parameters = {name: self._narrowed(name) for name in names}
         self.vague: dict[str, float] = {}
         self.warm: Array | None = None
+        self.probes: int | None = None
         self.latest_curvature = np.zeros((len(names), len(names)))
         self.to_plain = np.eye(len(names))
         for name, means in self._centres.items():
@@ -151,7 +155,8 @@ class Objective:
         with guarded():
             params = self.values(position)
         assembly = self.assemblies.at(params, self.names)
-        return Evaluation(self, position, Laplace(assembly, params, self.method, self.warm))
+        effort = Effort(self.probes, strict=True)
+        return Evaluation(self, position, Laplace(assembly, params, self.method, self.warm, effort))
 
 
 def _inside(parameter: Parameter, value: float) -> float:
@@ -184,6 +189,14 @@ class Evaluation:
         of_prior = self._objective.prior_gradient(self.position)
         return self._by_values.values @ self._jacobian + of_prior
 
+    def gradient_covariance(self) -> Array:
+        """That of the gradient's Monte Carlo error, for a solver that has probes."""
+        laplace = self.laplace
+        by_values = gradient_covariance(
+            laplace.density, laplace.unconstrained, self._objective.names
+        )
+        return self._jacobian.T @ by_values @ self._jacobian
+
     def curvature(self) -> Array:
         """An estimate of minus the Hessian: the average information, and the priors' own."""
         objective = self._objective
@@ -202,9 +215,15 @@ def observed_curvature(objective: Objective, position: Array) -> Array:
     centre = objective(position)
     gradient = centre.gradient
     mode = centre.laplace.mode
-    steps = _HESSIAN_STEP / np.sqrt(np.maximum(np.abs(np.diag(centre.curvature())), 1))
+    curvature = centre.curvature().copy()
+    steps = _HESSIAN_STEP / np.sqrt(np.maximum(np.abs(np.diag(curvature)), 1))
     del centre  # frees its factor
-    falls = np.array([gradient - objective(position + step).gradient for step in np.diag(steps)])
+    for k, step in enumerate(np.diag(steps)):
+        # At the edge of what can be evaluated, the other side or the estimate has to serve.
+        for sign in (1, -1):
+            with suppress(NumericalError):
+                fall = gradient - objective(position + sign * step).gradient
+                curvature[k] = fall / (sign * steps[k])
+                break
     objective.warm = mode
-    curvature = falls / steps[:, None]
     return (curvature + curvature.T) / 2

@@ -110,14 +110,14 @@ def maximise(
     while True:
         curvature = _with_secants(information / 4.0 ** max(timid_steps - _PATIENCE, 0), secants)
         room = Bounds(bounds.lower - point.position, bounds.upper - point.position)
-        unit_step, remaining_gain = _best_step(gradient, curvature, 1.0, room)
+        unit_step, remaining_gain = best_step(gradient, curvature, 1.0, room)
         on_ridge = np.linalg.norm(unit_step) > _RIDGE_STEP
         if 0 <= remaining_gain < max(tolerance, _NEGLIGIBLE * on_ridge):
             return ending(True, "converged")
         if iterations >= max_iterations:
             return ending(False, f"stopped after max_iterations = {max_iterations}")
 
-        step, predicted_gain = _best_step(gradient, curvature, radius, room)
+        step, predicted_gain = best_step(gradient, curvature, radius, room)
         step_length = float(np.linalg.norm(step))
         actual_gain = -np.inf
         if predicted_gain > 0:
@@ -202,7 +202,7 @@ def _with_secants(curvature: Array, secants: list[_Secant]) -> Array:
     return curvature
 
 
-def _best_step(
+def best_step(
     gradient: Array, curvature: Array, radius: float, room: Bounds
 ) -> tuple[Array, float]:
     """The best step of the quadratic model within the radius and the room, and its gain."""

@@ -1,5 +1,6 @@
 """What is known of a model's parameters: their values and, after a fit, their uncertainty."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -36,6 +37,7 @@ class ParameterPosterior:
     The `objective`'s params are the estimates, or the mode if there are points. `shown` names the
     parameters that users see: all but those that are held at their defaults. `found` are the
     doubts of a fit made in this process, and `unsettled` the parameters that get no interval.
+    `monte_carlo` is the covariance of the error that a stochastic solver leaves in the position.
     """
 
     objective: Objective
@@ -45,6 +47,7 @@ class ParameterPosterior:
     points: IntegrationPoints | None = None
     found: list[Doubt] = field(default_factory=list)
     unsettled: tuple[str, ...] = ()
+    monte_carlo: Array | None = None
 
     @cached_property
     def _position(self) -> Array:
@@ -87,6 +90,8 @@ class ParameterPosterior:
         """Where the curvature is negative and the likelihood does rise, not just its rounding."""
         objective = self.objective
         if self.points is not None or not objective.names or self.unsettled:
+            return None
+        if self.monte_carlo is not None:  # the average information cannot show one
             return None
         if self.convergence is not None and not self.convergence.converged:
             return None
@@ -135,11 +140,23 @@ class ParameterPosterior:
             free = name in self.objective.names
             with np.errstate(over="ignore"):  # a value far from its covariates may be that unsure
                 rows[name] = [value, *(self._spread(name, tails) if free else [0.0, value, value])]
-        for name, (value, sd) in self._derived().items():
+        for name, (value, sd) in self._derived(lambda: self._covariance).items():
             lower, upper = value + sd * ndtri(tails)
             rows[name] = [value, sd, max(lower, 1.0) if ".ratio" in name else lower, upper]
         columns = ["estimate", "sd", "lower", "upper"]
-        return pd.DataFrame(list(rows.values()), list(rows), columns, float)
+        table = pd.DataFrame(list(rows.values()), list(rows), columns, float)
+        return table if self.monte_carlo is None else table.assign(mc_error=self._errors())
+
+    def _errors(self) -> pd.Series:
+        """The Monte Carlo standard errors of the estimates, and of what is derived from them."""
+        assert self.monte_carlo is not None
+        objective = self.objective
+        slopes = objective.jacobian(self._position)
+        own = np.sqrt(np.diag(slopes @ self.monte_carlo @ slopes.T))
+        errors = dict.fromkeys(self.shown, 0.0) | dict(zip(objective.names, own, strict=True))
+        plain = objective.to_plain @ self.monte_carlo @ objective.to_plain.T
+        derived = self._derived(lambda: (plain, np.ones(len(plain), bool)))
+        return pd.Series(errors | {name: error for name, (_, error) in derived.items()})
 
     def _spread(self, name: str, tails: Array) -> list[float]:
         """A free parameter's sd, and its quantiles at the two tails."""
@@ -157,8 +174,9 @@ class ParameterPosterior:
         sd = np.sqrt(covariance[k, k])
         return [float(sd * jacobian(parameter, z)), *from_free(parameter, z + sd * ndtri(tails))]
 
-    def _derived(self) -> dict[str, tuple[float, float]]:
-        """Ratios and angles of anisotropy, with sds by the delta method."""
+    def _derived(self, spread: Callable[[], tuple[Array, Array]]) -> dict[str, tuple[float, float]]:
+        """Ratios and angles of anisotropy, with sds by the delta method. `spread` gives the likes
+        of `_covariance`."""
         objective = self.objective
         model = objective.model
 
@@ -175,7 +193,7 @@ class ParameterPosterior:
         position = objective.plain(objective.position(self.values))
         steps = _DELTA_STEP * np.eye(len(position))
         moved = [derive(objective.plain_values(position + step)) for step in steps]
-        covariance, known = self._covariance
+        covariance, known = spread()
         found = {}
         for name, value in centre.items():
             gradient = np.array([values[name] - value for values in moved]) / _DELTA_STEP
@@ -232,7 +250,8 @@ def infer(
     executor: Executor | None = None,
 ) -> tuple[ParameterPosterior, Laplace]:
     """Find the best parameters and, if asked, integrate about them; with `Laplace` there."""
-    objective, best, convergence, curvature, doubts = estimate(assemblies, start, options, progress)
+    found = estimate(assemblies, start, options, progress)
+    objective, best, convergence, curvature, doubts, monte_carlo = found
     shown = [
         name
         for name, parameter in assemblies.model.parameters.items()
@@ -245,11 +264,12 @@ def infer(
     if curvature is not None:
         posterior.curvature = curvature
     posterior.found = list(doubts)
+    posterior.monte_carlo = monte_carlo
     if options.integrate:
         posterior.points, more = integrate(
             objective, best.position, best.value, posterior.curvature, executor, progress
         )
         posterior.found += more
-    posterior.unsettled = tuple(name for found in doubts for name in found.unsettled)
+    posterior.unsettled = tuple(name for each in doubts for name in each.unsettled)
     posterior.convergence = replace(convergence, doubts=tuple(map(str, posterior.found)))
     return posterior, best.laplace

@@ -9,10 +9,11 @@ from scipy.linalg import null_space
 
 from femspde._errors import InputError
 from femspde._types import Array, Params, Sparse
-from femspde.fields import AtSites, Block
+from femspde.fields import AtSites, Block, EstimatedPrecision, PrecisionFactor
 from femspde.inference._latent import LatentModel, LinearPredictor
 from femspde.linalg import (
     AT_SITES,
+    Effort,
     Gram,
     KroneckerSum,
     System,
@@ -119,11 +120,35 @@ class Assembly:
         option = AT_SITES if self.at_sites else self.model.solver
         return analyse(layouts, self.predictor.unloaded_design, option)
 
+    @cached_property
+    def _prior_systems(self) -> dict[str, System]:
+        """Those of the blocks whose log det Q is estimated too, where log det P is."""
+        return {
+            name: analyse([b.layout], sparse.csr_array((0, b.layout.size)), self.model.solver)
+            for name, b in self.blocks.items()
+            if b.needs_dense_modes and self.system.probes
+        }
+
+    def prior_factor(self, name: str, params: Params, effort: Effort) -> PrecisionFactor:
+        local = self.model.local(name, params)
+        if name not in self._prior_systems:
+            return self.solved[name].factor(local)
+        system = self._prior_systems[name].with_effort(
+            Effort(effort.probes or self.system.probes, True)
+        )
+        return EstimatedPrecision(self.blocks[name], local, system)
+
     def require_solvable(self) -> None:
+        system = self.system
         plain = self.quadratic and self.blocks and not self.constraints
-        if not plain and not self.system.has_logdet:
+        if not plain and not system.has_logdet:
             raise InputError(
-                f"The {self.system.name} solver needs a field, Gaussian noise and no constraints."
+                f"The {system.name} solver needs a field, Gaussian noise and no constraints."
+            )
+        if system.probes and not self.quadratic:
+            raise InputError(
+                f"The {system.name} solver needs Gaussian noise. For other families, solver='auto' "
+                "takes any mesh with a separable field at up to about a thousand sites."
             )
 
     @property

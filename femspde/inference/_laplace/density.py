@@ -13,9 +13,10 @@ from femspde._errors import NumericalError
 from femspde._types import Array, Params
 from femspde.inference._families import Likelihood
 from femspde.inference._laplace.assembly import Assembly
-from femspde.linalg import Constrained, Factor, KroneckerSum, serial_numpy
+from femspde.linalg import Constrained, Effort, Factor, KroneckerSum, System, serial_numpy
 
 LOG_2PI = np.log(2 * np.pi)
+USUAL = Effort()
 
 
 @contextmanager
@@ -59,16 +60,14 @@ class JointDensity:
     x is (n_latent,), η = offset + design · x is (n_rows,), and `factors` are those of each Qᵢ.
     """
 
-    def __init__(self, assembly: Assembly, params: Params) -> None:
+    def __init__(self, assembly: Assembly, params: Params, effort: Effort = USUAL) -> None:
         self.assembly = assembly
+        self._effort = effort
         self.predictor = assembly.predictor
         self.params = params
         model = assembly.model
         with guarded():
-            self.factors = {
-                name: block.factor(model.local(name, params))
-                for name, block in assembly.solved.items()
-            }
+            self.factors = {n: assembly.prior_factor(n, params, effort) for n in assembly.blocks}
             self.design = self.predictor.design(params)
         self.responses = {
             prefix: ResponseRows(
@@ -139,6 +138,10 @@ class JointDensity:
     # P = Q + AᵀWA
 
     @property
+    def system(self) -> System:
+        return self.assembly.system.with_effort(self._effort)
+
+    @property
     def _precisions(self) -> list[KroneckerSum]:
         of_blocks = [replace(q.definite, forcing=q.forcing) for q in self.factors.values()]
         return of_blocks + self.assembly.coefficient_precisions
@@ -147,7 +150,7 @@ class JointDensity:
         """The factors of P, for the diagonal `weights` of W."""
         assembly = self.assembly
         assembly.require_solvable()
-        factor = assembly.system.factorise(self._precisions, assembly.gram(self.design, weights))
+        factor = self.system.factorise(self._precisions, assembly.gram(self.design, weights))
         if not assembly.constraints:
             return Factors(factor, factor)
         exact = assembly.constraints

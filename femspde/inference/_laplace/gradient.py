@@ -13,6 +13,7 @@ from functools import partial
 import numpy as np
 from scipy import sparse
 
+from femspde._errors import InputError
 from femspde._types import Array, Params, Sparse
 from femspde.fields import derivative
 from femspde.inference._laplace.density import ResponseRows
@@ -39,6 +40,11 @@ class Gradient:
     def _compute(self) -> None:
         laplace = self._laplace
         loadings = {key: name for key, name in self._model.loadings.items() if name in self._column}
+        if loadings and laplace.assembly.system.probes:
+            raise InputError(
+                f"The iterative solver cannot estimate {', '.join(loadings.values())}. Hold it "
+                "fixed, or use solver='auto'."
+            )
         d_designs = [laplace.predictor.design_derivative(*key) for key in loadings]
         traces, self._variances, covariances = self._from_inverse(d_designs)
 
@@ -153,5 +159,5 @@ class Gradient:
             # V⁻¹ = W − WAΣAᵀW
             weighted = u * self._weights[:, None]
             projected = laplace.design.T @ weighted
-            average = (u.T @ weighted - projected.T @ laplace.factor.solve(projected)) / 2
+            average = laplace.factor.unexplained(u.T @ weighted, projected) / 2
         return average + np.diag(self._own_information)

@@ -14,9 +14,10 @@ import numpy as np
 
 from femspde._types import Array, Params
 from femspde.inference._laplace.assembly import Assembly
-from femspde.inference._laplace.density import LOG_2PI, JointDensity, guarded, require_finite
+from femspde.inference._laplace.density import LOG_2PI, USUAL, JointDensity, guarded, require_finite
+from femspde.inference._laplace.monte_carlo import Estimated, standard_error
 from femspde.inference._laplace.newton import find_mode
-from femspde.linalg import Constrained
+from femspde.linalg import Constrained, Effort
 
 
 class Laplace:
@@ -27,19 +28,26 @@ class Laplace:
     """
 
     def __init__(
-        self, assembly: Assembly, params: Params, method: str, start: Array | None = None
+        self,
+        assembly: Assembly,
+        params: Params,
+        method: str,
+        start: Array | None = None,
+        effort: Effort = USUAL,
     ) -> None:
         self.assembly = assembly
         self.predictor = assembly.predictor
         self.params = params
         self.method = method
-        self.density = JointDensity(assembly, params)
+        self.density = JointDensity(assembly, params, effort)
         self.design = self.density.design
         with guarded():
             if assembly.quadratic:  # one Newton step from zero is exact
                 first, second, _ = self.density.derivatives(self.predictor.offset)
                 factors = self.density.factorise(-second)
-                self.mode = factors.constrained.solve(self.design.T @ first)
+                self.mode = factors.constrained.solve_from(
+                    self.design.T @ first, assembly.as_start(start)
+                )
             else:
                 self.mode, factors = find_mode(self.density, start)
             self.eta = self.density.eta(self.mode)
@@ -63,7 +71,14 @@ class Laplace:
                 p_logdet += self.assembly.flat_rows.shape[0] * LOG_2PI
             energy = self.mode @ density.q_times(self.mode)
             at_mode = density.log_likelihood(self.eta)
-            return require_finite(at_mode + (density.q_logdet() - p_logdet - energy) / 2)
+            value = require_finite(at_mode + (density.q_logdet() - p_logdet - energy) / 2)
+        return Estimated(value, self.likelihood_error) if self.assembly.system.probes else value
+
+    @property
+    def likelihood_error(self) -> float:
+        """The Monte Carlo standard error, for a solver that has probes."""
+        of_q = sum(factor.logdets for factor in self.density.factors.values())
+        return float(standard_error(np.asarray(of_q - self.unconstrained.logdets))) / 2
 
     @cached_property
     def row_variances(self) -> Array:

@@ -17,7 +17,7 @@ from femspde.inference._latent import ObservationModel
 from femspde.inference._prediction.mixture import Mixture
 from femspde.inference._prediction.predictive import Predictive
 from femspde.inference._prediction.unresolved import Unresolved
-from femspde.linalg import serial_numpy
+from femspde.linalg import Effort, serial_numpy
 
 # Chunks (B, offset) of the rows offset + B x, for the whole x of one component.
 RowsOf: TypeAlias = Callable[[Laplace], Iterable[tuple[Sparse, Array | float]]]
@@ -84,7 +84,8 @@ class LatentPosterior:
     def _approximate(self, params: dict[str, float], assemblies: Assemblies) -> Laplace:
         objective = self.parameters.objective
         assembly = assemblies.at(params, objective.names)
-        return Laplace(assembly, params, objective.method, objective.warm)
+        warm = None if assembly.quadratic else objective.warm  # as when the fit is opened again
+        return Laplace(assembly, params, objective.method, warm, Effort(objective.probes))
 
     def component(self, k: int, longer: Assemblies | None = None, *, latent: bool) -> Laplace:
         """The k-th, in the model itself or in one that was continued to further times or levels.

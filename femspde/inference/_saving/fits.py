@@ -43,6 +43,9 @@ def write_fit(posterior: LatentPosterior, path: FilePath) -> None:
         "local_scales": [name for name, scales in _scales(posterior.model).items() if scales.local],
         "correct_mean": posterior.correct_mean,
         "automatic": posterior.automatic,
+        "probes": parameters.objective.probes,
+        "monte_carlo": parameters.monte_carlo,
+        "information": None if parameters.monte_carlo is None else parameters.curvature,
         # A heavy-tailed family can have several modes; this is the one that was found.
         "mode": None if central.assembly.quadratic else central.mode,
     }
@@ -73,6 +76,10 @@ def read_fit(
             objective, options, list(content["shown"]), content["convergence"], content["design"]
         )
         parameters.unsettled = content.get("unsettled", ())
+        objective.probes = content.get("probes")
+        if (monte_carlo := content.get("monte_carlo")) is not None:
+            parameters.monte_carlo = monte_carlo
+            parameters.curvature = content["information"]
         automatic = content.get("automatic", False)
         posterior = LatentPosterior(parameters, None, content["correct_mean"], automatic)
         return content["model"], posterior

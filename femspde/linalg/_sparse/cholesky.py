@@ -160,12 +160,48 @@ class SparseFactor(Factor):
         variances[left] = super().variance(rows[left])
         return variances
 
+    def matrix(self) -> Sparse:
+        return _symmetric(self._analysis.lower, self._values)
+
+    def bare(self) -> "BareFactor":
+        return BareFactor(self._analysis, self._values, self._numeric.lower(), self.logdet)
+
     def _extended(self, rows: Sparse) -> "SparseFactor":
         """The same matrix, factorised on a pattern that also holds the pairs in these rows."""
         matrix = self._analysis.lower.matrix(self._values)
         pairs = structure(rows)
         lower = Pattern.union([matrix, pairs.T @ pairs]).lower()
         return Cholesky(lower).factorise(lower.lay(matrix))
+
+
+class BareFactor:
+    """A copy of L that holds nothing of its backend, and keeps no inverse: for one of many.
+
+    `lower` is L in compressed columns, whose column k is unknown `order[k]`.
+    """
+
+    def __init__(self, analysis: Cholesky, values: Array, lower: Sparse, logdet: float) -> None:
+        self._analysis = analysis
+        self._values = values
+        self._triangle = lower
+        lower.sort_indices()
+        self.lower = (lower.indptr, lower.indices, lower.data)
+        self.order = analysis.plan[0].order
+        self.logdet = logdet
+
+    def matrix(self) -> Sparse:
+        return _symmetric(self._analysis.lower, self._values)
+
+    def inverse_values(self) -> Array:
+        from femspde.linalg._sparse.takahashi import selected_inverse
+
+        panels = selected_inverse(self._analysis.plan[0].supernodes, self._triangle)
+        return panels[self._analysis.panel_positions]
+
+
+def _symmetric(lower: Pattern, values: Array) -> Sparse:
+    half = lower.matrix(np.where(lower.rows == lower.columns, values / 2, values))
+    return sparse.csr_array(half + half.T)
 
 
 def factorise(matrix: Sparse) -> SparseFactor:

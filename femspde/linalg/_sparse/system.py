@@ -53,6 +53,18 @@ class SparseSystem(System[Array, SparseFactor]):
             self._positions.append(self._lower.lower_positions(rows + start, columns + start))
             start += layout.size
 
+    @property
+    def entries(self) -> int:
+        """In P's lower triangle."""
+        return self._lower.nnz
+
+    @property
+    def factor_entries(self) -> int:
+        return self._cholesky.plan[0].nnz
+
+    def positions(self, rows: Array, columns: Array) -> Array:
+        return self._lower.lower_positions(rows, columns)
+
     def gram(self, design: Sparse, weights: Array) -> Array:
         from femspde.linalg._entries import weighted_gram
 
@@ -69,8 +81,10 @@ class SparseSystem(System[Array, SparseFactor]):
         values += gram
         return self._cholesky.factorise(values)
 
-    def traces_and_variances(self, factor: SparseFactor, rows: Sparse) -> tuple[list[Array], Array]:
-        inverse = factor.inverse_values()
+    def traces(self, inverse: Array) -> list[Array]:
+        """Those of `traces_and_variances`, from Σ on P's lower pattern."""
         pairs = zip(self._layouts, self._positions, strict=True)
-        traces = [layout.weights.T @ inverse[positions] for layout, positions in pairs]
-        return traces, factor.variance(rows)
+        return [layout.weights.T @ inverse[positions] for layout, positions in pairs]
+
+    def traces_and_variances(self, factor: SparseFactor, rows: Sparse) -> tuple[list[Array], Array]:
+        return self.traces(factor.inverse_values()), factor.variance(rows)

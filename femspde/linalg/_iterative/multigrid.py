@@ -1,6 +1,5 @@
 """Kriging with no factor: conjugate gradients, preconditioned by algebraic multigrid."""
 
-import logging
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -8,59 +7,19 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from femspde import _checks
-from femspde._errors import InputError, NumericalError
+from femspde._errors import InputError
 from femspde._optional import require
 from femspde._types import Array, Sparse
 from femspde.linalg._chebyshev import spectral_bound
 from femspde.linalg._factor import Factor
+from femspde.linalg._iterative.conjugate import Problem, Run, lanes_of
+from femspde.linalg._iterative.options import Iterative
 from femspde.linalg._kronecker import KroneckerSum, Layout
 from femspde.linalg._protocols import System
 from femspde.linalg._sparse import factorise
 
-_log = logging.getLogger("femspde")
 COARSEST = 100_000  # unknowns that are left to a Cholesky factor
 _SMOOTHING_STEPS = 3
-_BLOCK = 8  # right-hand sides that share each pass over the matrix
-_TINY = 1e-300  # a divisor in place of zero, for a column that has already converged
-
-
-@dataclass(frozen=True)
-class Iterative:
-    """A `solver` for Gaussian models too large to factorise.
-
-    It gives means, draws and Monte Carlo sds at given parameters, but no likelihood. It needs
-    pyamg, the extra `multigrid`.
-
-    Args:
-        draws: Conditional draws behind the sds, whose relative error is 1/√(2 · draws).
-        tolerance: The error of each solve, relative to its solution, in the energy norm.
-        rng: The seed of those draws.
-        max_iterations: Steps of conjugate gradients after which a solve raises an error.
-
-    Examples:
-        >>> import femspde as fs
-        >>> mesh = fs.grid_mesh(range(11), range(11), margin=6)
-        >>> data = {"x": [2, 5, 8], "y": [3, 7, 4], "z": [1.0, 2.0, 0.5]}
-        >>> field = fs.Matern(mesh, range=6, sigma=1)
-        >>> model = fs.Model(
-        ...     "z ~ 1", data, coords=("x", "y"), fields=field, family=fs.Gaussian(sd=0.1),
-        ...     solver=fs.Iterative(draws=20),
-        ... )
-        >>> model.condition().predict(data)["mean"].round().tolist()[:2]
-        [1.0, 2.0]
-    """
-
-    draws: int = 50
-    tolerance: float = 1e-6
-    rng: int = 0
-    max_iterations: int = 1000
-
-    def __post_init__(self) -> None:
-        _checks.count("draws", self.draws, least=2)
-        _checks.probability("tolerance", self.tolerance)
-        _checks.count("rng", self.rng, least=0)
-        _checks.count("max_iterations", self.max_iterations)
 
 
 class _Level:
@@ -118,7 +77,7 @@ class _Level:
         return x
 
 
-class IterativeFactor(Factor):
+class MultigridFactor(Factor):
     """Stands in for a factor of P, (size, size): it solves by iteration, and estimates variances.
 
     `graph` joins the neighbours among the fields' unknowns, which come before the fixed effects.
@@ -144,8 +103,8 @@ class IterativeFactor(Factor):
     @property
     def logdet(self) -> float:  # type: ignore[override]
         raise InputError(
-            "The iterative solver has no likelihood. Fit on a coarser mesh or on part of the "
-            "region, and pass those parameters to condition."
+            "The iterative solver has no likelihood without a field in time. Fit on a coarser mesh "
+            "or on part of the region, and pass those parameters to condition."
         )
 
     def _precondition(self, residual: Array) -> Array:
@@ -153,53 +112,22 @@ class IterativeFactor(Factor):
         of_fixed = self._fixed_inverse @ residual[self._fixed]
         return np.vstack([of_fields, of_fixed])
 
-    def _conjugate_gradients(self, rhs: Array) -> Array:
-        """P⁻¹rhs, for all columns at once. With the preconditioner M and the energy e = rᵀMr,
-
-            α = e / dᵀPd,    x += α d,    r −= α Pd,    d = Mr + (e / previous e) d
-
-        (Hestenes and Stiefel 1952, "Methods of conjugate gradients for solving linear systems").
-        """
-        x = np.zeros(rhs.shape)
-        residual = np.array(rhs, order="C")
-        direction = self._precondition(residual)
-        energy = first = np.einsum("ij,ij->j", residual, direction)
-        for iteration in range(self._options.max_iterations):
-            if np.all(energy <= self._options.tolerance**2 * first):
-                _log.info("Conjugate gradients took %d iterations", iteration)
-                return x
-            image = self._matrix @ direction
-            curvature = np.einsum("ij,ij->j", direction, image)
-            length = energy / np.maximum(curvature, _TINY)
-            x += length * direction
-            residual -= length * image
-            guess = self._precondition(residual)
-            previous = energy
-            energy = np.einsum("ij,ij->j", residual, guess)
-            direction *= energy / np.maximum(previous, _TINY)
-            direction += guess
-        raise NumericalError(
-            f"Conjugate gradients did not converge in {self._options.max_iterations} iterations. "
-            "A smooth field or a very small noise slows them; raise max_iterations or the "
-            "tolerance."
-        )
-
     def solve(self, rhs: Array) -> Array:
         columns = rhs.reshape(self.size, -1)
-        blocks = [
-            self._conjugate_gradients(columns[:, k : k + _BLOCK])
-            for k in range(0, columns.shape[1], _BLOCK)
-        ]
-        return np.hstack([columns[:, :0], *blocks]).reshape(rhs.shape)
+        problem = Problem(self._matrix.dot, self._precondition, self._options.max_iterations)
+        share = self._options.tolerance**2
+        x = np.empty(columns.shape)
+        for some in lanes_of(columns.shape[1]):
+            x[:, some] = Run(problem, columns[:, some], lambda first, _: share * first).x
+        return x.reshape(rhs.shape)
 
     def colour(self, white: Array) -> Array:
         raise NotImplementedError("draws come from sample")
 
     def sample(self, size: int, rng: np.random.Generator) -> Array:
         draws = np.empty((size, self.size))
-        for start in range(0, size, _BLOCK):
-            forcing = self._perturb(min(_BLOCK, size - start), rng)
-            draws[start : start + _BLOCK] = self.solve(forcing).T
+        for some in lanes_of(size):
+            draws[some] = self.solve(self._perturb(some.stop - some.start, rng)).T
         return draws
 
     @cached_property
@@ -225,7 +153,7 @@ class WeightedRows:
         return WeightedRows(design, np.concatenate([self.weights, other.weights]))
 
 
-class IterativeSystem(System[WeightedRows, IterativeFactor]):
+class MultigridSystem(System[WeightedRows, MultigridFactor]):
     """P as one sparse matrix, with multigrid on the fields and a dense inverse on the rest.
 
     If b ~ N(0, P) then P⁻¹b ~ N(0, Σ), and such a b is a sum of independent draws from N(0, Qᵢ)
@@ -243,7 +171,7 @@ class IterativeSystem(System[WeightedRows, IterativeFactor]):
     def gram(self, design: Sparse, weights: Array) -> WeightedRows:
         return WeightedRows(design, weights)
 
-    def factorise(self, precisions: Sequence[KroneckerSum], gram: WeightedRows) -> IterativeFactor:
+    def factorise(self, precisions: Sequence[KroneckerSum], gram: WeightedRows) -> MultigridFactor:
         design = gram.design
         weighted = sparse.diags_array(gram.weights) @ design
         matrix = _block_diagonal(precisions) + sparse.csr_array(design.T) @ weighted
@@ -256,7 +184,7 @@ class IterativeSystem(System[WeightedRows, IterativeFactor]):
             noise = rng.standard_normal((len(gram.weights), size))
             return of_blocks + design.T @ (np.sqrt(gram.weights)[:, None] * noise)
 
-        return IterativeFactor(matrix, graph, self._options, perturb)
+        return MultigridFactor(matrix, graph, self._options, perturb)
 
 
 def _block_diagonal(precisions: Sequence[KroneckerSum]) -> Sparse:
