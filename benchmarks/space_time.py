@@ -13,40 +13,54 @@ NODES, STATIONS, DAYS = 1251, 13_567, 365
 FORMULA = "z ~ elevation + north + north2 + (north + north2):(cos + sin)"
 
 
+# The paper's estimates for model A, but for a range in time that suits all four.
+TRUTH = {
+    "u.range_space": 1400.0,
+    "u.range_time": 7.0,
+    "u.sigma": 2.7,
+    "v.range": 5400.0,
+    "v.sigma": 8.0,
+    "noise.sigma": 2.0,
+}
+MISSING = 0.03
+
+
 def paper_model(
     order: str,
     days: int = DAYS,
     *,
-    missing: float = 0.03,
+    nodes: int = NODES,
     seasonal: bool = False,
-    solver: str = "auto",
+    solver: str | fs.Iterative = "auto",
 ) -> fs.Model:
-    rng, mesh = np.random.default_rng(0), even_sphere(NODES)
+    """With `seasonal` it is the paper's predictor (26). Its fields have no values to start from."""
+    rng, mesh = np.random.default_rng(0), even_sphere(nodes)
     north = rng.uniform(-1, 1, STATIONS)
     sites = {"lon": rng.uniform(-180, 180, STATIONS), "lat": np.degrees(np.arcsin(north))}
     sites |= {"elevation": rng.exponential(0.5, STATIONS), "north": north, "north2": north**2}
-    field = fs.DEMF(mesh, range(days), order=order, range_space=1400, range_time=7, sigma=2.7)
-    weather = field.sample(rng=rng)[0] @ mesh.projector(np.c_[sites["lon"], sites["lat"]]).T
-    table = pd.DataFrame({name: np.tile(values, days) for name, values in sites.items()})
-    table["day"] = np.repeat(np.arange(days), STATIONS)
-    table["cos"], table["sin"] = (f(2 * np.pi * table.day / 365) for f in (np.cos, np.sin))
-    trend = 27 - 4.7 * table.elevation - 30 * table.north2 - 12 * table.north * table.cos
-    table["z"] = (trend + weather.ravel() + rng.normal(0, 2, len(table))).mask(
-        rng.random(len(table)) < missing
-    )
+    at_sites = mesh.projector(np.c_[sites["lon"], sites["lat"]]).T
+    of_u, of_v = ({k[2:]: x for k, x in TRUTH.items() if k[0] == name} for name in "uv")
+    field = fs.DEMF(mesh, range(days), order=order)
+    signal = field.with_params(**of_u).sample(rng=rng)[0] @ at_sites
+    angles = 2 * np.pi * np.arange(days) / 365
+    seasons = np.c_[np.ones(days), np.cos(angles), np.sin(angles)]
     fields = {"u": field}
     if seasonal:
-        slow = fs.Matern(mesh, range=5400, sigma=8)
+        slow = fs.Matern(mesh)
+        signal += seasons @ slow.with_params(**of_v).sample(3, rng=rng) @ at_sites
         fields |= {"v": slow, **{f"v_{b}": fs.Term(slow, by=b, share="v") for b in ("cos", "sin")}}
-    return fs.Model(
-        FORMULA,
-        table,
-        coords=("lon", "lat"),
-        time="day",
-        fields=fields,
-        family=fs.Gaussian(2.0),
-        solver=solver,
-    )
+    table = pd.DataFrame({name: np.tile(values, days) for name, values in sites.items()})
+    table["day"] = np.repeat(np.arange(days), STATIONS)
+    table["cos"], table["sin"] = seasons[table.day, 1:].T
+    trend = 27 - 4.7 * table.elevation - 30 * table.north2 - 12 * table.north * table.cos
+    table["z"] = trend + signal.ravel() + rng.normal(0, TRUTH["noise.sigma"], len(table))
+    table["z"] = table.z.mask(rng.random(len(table)) < MISSING)
+    where = {"coords": ("lon", "lat"), "time": "day"}
+    return fs.Model(FORMULA, table, fields=fields, solver=solver, **where)
+
+
+def truth_of(model: fs.Model) -> dict[str, float]:
+    return {name: value for name, value in TRUTH.items() if name in model.params}
 
 
 def unit() -> float:
@@ -59,8 +73,9 @@ def unit() -> float:
 
 def likelihood(order: str, days: int, seasonal: bool) -> dict:
     model = paper_model(order, days, seasonal=seasonal)
-    first = timed(model.log_likelihood)[0]
-    seconds = first if seasonal else timed(lambda: model.log_likelihood({"u.sigma": 3}))[0]
+    truth = truth_of(model)
+    first = timed(lambda: model.log_likelihood(truth))[0]
+    seconds = first if seasonal else timed(lambda: model.log_likelihood(truth | {"u.sigma": 3}))[0]
     work = f"Log-likelihood, {days} days" + ", three spatial fields, set-up included" * seasonal
     return {
         "Model": order,
@@ -73,7 +88,7 @@ def likelihood(order: str, days: int, seasonal: bool) -> dict:
 
 def all_sds(order: str) -> dict:
     model = paper_model(order)
-    seconds, table = timed(lambda: model.condition().field("u"))
+    seconds, table = timed(lambda: model.condition(truth_of(model)).field("u"))
     assert len(table) == NODES * DAYS
     return {
         "Model": order,
