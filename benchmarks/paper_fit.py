@@ -24,7 +24,9 @@ def fit(order: str, nodes: int) -> dict:
         "Seconds": seconds,
         "In T": seconds / unit(),
         "Peak GB": peak_gb(),
-        "Worst error, in sds": ((table.estimate - list(map(TRUTH.get, table.index))) / table.sd).abs().max(),
+        "Worst error, in sds": ((table.estimate - list(map(TRUTH.get, table.index))) / table.sd)
+        .abs()
+        .max(),
         "Worst Monte Carlo error, in sds": (table.mc_error / table.sd).max(),
     }
 

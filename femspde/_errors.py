@@ -26,7 +26,7 @@ class ConvergenceWarning(UserWarning):
 
 
 class BackendWarning(UserWarning):
-    """CHOLMOD is not available, and the slower SuperLU stands in."""
+    """The work will be far slower than it need be: without CHOLMOD, or by an exact solver."""
 
 
 def warn(message: str, category: type[Warning]) -> None:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 import zipfile
 from argparse import Namespace
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -13,93 +13,32 @@ import pandas as pd
 
 from femspde import _checks, _limits, inference, plot
 from femspde._errors import InputError
-from femspde._types import Array, Shape
+from femspde._types import Array, Column, Shape
 from femspde.cli import _outputs
-from femspde.cli._inputs import Source, by_lines, identifier, known_crs, note, read_boundary
+from femspde.cli._inputs import Source, identifier, known_crs, note, read_boundary
+from femspde.cli._stations import Stations
 from femspde.fields import Matern
 from femspde.inference import (
     Mapper,
     ObservationModel,
     Posterior,
     Raster,
+    by_horizon,
     data_bounds,
-    fit_automatically,
     latent_posterior_of,
     regional_margin,
 )
 from femspde.io._grids import GRID_SUFFIXES, with_samplers
+from femspde.io._reading import loose
 from femspde.io._writing import TABLE_SUFFIXES
 from femspde.mesh import Mesh, _crs, _regions, plane_mesh, sphere_mesh
 from femspde.plot._maps import point_maps, raster_maps
 
-FAMILIES = {
-    "gaussian": inference.Gaussian,
-    "student": inference.StudentT,
-    "poisson": inference.Poisson,
-    "negative-binomial": inference.NegativeBinomial,
-    "bernoulli": inference.Bernoulli,
-    "gamma": inference.Gamma,
-    "tweedie": inference.Tweedie,
-}
 _COVER_POINTS = 9  # along each side of a grid, that a mesh is made to cover
 _MOST_DRAWS = 10**6
 _ONE_CHUNK = 2**62  # cells; a joint draw cannot be made in parts
 
 _Targets = tuple[Source, pd.DataFrame]  # a file, and its rows as the model takes them
-
-
-class _Stations:
-    """The stations' file as a table for a model."""
-
-    def __init__(self, options: Namespace) -> None:
-        self.options = options
-        self.source = Source(options.stations, options, first=True, dates=[options.time])
-        points, self.lonlat, self.crs = self.source.stations()
-        self.data = points.rename(columns=lambda name: identifier(str(name)))
-        self.coords = tuple(self.data.columns)
-        self.time = options.time and identifier(options.time)
-        self.value = identifier(options.value)
-        self.covariates = [identifier(name) for name in options.covariates]
-        if self.value in (*self.coords, *self.covariates, self.time):
-            raise InputError(
-                f"--value {options.value} is also a coordinate, a covariate or the time."
-            )
-        self.data[self.value] = self.source.column(options.value, numeric=True)
-        for name in options.covariates:
-            self.data[identifier(name)] = self.source.column(name)
-        if self.time:
-            self.data[self.time] = self.source.column(options.time, numeric=False)
-            if options.nu is not None:
-                raise InputError(
-                    "--nu is for spatial models; with --time, --order sets the smoothness."
-                )
-
-    def boundary(self) -> Shape | None:
-        path = getattr(self.options, "boundary", None)
-        return path and read_boundary(path, self.options, self.coords, self.lonlat, self.crs)
-
-    def fit(self, covered: list[Array]) -> Posterior:
-        """Fit on a mesh that also covers these sets of points."""
-        options = self.options
-        try:
-            posterior = fit_automatically(
-                f"{self.value} ~ {' + '.join(self.covariates) or 1}",
-                self.data,
-                self.coords,
-                targets=np.concatenate([np.zeros((0, 2)), *covered]),
-                lonlat=self.lonlat,
-                time=self.time,
-                nu=options.nu,
-                order=options.order,
-                max_edge=options.max_edge,
-                margin=options.margin,
-                family=FAMILIES[options.family](),
-                missing="drop" if options.drop_missing else "error",
-            )
-        except InputError as error:
-            raise self.source.fault(by_lines(error)) from error
-        latent_posterior_of(posterior).response(None).provenance.crs = self.crs
-        return posterior
 
 
 def _outline(boundary: Shape | None, lonlat: bool) -> list[Array]:
@@ -168,11 +107,18 @@ def _mapper(posterior: Posterior, options: Namespace, boundary: Shape | None) ->
     )
 
 
-def _target_table(source: Source, points: pd.DataFrame, like: pd.DataFrame) -> pd.DataFrame:
-    """The targets, with each other column that the stations' table `like` has."""
-    others = [name for name in like.columns if name not in points.columns]
+def _target_table(
+    source: Source, points: pd.DataFrame, like: pd.DataFrame, labels: Sequence[Column]
+) -> pd.DataFrame:
+    """The targets, with each other column that the stations' table `like` has, and with those of
+    `labels` that their file has."""
+    present = set(map(loose, source.table.columns))
+    others = [name for name in like.columns if name not in (*points.columns, *labels)]
     numeric = {name: like[name].dtype.kind in "biuf" for name in others}
-    return points.assign(**{name: source.column(name, numeric=numeric[name]) for name in others})
+    numeric |= {name: False for name in labels if loose(name) in present}
+    return points.assign(
+        **{name: source.column(name, numeric=own) for name, own in numeric.items()}
+    )
 
 
 def _coords(response: ObservationModel) -> list[str]:
@@ -185,7 +131,7 @@ def _read_targets(options: Namespace, response: ObservationModel, lonlat: bool) 
     observed = options.kind == "observation"
     needed = response.gaps("data", response.data, response.support, observed=observed)
     points = source.targets(_coords(response), lonlat, response.provenance.crs)
-    return source, _target_table(source, points, response.data[list(needed)])
+    return source, _target_table(source, points, response.data[list(needed)], response.optional)
 
 
 def _deliver(
@@ -236,7 +182,7 @@ def _predictor(
     )
 
 
-def _plan_grid(options: Namespace, stations: _Stations, boundary: Shape | None) -> list[Array]:
+def _plan_grid(options: Namespace, stations: Stations, boundary: Shape | None) -> list[Array]:
     """Refuse a grid that cannot be made before the fit, and give points for the mesh to cover."""
     given = {identifier(pair.partition("=")[0]) for pair in options.raster}
     available = {*given, *stations.coords, stations.time}
@@ -259,14 +205,18 @@ def _plan_grid(options: Namespace, stations: _Stations, boundary: Shape | None) 
 
 def krige(options: Namespace) -> None:
     _check_destination(options)
-    stations = _Stations(options)
+    stations = Stations(options)
     targets = None
     boundary = stations.boundary()
     covered = _outline(boundary, stations.lonlat)
     if options.at:
         source = Source(options.at, options, first=False, dates=[options.time])
         points = source.targets(stations.coords, stations.lonlat, stations.crs)
-        targets = source, _target_table(source, points, stations.data.drop(columns=stations.value))
+        like = stations.data.drop(columns=stations.value)
+        targets = (
+            source,
+            _target_table(source, points, like, [stations.station] if stations.station else []),
+        )
         covered.append(points.dropna().to_numpy())
     else:
         covered += _plan_grid(options, stations, boundary)
@@ -277,7 +227,7 @@ def krige(options: Namespace) -> None:
 
 def fit(options: Namespace) -> None:
     _outputs.check(options, None)
-    stations = _Stations(options)
+    stations = Stations(options)
     posterior = stations.fit(_outline(stations.boundary(), stations.lonlat))
     if options.output:
         posterior.save(options.output)
@@ -380,15 +330,22 @@ def mesh(options: Namespace) -> None:
         _outputs.emit_figure(plot.mesh(built, points), options.plot)
 
 
+def _held_out_scores(posterior: Posterior, options: Namespace) -> pd.DataFrame:
+    if options.scheme in ("loo", "stations"):
+        return posterior.loo(by="station" if options.scheme == "stations" else None, full=True)
+    ahead = {} if options.horizon is None else {"horizon": options.horizon}
+    if options.scheme == "forecast":
+        return posterior.forecast_scores(origins=options.folds, full=True, **ahead)
+    return posterior.cross_validate(options.scheme, folds=options.folds, rng=options.seed, **ahead)
+
+
 def cross_validate(options: Namespace) -> None:
     _outputs.check(options, TABLE_SUFFIXES)
-    stations = _Stations(options)
+    stations = Stations(options)
     posterior = stations.fit([])
-    if options.scheme == "loo":
-        scores = posterior.loo(full=True)
-    else:
-        scores = posterior.cross_validate(options.scheme, folds=options.folds, rng=options.seed)
-    print(inference.average_scores(scores).to_string(float_format="{:.4g}".format))
+    scores = _held_out_scores(posterior, options)
+    averages = by_horizon(scores) if "horizon" in scores else inference.average_scores(scores)
+    print(averages.to_string(float_format="{:.4g}".format))
     if options.output:
         table = _outputs.beside(stations.source.table, scores)
         points = stations.data[list(stations.coords)]

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import NoReturn
 
 from femspde.cli import _commands, _doctor
+from femspde.cli._stations import FAMILIES
 
 
 class _Parser(ArgumentParser):
@@ -98,11 +99,14 @@ def _modelling(command: ArgumentParser) -> None:
     )
     group.add_argument("--time", metavar="COLUMN", help="dates or numbers, for a space-time model")
     group.add_argument(
-        "--order", choices="ABCD", default="A", help="the space-time model (default: A, separable)"
+        "--station",
+        metavar="COLUMN",
+        help="with --time, the stations' names (default: one station at each place)",
     )
     group.add_argument(
-        "--family", choices=_commands.FAMILIES, default="gaussian", help="default: gaussian"
+        "--order", choices="ABCD", default="A", help="the space-time model (default: A, separable)"
     )
+    group.add_argument("--family", choices=FAMILIES, default="gaussian", help="default: gaussian")
     group.add_argument("--nu", type=float, help="the smoothness of a spatial field (default: 1)")
     group.add_argument(
         "--drop-missing",
@@ -276,9 +280,12 @@ def build_parser() -> ArgumentParser:
     _modelling(command)
     command.add_argument(
         "--scheme",
-        choices=["random", "blocks", "future", "loo"],
+        choices=["random", "blocks", "future", "loo", "stations", "forecast"],
         default="random",
-        help="default: random",
+        help="default: random; stations leaves out each in turn; forecast scores each horizon",
+    )
+    command.add_argument(
+        "--horizon", type=int, help="how many times ahead (default: 1 for future, 7 for forecast)"
     )
     command.add_argument("--folds", type=int, default=5, help="default: 5")
     command.add_argument("--seed", type=int, default=0, help="of the random folds (default: 0)")

@@ -4,6 +4,7 @@ from femspde.fields._advection import AdvectionDiffusion
 from femspde.fields._anisotropy import Anisotropy
 from femspde.fields._block import Block, PrecisionFactor
 from femspde.fields._demf import DEMF, saved_demf, with_exact_steps
+from femspde.fields._demf_block import can_be_exact
 from femspde.fields._derivative import derivative
 from femspde.fields._diagnosis import (
     ADVISED_EDGES_PER_RANGE,

@@ -41,6 +41,11 @@ class Order(NamedTuple):
         return self.space * (2 * self.time - k) // 2 + self.noise
 
 
+def can_be_exact(alpha_time: float, alpha_space: float) -> bool:
+    """Whether a field of this order can be the continuous one at its knots."""
+    return (alpha_time, alpha_space) == (1, 0)
+
+
 class Scales(NamedTuple):
     """The numbers in Q."""
 
@@ -86,7 +91,7 @@ class DemfBlock(WhittleBlock):
 
     @property
     def _can_be_exact(self) -> bool:
-        return (self.order.time, self.order.space) == (1, 0)
+        return can_be_exact(self.order.time, self.order.space)
 
     def set_time_scheme(self, exact_steps: bool, scaled_cycle: bool) -> None:
         """For a block that has computed nothing yet."""

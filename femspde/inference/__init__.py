@@ -6,7 +6,7 @@ The folders are layers, in the order of the mathematics:
              _latent        _laplace                 _fitting              _prediction
 """
 
-from femspde.inference._assessment import average_scores, compare, score
+from femspde.inference._assessment import average_scores, by_horizon, compare, score
 from femspde.inference._families import (
     Bernoulli,
     Binomial,

@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import Self
 
 from femspde import _checks
-from femspde._errors import InputError
+from femspde._errors import BackendWarning, InputError, warn
 from femspde._types import Table
 from femspde.inference._families import Family, Gaussian, require_family
 from femspde.inference._fitting import FitOptions, Objective, ParameterPosterior, free_names, infer
@@ -38,6 +38,7 @@ from femspde.linalg import Effort, SolverOption, checked_solver
 from femspde.mesh import _placing
 
 _METHODS = ("reml", "ml")
+_SLOW = 3600.0  # seconds
 _STRICT = Effort(strict=True)
 
 
@@ -242,12 +243,24 @@ class Model:
         iterations = _checks.count("max_iterations", max_iterations)
         options = FitOptions(names, method, bool(integrate), iterations)
         values = self._latent.complete(start)
+        self._warn_if_slow(values, names)
         parameters, laplace = infer(
             self._assemblies, values, options, progress=progress, executor=executor
         )
         parameters.warn_of_doubts()
         parameters.warn_of_mesh()
         return Posterior(self, LatentPosterior(parameters, laplace, correct_mean))
+
+    def _warn_if_slow(self, values: Mapping[str, float], names: tuple[str, ...]) -> None:
+        assembly = self._assemblies.at(values, names)
+        work = assembly.system.fit_work
+        if names and self._latent.solver == "auto" and work.seconds > _SLOW:
+            remedy = "Fewer nodes or knots would shorten it."
+            if assembly.quadratic:
+                remedy = (
+                    "If most stations report at most times, solver=fs.Iterative() is far faster."
+                )
+            warn(f"An exact fit of this model may take {work}. {remedy}", BackendWarning)
 
     def __repr__(self) -> str:
         responses = self._latent.responses.values()

@@ -7,7 +7,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from femspde import _checks
-from femspde._types import Array, FilePath, Seed, Table
+from femspde._types import Array, FilePath, Seed, Table, Times
 from femspde.fields import Field
 from femspde.inference import _assessment, _prediction
 from femspde.inference._fitting import Convergence
@@ -266,11 +266,21 @@ class Posterior(Generic[M]):
         facts = rows.predictive().observation(level, _checks.generator(rng), y)
         return _assessment.score_table(y, facts, level, rows.index)
 
-    def loo(self, *, full: bool = False, level: float = 0.95, rng: Seed = 0) -> pd.DataFrame:
+    def loo(
+        self,
+        *,
+        by: str | ArrayLike | None = None,
+        full: bool = False,
+        level: float = 0.95,
+        rng: Seed = 0,
+    ) -> pd.DataFrame:
         """Predict each observation from all the others, with no further factorisation. For Gaussian
         noise at given parameters it is exact. `level` and `rng` are as for `predict`.
 
         Args:
+            by: Leave out whole groups: "station", a column that the model reads, or one label for
+                each row of the data. Only a group of over 2,000 rows, or one without which a
+                coefficient may have no estimate, gets a factorisation of its own.
             full: Give all the columns of `femspde.score`.
 
         Returns:
@@ -278,7 +288,12 @@ class Posterior(Generic[M]):
             in a row without which a coefficient has no estimate.
         """
         level = _checks.probability("level", level)
-        table = _assessment.leave_one_out(self._latent, level, _checks.generator(rng))
+        generator = _checks.generator(rng)
+        if by is None:
+            table = _assessment.leave_one_out(self._latent, level, generator)
+        else:
+            labels = _assessment.group_labels(self._latent.model, by)
+            table = _assessment.leave_groups_out(self._latent, labels, level, generator)
         return table if full else table[["mean", "sd", "log_score", "crps", "pit"]]
 
     def cross_validate(
@@ -316,6 +331,36 @@ class Posterior(Generic[M]):
             self._latent.model, scheme, folds, block_size, horizon, generator
         )
         return _assessment.cross_validate(self._latent, made, refit, level, generator, executor)
+
+    def forecast_scores(
+        self,
+        horizon: int = 7,
+        *,
+        origins: int | Times = 12,
+        window: int | None = None,
+        full: bool = False,
+        level: float = 0.95,
+        rng: Seed = 0,
+        executor: Executor | None = None,
+    ) -> pd.DataFrame:
+        """Score forecasts of the data from their own past, at this fit's parameters. `level`, `rng`
+        and `executor` are as for `cross_validate`.
+
+        Args:
+            horizon: How many of the data's times ahead to forecast.
+            origins: A list of the last times that forecasts know, or how many to spread evenly:
+                from half of the times, or from the first full window, to the end.
+            window: How many times up to its origin a forecast knows; by default all.
+            full: Give each row's scores, with its `horizon` and its origin as `fold`.
+
+        Returns:
+            For each horizon, the `femspde.average_scores` and the number of rows.
+        """
+        level = _checks.probability("level", level)
+        folds = _assessment.forecast_folds(self._latent.model, horizon, origins, window)
+        generator = _checks.generator(rng)
+        table = _assessment.cross_validate(self._latent, folds, False, level, generator, executor)
+        return table if full else _assessment.by_horizon(table)
 
     def criteria(self) -> pd.Series:
         """The information criteria.

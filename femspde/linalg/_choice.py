@@ -37,22 +37,30 @@ def _band(option: SolverOption, layouts: Sequence[Layout], design: Sparse) -> Ba
     return BandLayout(layouts, design)
 
 
+def _cheaper(band: BandLayout, design: Sparse, sparse_cost: float) -> System:
+    banded_cost = costs.banded_cost(band)
+    banded = banded_cost < sparse_cost
+    system: System = (
+        PanelSystem(band, required=False) if banded else SparseSystem(band.layouts, design)
+    )
+    system.fit_work = costs.exact_work(band, min(banded_cost, sparse_cost))
+    return system
+
+
 def _cheapest(layouts: Sequence[Layout], design: Sparse) -> System:
-    if any(layout.temporal for layout in layouts):
-        band = BandLayout(layouts, design)
-        if costs.banded_cost(band) < costs.sparse_cost(layouts, band):
-            return PanelSystem(band, required=False)
-    return SparseSystem(layouts, design)
+    if not any(layout.temporal for layout in layouts):
+        return SparseSystem(layouts, design)
+    band = BandLayout(layouts, design)
+    return _cheaper(band, design, costs.sparse_cost(layouts, band))
 
 
 def _at_sites(layouts: Sequence[Layout], design: Sparse) -> System:
     """For layouts that are full in space."""
-    system: System
     band = BandLayout(layouts, design)
-    if costs.banded_cost(band) < costs.dense_sparse_cost(band):
-        system = PanelSystem(band, required=False)
-    else:
-        system = SparseSystem(layouts, sparse.vstack([design, _new_rows(band)], format="csr"))
+    cost = costs.dense_sparse_cost(band)
+    if cost <= costs.banded_cost(band):
+        design = sparse.vstack([design, _new_rows(band)], format="csr")
+    system = _cheaper(band, design, cost)
     system.name = AT_SITES
     return system
 
@@ -124,7 +132,9 @@ def analyse(layouts: Sequence[Layout], design: Sparse, option: SolverOption = "a
     """The system of P = blockdiag(Q₁, Q₂, …) + AᵀWA, for these layouts and the pattern of A."""
     if isinstance(option, Iterative):
         if any(layout.temporal for layout in layouts):
-            return SpaceTimeSystem(layouts, design, option)
+            system = SpaceTimeSystem(layouts, design, option)
+            system.fit_work = costs.iterative_work(*design.shape[::-1])
+            return system
         return MultigridSystem(layouts, option)
     if isinstance(option, TimeSplit):
         return SplitSystem(_band(option, layouts, design), option)

@@ -6,8 +6,13 @@ The constants were fitted to timings of the solvers from 60 to 3,000 nodes.
 import math
 from collections.abc import Sequence
 
-from femspde.linalg._banded import Band, Extent
+import numpy as np
+from scipy import sparse
+
+from femspde.linalg._banded import Band, Extent, memory_budget
 from femspde.linalg._kronecker import Layout
+from femspde.linalg._pattern import Pattern
+from femspde.linalg._protocols import Work
 from femspde.linalg._sparse import backend
 
 _SPARSE_FLOP = {"cholmod": 7.0, "superlu": 100.0}
@@ -15,6 +20,9 @@ _SPARSE_ENTRY = 4000.0  # assembling and permuting one stored entry
 _BLOCK_OVERHEAD = 2e7  # the Python round one block column
 _SOLVED_NODE = 6000.0  # one node of one solve in space
 _FIT_SECONDS = 1e-9  # for each such flop: a dozen likelihoods with their gradients, on two cores
+_FACTORS_HELD = 4  # L and Σ, at two points
+_PROCESS_BYTES = 4e8
+_ITERATIVE_WORK = np.array([[2e-4, 2500.0], [1e-5, 500.0]])  # (unknown, row) × (seconds, bytes)
 
 
 def _dissection_flops(
@@ -97,6 +105,21 @@ def site_cost(extents: Sequence[Extent], eliminated: Sequence[tuple[int, int]]) 
     return min(banded_cost(band), dense_sparse_cost(band)) + of_meshes
 
 
-def fit_seconds(cost: float) -> float:
-    """Roughly, for a solver whose factorisation costs this."""
-    return cost * _FIT_SECONDS
+def exact_work(band: Band, cost: float) -> Work:
+    """For a solver whose factorisation costs this."""
+    factor = 8.0 * band.count * band.width * ((band.bandwidth + 1) * band.width + band.border)
+    held = min(_FACTORS_HELD * factor, 2 * memory_budget()) + _FACTORS_HELD * 8.0 * band.border**2
+    return Work(cost * _FIT_SECONDS, _PROCESS_BYTES + held)
+
+
+def iterative_work(unknowns: int, rows: int) -> Work:
+    seconds, size = np.array([unknowns, rows]) @ _ITERATIVE_WORK
+    return Work(seconds, _PROCESS_BYTES + size)
+
+
+def panel_seconds(times: int, width: int, bandwidth: int, border: int) -> float:
+    """Those of an exact fit with full blocks of this width, before any is built."""
+    reach = min(bandwidth, times - 1)
+    in_time = Pattern(sparse.eye_array(times) + sparse.eye_array(times, k=reach))
+    band = Band([Extent(in_time, width, True), Extent(Pattern(sparse.eye_array(1)), border, False)])
+    return min(banded_cost(band), dense_sparse_cost(band)) * _FIT_SECONDS

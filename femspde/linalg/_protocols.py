@@ -30,6 +30,19 @@ class Effort(NamedTuple):
     strict: bool = False
 
 
+class Work(NamedTuple):
+    """Roughly what a fit takes, on two cores."""
+
+    seconds: float
+    bytes: float
+
+    def __str__(self) -> str:
+        units = [(5400, 3600, "hours"), (90, 60, "minutes"), (0, 1, "seconds")]
+        _, length, unit = next(own for own in units if self.seconds >= own[0])
+        count = float(f"{self.seconds / length:.2g}")
+        return f"about {count:,.0f} {unit} and {self.bytes / 1e9:.1f} GB"
+
+
 G = TypeVar("G")
 F = TypeVar("F", bound=Factor)
 
@@ -43,7 +56,7 @@ class System(Generic[G, F]):
     sd_error = 0.0  # the relative standard error of the factors' sds
     probes = 0  # random vectors behind its log-determinants and traces, if those are estimated
     most_probes = 0  # that a fit may take
-    fit_seconds = 0.0  # roughly, where that is known
+    fit_work = Work(0.0, 0.0)  # for a field in time
 
     @property
     def exact_variances(self) -> bool:

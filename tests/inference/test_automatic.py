@@ -15,7 +15,8 @@ from benchmarks.calibration import Design
 from femspde.estimator import KrigingRegressor
 from femspde.inference import fit_automatically
 from femspde.inference._prediction import check_targets
-from femspde.inference._recipes.automatic import fit as automatic
+from femspde.inference._recipes.automatic import plans
+from femspde.inference._recipes.automatic.pilot import Pilot, Scales
 from tests import dense
 
 SMALL = [
@@ -119,7 +120,7 @@ def test_noise_alone_is_said_to_be_so(rng):
 
 
 def test_the_real_node_count_keeps_to_the_budget_and_advice_can_be_followed(rng, monkeypatch):
-    monkeypatch.setattr(automatic, "_NODE_BUDGET", 2000)
+    monkeypatch.setattr(plans, "_NODE_BUDGET", 2000)
     layout = calibration.clusters(40, 0.004)
     points = layout(rng, 400)
     covariance = dense.matern_correlation(cdist(points, points), 0.004, 1) + 0.01 * np.eye(400)
@@ -198,7 +199,7 @@ def test_the_neighbouring_region_is_no_slip(rng, low, high, shift):
 
 
 def test_a_mesh_that_the_budget_thins_to_the_stations_own_spacing_is_named(rng, monkeypatch):
-    monkeypatch.setattr(automatic, "_NODE_BUDGET", 250)
+    monkeypatch.setattr(plans, "_NODE_BUDGET", 250)
     points = rng.random((120, 2))
     covariance = dense.matern_correlation(cdist(points, points), 1, 1) + 1e-4 * np.eye(120)
     values = np.linalg.cholesky(covariance) @ rng.normal(size=120)
@@ -210,6 +211,8 @@ def test_a_field_that_collapses_after_the_pilot_found_one_is_named(monkeypatch):
     points = np.mgrid[0:12, 0:12].reshape(2, -1).T
     points = np.repeat(points, 2, axis=0)
     values = (-1.0) ** points.sum(axis=1) + np.sin(np.arange(288)) / 10
-    monkeypatch.setattr(automatic, "pilot", lambda *_: automatic.Scales(0.2, 1.0, 0.1))
+    monkeypatch.setattr(plans, "pilot", lambda *_: Pilot(Scales(0.2, 1.0, 0.1), True, True))
+    monkeypatch.setattr(plans, "_NODE_BUDGET", 3000)
+    monkeypatch.setattr("femspde.inference._recipes.automatic.fit._UNSEEN", 1)
     with pytest.warns(fs.InputWarning, match="no correlation between stations"):
         fs.krige(points, values, [[3.3, 4.4]])

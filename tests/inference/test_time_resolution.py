@@ -98,12 +98,10 @@ KINDS = {
 
 @pytest.mark.filterwarnings("ignore::femspde.ConvergenceWarning")  # the weather has no memory
 @pytest.mark.parametrize("kind", KINDS)
-def test_the_automatic_route_follows_every_time(rng, kind, monkeypatch):
-    monkeypatch.setattr("femspde.inference._recipes.automatic.fit._SPACE_TIME_WORK", 1)
+def test_the_automatic_route_follows_every_time(rng, kind):
     data = KINDS[kind](readings(rng, HOURS), rng)
     posterior = fit_automatically("z ~ 1", data, ("x", "y"), time="t")
     assert np.std(posterior.predict(data)["mean"] - data.level) < 0.3
-    assert posterior.fields["field"].mesh.n_nodes <= 100
     grid = fs.predict_grid(posterior, spacing=50, bounds=(0, 0, 100, 100))
     assert len(grid.time) == 40 + (kind == "one late")
     assert set(grid.time.to_index()) <= set(data.t.dt.round("ms"))
@@ -128,8 +126,7 @@ def test_too_many_times_are_never_coarsened_in_silence(rng, monkeypatch):
 
 @pytest.mark.filterwarnings("ignore::femspde.ConvergenceWarning")  # the weather has no memory
 @pytest.mark.parametrize(("corner", "degrees"), [((178, 50), 4), ((0, 85), 5), ((-180, -80), 160)])
-def test_space_time_on_the_sphere_covers_a_region_or_the_globe(rng, corner, degrees, monkeypatch):
-    monkeypatch.setattr("femspde.inference._recipes.automatic.fit._SPACE_TIME_WORK", 1)
+def test_space_time_on_the_sphere_covers_a_region_or_the_globe(rng, corner, degrees):
     data = readings(rng, HOURS[:15])
     data[["x", "y"]] = np.array(corner) + degrees * data[["x", "y"]] / 100
     posterior = fit_automatically("z ~ 1", data, ("x", "y"), time="t", lonlat=True)
@@ -137,9 +134,7 @@ def test_space_time_on_the_sphere_covers_a_region_or_the_globe(rng, corner, degr
     assert np.std(posterior.predict(data)["mean"] - data.level) < 0.3
 
 
-@pytest.mark.filterwarnings("ignore::femspde.MeshWarning")  # few nodes, to be quick
-def test_six_years_of_daily_wind_are_followed(reference_data, monkeypatch):
-    monkeypatch.setattr("femspde.inference._recipes.automatic.fit._SPACE_TIME_NODES", (30, 30))
+def test_six_years_of_daily_wind_are_followed(reference_data):
     wind = pd.read_csv(reference_data / "irish_wind.csv.gz", parse_dates=["date"])
     stations = pd.read_csv(reference_data / "irish_wind_stations.csv")
     data = wind[wind.date < "1967"].merge(stations)

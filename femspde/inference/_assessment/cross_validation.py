@@ -33,6 +33,27 @@ class _Job(NamedTuple):
     level: float
 
 
+def score_folds(
+    posterior: LatentPosterior,
+    folds: list[Fold],
+    refit: bool,
+    level: float,
+    rng: np.random.Generator,
+    executor: Executor | None,
+) -> dict[str, pd.DataFrame]:
+    """Each response's scores, by the rows' positions."""
+    parameters = posterior.parameters
+    options = parameters.options if refit else FitOptions((), parameters.options.method)
+    job = _Job(posterior.model, parameters.objective.params, options, posterior.correct_mean, level)
+    tasks = list(zip(folds, rng.integers(2**63, size=len(folds)).tolist(), strict=True))
+    with progress_bar("Cross-validating", "folds", True, len(tasks)) as bar:
+        results = list(iterate_tasks(_score_fold, job, tasks, executor, bar))
+    return {
+        prefix: pd.concat([result[prefix] for result in results]).sort_index(kind="stable")
+        for prefix in posterior.model.responses
+    }
+
+
 def cross_validate(
     posterior: LatentPosterior,
     folds: list[Fold],
@@ -42,16 +63,10 @@ def cross_validate(
     executor: Executor | None,
 ) -> pd.DataFrame:
     require_observations(posterior)
-    parameters = posterior.parameters
-    options = parameters.options if refit else FitOptions((), parameters.options.method)
-    job = _Job(posterior.model, parameters.objective.params, options, posterior.correct_mean, level)
-    tasks = list(zip(folds, rng.integers(2**63, size=len(folds)).tolist(), strict=True))
-    with progress_bar("Cross-validating", "folds", True, len(tasks)) as bar:
-        results = list(iterate_tasks(_score_fold, job, tasks, executor, bar))
-    tables = {}
-    for prefix, response in posterior.model.responses.items():
-        table = pd.concat([result[prefix] for result in results]).sort_index(kind="stable")
-        tables[prefix] = table.set_axis(response.data.index[table.index])
+    tables = {
+        prefix: table.set_axis(posterior.model.responses[prefix].data.index[table.index])
+        for prefix, table in score_folds(posterior, folds, refit, level, rng, executor).items()
+    }
     scores = stacked(tables)
     if scores["mean"].isna().all():
         raise InputError(
@@ -97,6 +112,8 @@ def _score_fold(job: _Job, task: tuple[Fold, int]) -> dict[str, pd.DataFrame]:
             table = score_table(y, facts, job.level, pd.Index(np.flatnonzero(rows)))
         table = table.reindex(np.flatnonzero(test[prefix]))
         tables[prefix] = table.assign(observed=response.y[test[prefix]], fold=fold.label)
+        if fold.horizons is not None:
+            tables[prefix]["horizon"] = _by_response(job.model, fold.horizons)[prefix][test[prefix]]
     return tables
 
 

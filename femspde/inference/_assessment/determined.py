@@ -22,6 +22,7 @@ _NULL = 1e-7  # a singular value of some rows of an orthonormal basis that is ze
 _INVOLVED = 1e-6  # of a row's length
 _PINNED = 1e-9  # the sd of what a pinned coefficient adds to η, as a share of its spread
 _ALONE = 1 - 1e-12  # the leverage of a row that alone determines a coefficient
+_MOST = 1 - 1e-6  # that of a group, summed over its rows
 _INFLUENTIAL = 0.4  # a row whose loss separates the others has a leverage of at least a half
 
 
@@ -84,6 +85,17 @@ class FlatDesign:
             for row in np.flatnonzero(influential & predictable):
                 predictable[row] = self.given(np.arange(len(slopes)) != row).predictable[row]
         return predictable
+
+    def influential(self, groups: Array, slopes: Array, count: int) -> Array:
+        """Whether a coefficient may hang on each of `count` groups, by the same reasoning."""
+        bases = [self._basis]
+        if self._unbounded.any() and len(self._names):
+            bases.append(np.linalg.qr(self._basis * slopes[:, None])[0])
+        leverages = [np.bincount(groups, np.sum(basis**2, axis=1), count) for basis in bases]
+        return np.any(
+            [own > least for own, least in zip(leverages, (_MOST, _INFLUENTIAL), strict=False)],
+            axis=0,
+        )
 
 
 def starved(model: LatentModel, prefix: str, train: Array, *, less: int = 0) -> Array:

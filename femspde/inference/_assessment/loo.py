@@ -22,9 +22,13 @@ from femspde.inference._prediction import LatentPosterior
 _LEAST_SHARE = 1e-13  # of a row's precision that the other rows give
 
 
-def _others_share(laplace: Laplace) -> Array:
+def require_exact_variances(laplace: Laplace) -> None:
     if not laplace.assembly.system.exact_variances:
         raise InputError("Leave-one-out needs exact variances. Use cross_validate(refit=False).")
+
+
+def _others_share(laplace: Laplace) -> Array:
+    require_exact_variances(laplace)
     _, second, _ = laplace.density.derivatives(laplace.eta)
     return 1 + laplace.row_variances * second
 

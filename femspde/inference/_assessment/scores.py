@@ -132,6 +132,13 @@ def average_scores(table: pd.DataFrame) -> pd.Series:
     )
 
 
+def by_horizon(table: pd.DataFrame) -> pd.DataFrame:
+    """`average_scores` at each horizon, with the number of rows that were scored."""
+    groups = table[~_unscored(table)].groupby("horizon")
+    averages = pd.DataFrame({horizon: average_scores(rows) for horizon, rows in groups}).T
+    return averages.assign(rows=groups.size()).rename_axis("horizon")
+
+
 def compare(models: Mapping[str, Assessable | pd.DataFrame]) -> pd.DataFrame:
     """Rank models of the same observations.
 

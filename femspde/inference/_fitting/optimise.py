@@ -112,7 +112,7 @@ def maximise(
         room = Bounds(bounds.lower - point.position, bounds.upper - point.position)
         unit_step, remaining_gain = best_step(gradient, curvature, 1.0, room)
         on_ridge = np.linalg.norm(unit_step) > _RIDGE_STEP
-        if 0 <= remaining_gain < max(tolerance, _NEGLIGIBLE * on_ridge):
+        if 0 <= remaining_gain < (_NEGLIGIBLE if on_ridge else tolerance):
             return ending(True, "converged")
         if iterations >= max_iterations:
             return ending(False, f"stopped after max_iterations = {max_iterations}")
@@ -138,7 +138,7 @@ def maximise(
         if hidden:
             came_near = True
             hidden = _rounding(trial, step, gradient, actual_gain) > _UNEXPLAINED * model_error
-        if hidden or (actual_gain <= 0 and 0 <= remaining_gain < _NEGLIGIBLE):
+        if hidden or (actual_gain <= 0 and 0 <= remaining_gain < max(_NEGLIGIBLE, tolerance)):
             return ending(True, "converged to rounding error")
         if actual_gain <= 0:
             if step_length < _SHORTEST_STEP:
@@ -151,7 +151,7 @@ def maximise(
         point = trial
         iterations += 1
         # A whole Newton step that gains what was foreseen leaves a small share of that.
-        whole = step_length < min(radius, 1.0) / 2
+        whole = step_length < min(radius / 2, _RIDGE_STEP / _ON_MARK)
         if whole and model_error < _ON_MARK * predicted_gain < tolerance / _ON_MARK:
             remaining_gain = model_error**2 / predicted_gain
             return ending(True, "converged")

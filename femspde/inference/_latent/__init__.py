@@ -15,6 +15,7 @@ from femspde.inference._latent.terms import (
     AR1,
     IID,
     RandomWalk,
+    Stations,
     Term,
     Terms,
     as_terms,

@@ -72,6 +72,11 @@ class Effect:
         return [*self.coords, *(c for c in (self.by, self.replicate) if c is not None)]
 
     @property
+    def optional(self) -> list[Column]:
+        """Further columns, which the data must have and new rows need not."""
+        return []
+
+    @property
     def groups(self) -> list[Column]:
         """Those of its columns that hold labels."""
         return [] if self.replicate is None else [self.replicate]
@@ -127,6 +132,10 @@ class Effect:
             at_level = sparse.eye_array(len(block.levels), format="csr")[self._codes(block, data)]
             rows = row_products(at_level, rows)
         return rows
+
+    def fresh(self, block: Block, data: pd.DataFrame, support: Support) -> Array:
+        """For each row the number of a N(0, sigma²) variable beside the block, or −1 for none."""
+        return np.full(len(data), -1)
 
     def multiplier(self, data: pd.DataFrame) -> Array | None:
         if self.by is None:

@@ -7,10 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from femspde import _checks
 from femspde._errors import InputError
-from femspde._types import Array, Params
+from femspde._types import Array, Params, Sparse
 from femspde.fields import Block, Field, Parameter, checked_value, real
 from femspde.inference._latent.effects import Effect
 from femspde.inference._latent.joining import aligned, shared_effect
@@ -291,6 +292,22 @@ class LatentModel:
         for name, effect in self.responses[prefix].effects.items():
             beyond |= effect.beyond(self.blocks[name], data, support, self._busy_steps(name))
         return beyond
+
+    def fresh(self, prefix: str, data: pd.DataFrame, support: Support, params: Params) -> Sparse:
+        """F, such that new groups add F z to these rows' η, for independent standard normal z."""
+        response = self.responses[prefix]
+        pieces = [sparse.csr_array((len(data), 0))]
+        for name, effect in response.effects.items():
+            codes = effect.fresh(self.blocks[name], data, support)
+            if not len(rows := np.flatnonzero(codes >= 0)):
+                continue
+            sds = np.full(len(data), self.local(name, params)["sigma"])
+            sds *= 1 if (multiplier := effect.multiplier(data)) is None else multiplier
+            sds *= params[self.loadings[prefix, name]] if (prefix, name) in self.loadings else 1
+            sds *= response.measures(data, support) if support.total else 1
+            places = (rows, codes[rows])
+            pieces.append(sparse.csr_array((sds[rows], places), (len(data), codes.max() + 1)))
+        return sparse.hstack(pieces, format="csr")
 
     def covering(self, prefix: str, data: pd.DataFrame, support: Support) -> "LatentModel":
         """The same model with its blocks continued to the times and levels of these rows."""

@@ -66,6 +66,8 @@ class ObservationModel:
         self.offset = offset
 
         gaps = self.gaps("data", data, support, observed=True)
+        require_columns("data", data, self.optional)
+        gaps |= {column: is_missing(data[column]) for column in self.optional}
         self.provenance = self._select_rows(data, gaps, missing, crs)
         areal = [] if support.region is None else [support.region]
         kept = dict.fromkeys([*self.formula.responses, *gaps, *areal, *support.span])
@@ -85,6 +87,11 @@ class ObservationModel:
         self._priors = _coefficient_priors(self.formula.names, priors)
         self._find_starts(covariates)
         self._check_family(covariates)
+
+    @property
+    def optional(self) -> list[Column]:
+        """The columns that new rows need not have."""
+        return [column for effect in self.effects.values() for column in effect.optional]
 
     def _roles(self) -> Roles:
         effects = self.effects.values()

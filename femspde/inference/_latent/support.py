@@ -54,7 +54,8 @@ class Support:
             if getattr(self, name) is not None and not np.isscalar(getattr(self, name)):
                 raise InputError(f"{name} must name a column of the data, not hold values.")
 
-    def _areal(self, data: pd.DataFrame) -> Array:
+    def areal(self, data: pd.DataFrame) -> Array:
+        """Whether each row has a polygon."""
         if self.region is None:
             return np.zeros(len(data), bool)
         return data[self.region].notna().to_numpy()
@@ -69,7 +70,7 @@ class Support:
     ) -> dict[Column, Array]:
         """{column: the rows that need a value in it}."""
         require_columns(name, data, [*self.span, *([] if self.region is None else [self.region])])
-        points = ~self._areal(data)
+        points = ~self.areal(data)
         instants = ~self._lasting(data)
         needed: dict[Column, Array] = {}
         if space and (points.any() or self.region is None):
@@ -84,7 +85,7 @@ class Support:
 
     def in_space(self, mesh: Mesh, data: pd.DataFrame) -> tuple[Sparse, Array]:
         """Each row's weights on the nodes, and its area (1 for a point)."""
-        areal = self._areal(data)
+        areal = self.areal(data)
         areas = np.ones(len(data))
         if not areal.any():
             return mesh.projector(data.reindex(columns=list(self.coords))), areas
@@ -137,7 +138,7 @@ class Support:
 
     def covered(self, mesh: Mesh, data: pd.DataFrame) -> Array:
         """Whether each point is on the mesh; polygons count as on it."""
-        covered = self._areal(data).copy()
+        covered = self.areal(data).copy()
         if not covered.all():
             covered[~covered] = mesh.contains(data.loc[~covered, list(self.coords)])
         return covered

@@ -10,6 +10,7 @@ from femspde._errors import InputError
 from femspde._types import Times
 from femspde.fields import Field, Parameter, TimeAxis, require_field, with_value
 from femspde.inference._latent.effects import AR1Effect, Effect, Share, WalkEffect
+from femspde.inference._latent.groups import GroupEffect, StationEffect
 from femspde.inference._latent.support import ColumnNames, column_names
 from femspde.mesh import Mesh
 
@@ -82,7 +83,7 @@ class IID(Term):
         share: Share = None,
         sum_to_zero: bool = False,
     ) -> None:
-        self._effect = Effect(
+        self._effect = GroupEffect(
             None, sigma=sigma, by=by, replicate=column, share=share, sum_to_zero=sum_to_zero
         )
         self._effect.arguments = {
@@ -92,6 +93,16 @@ class IID(Term):
             "share": share,
             "sum_to_zero": sum_to_zero,
         }
+
+
+class Stations(Term):
+    """An `IID` effect of stations, which are known by a `column` or else by their `coords`."""
+
+    def __init__(self, coords: ColumnNames, lonlat: bool, column: str | None) -> None:
+        self._effect = effect = StationEffect(None, replicate=column)
+        effect.place = column_names("coords", coords)
+        effect.lonlat = lonlat
+        effect.arguments = {"coords": effect.place, "lonlat": lonlat, "column": column}
 
 
 class AR1(Term):

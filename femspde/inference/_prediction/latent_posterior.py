@@ -27,7 +27,7 @@ class LatentPosterior:
     """x | y ≈ Σₖ weights[k] N(x̂ₖ, Pₖ⁻¹): one `Laplace` for each of the `parameters`' points.
 
     Only the one at the estimates is kept; the others are factorised whenever they are needed. If
-    `automatic`, femspde chose the mesh of the one field, and predictions make up for what it lacks.
+    `automatic`, femspde chose the fields' mesh, and predictions make up for what it lacks.
     """
 
     def __init__(
@@ -45,16 +45,16 @@ class LatentPosterior:
         self.weights = np.array([weight for weight, _ in parameters.mixture])
         self._central = central
         self._for_response: Laplace | None = None
-        self._unresolved: Unresolved | None = None
+        self._unresolved: dict[str, Unresolved] | None = None
 
     def __getstate__(self) -> dict[str, object]:
         return {**vars(self), "_central": None, "_for_response": None, "_unresolved": None}
 
     @property
-    def unresolved(self) -> Unresolved:
+    def unresolved(self) -> dict[str, Unresolved]:
         if self._unresolved is None:
-            (field,) = self.model.fields(self.parameters.values).values()
-            self._unresolved = Unresolved(field)
+            fields = self.model.fields(self.parameters.values)
+            self._unresolved = {name: Unresolved(field) for name, field in fields.items()}
         return self._unresolved
 
     @property

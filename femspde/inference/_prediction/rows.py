@@ -10,7 +10,7 @@ from scipy import sparse
 
 from femspde import _checks
 from femspde._errors import InputError, MeshWarning, warn
-from femspde._types import Array, Column, Points, Sparse, Table
+from femspde._types import Array, Column, Params, Points, Sparse, Table
 from femspde.inference._laplace import Assemblies, Laplace, sampler
 from femspde.inference._latent import (
     ColumnNames,
@@ -165,10 +165,16 @@ class PredictionRows:
     def _points(self) -> pd.DataFrame:
         return self.data[list(self.support.coords)]
 
-    @property
-    def _days(self) -> Array | None:
-        (block,) = self._posterior.model.blocks.values()
-        return None if block.axis is None else self.support.limits(block.axis, self.data)[0]
+    def _unresolved_draws(self, size: int, rng: np.random.Generator) -> Array | float:
+        total: Array | float = 0.0
+        for name, unresolved in self._posterior.unresolved.items():
+            axis = self._posterior.model.blocks[name].axis
+            days = None if axis is None else self.support.limits(axis, self.data)[0]
+            total = total + unresolved.sample(self._points, days, size, rng)
+        return total
+
+    def _fresh(self, params: Params) -> Sparse:
+        return self._posterior.model.fresh(self.prefix, self.data, self.support, params)
 
     def _warn_of_mesh(self, touched: dict[str, Array]) -> None:
         if self._held_out:
@@ -179,7 +185,7 @@ class PredictionRows:
             for advice in posterior.model.target_advice(values, touched):
                 warn(advice, MeshWarning)
             return
-        ((name, block),) = posterior.model.blocks.items()
+        (name, block), *_ = posterior.model.blocks.items()
         if block.axis is None or not block.step_advice(posterior.model.local(name, values), None):
             return
         limits = self.support.limits(block.axis, self.data)
@@ -208,8 +214,10 @@ class PredictionRows:
                 means[:, rows] = part.means
                 sds[:, rows] = part.sds
         if self._at_automatic_points:
-            missing = posterior.unresolved.variances(self._points)
+            missing = sum(part.variances(self._points) for part in posterior.unresolved.values())
             sds = np.sqrt(np.maximum(sds**2 + missing, _LEAST_KEPT * sds**2))
+        for own, (_, params) in zip(sds, posterior.parameters.mixture, strict=True):
+            own[:] = np.sqrt(own**2 + self._fresh(params).power(2).sum(axis=1))
         self._warn_of_mesh(touched)
         latent = Mixture(posterior.weights[:, None], means, sds)
         return posterior.predictive(self.prefix, latent, self.columns)
@@ -229,11 +237,13 @@ class PredictionRows:
             designs, offsets = zip(*rows_of(laplace), strict=True)
             design = sparse.vstack(designs, format="csr")
             draw, length = sampler(laplace, design, posterior.mean(laplace))
+            fresh = self._fresh(laplace.params)
             chosen = np.flatnonzero(components == k)
             for batch in batches(len(chosen), length // 4):
                 eta = np.concatenate(offsets) + draw(len(chosen[batch]), rng)
                 if self._at_automatic_points:
-                    eta += posterior.unresolved.sample(self._points, self._days, len(eta), rng)
+                    eta += self._unresolved_draws(len(eta), rng)
+                eta += rng.standard_normal((len(eta), fresh.shape[1])) @ fresh.T
                 draws[chosen[batch]] = self._of_kind(eta, kind, laplace, rng)
         self._warn_of_mesh(touched)
         return draws

@@ -36,7 +36,8 @@ class Unresolved:
     def variances(self, points: pd.DataFrame) -> Array:
         """(n_points,). It is negative at the nodes of middling triangles, which have too much."""
         mesh = self._field.mesh
-        nodes = mesh.projector(points)
+        site_of = points.groupby(list(points), sort=False).ngroup().to_numpy()
+        nodes = mesh.projector(points.drop_duplicates())
         edges = nodes @ node_edges(mesh) / self._params["range"]
         shares = np.interp(edges, _BLEND, (0, 1))
         coarse = np.flatnonzero(shares)
@@ -47,7 +48,7 @@ class Unresolved:
             parts = (rows * (part_of == part) for part in range(part_of[-1] + 1))
             held = sum(self._factor.cholesky.variance(_pruned(part)) for part in parts)
             shares[coarse] *= self._params["sigma"] ** 2 - held
-        return shares
+        return shares[site_of]
 
     def sample(
         self, points: pd.DataFrame, days: Array | None, size: int, rng: np.random.Generator

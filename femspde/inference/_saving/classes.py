@@ -28,6 +28,7 @@ _CLASSES: dict[str, type] = {
     "Intrinsic": fields.Intrinsic,
     "Term": _latent.Term,
     "IID": _latent.IID,
+    "Stations": _latent.Stations,
     "AR1": _latent.AR1,
     "RandomWalk": _latent.RandomWalk,
     "Gaussian": _families.Gaussian,

@@ -3,4 +3,4 @@
 from femspde.linalg._banded.layout import ROW_CHUNK, Band, BandLayout, Extent
 from femspde.linalg._banded.panel import PanelSystem
 from femspde.linalg._banded.split import SplitSystem, TimeSplit
-from femspde.linalg._banded.system import BandedSystem
+from femspde.linalg._banded.system import BandedSystem, memory_budget

@@ -21,10 +21,11 @@ from femspde.linalg._iterative.products import outer
 from femspde.linalg._iterative.time_basis import TimeBasis
 from femspde.linalg._kronecker import KroneckerSum
 from femspde.linalg._sparse import BareFactor
-from femspde.linalg._threads import in_threads
+from femspde.linalg._threads import in_threads, serial_blas
 
 _PANEL = 32  # right-hand sides of one triangular solve
 _SHARED_FROM = 50_000  # numbers in the vectors
+_THREADED_FROM = 1000  # times
 _TIME_BYTES = 100.0  # for each pair of times
 _FACTOR_BYTES = 12.0
 
@@ -56,7 +57,8 @@ class Preconditioner:
         self._panel = panel
         require_memory(_TIME_BYTES * panel.times**2, "The iterative solver's basis of time")
         moving = [precisions[k] for k in panel.moving]
-        self._basis = basis = TimeBasis(moving, gram.at_times, panel.multipliers)
+        with serial_blas(panel.times < _THREADED_FROM):
+            self._basis = basis = TimeBasis(moving, gram.at_times, panel.multipliers)
         needed = _FACTOR_BYTES * panel.frequency.factor_entries * len(basis.groups)
         require_memory(needed, f"The preconditioner's {len(basis.groups)} factors")
         pairs = np.flatnonzero(np.diff(gram.by_times.indptr))

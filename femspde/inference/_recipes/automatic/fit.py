@@ -1,9 +1,8 @@
-"""One Matérn or DEMF field, on a mesh that is rebuilt until it suits the estimates."""
+"""A field in space or in space-time, on a mesh that is rebuilt until it suits the estimates."""
 
 import logging
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import TypedDict, Unpack
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, TypedDict, Unpack
 
 import numpy as np
 import pandas as pd
@@ -11,37 +10,28 @@ import pandas as pd
 from femspde import _checks
 from femspde._errors import InputError
 from femspde._types import Array, Column, Params
-from femspde.fields import (
-    DEMF,
-    Field,
-    Matern,
-    TimeAxis,
-    as_days,
-    with_exact_steps,
-)
+from femspde.fields import Field
 from femspde.inference._families import Family
 from femspde.inference._fitting import FitOptions, ParameterPosterior, free_names, infer
 from femspde.inference._laplace import Laplace
+from femspde.inference._latent import Term
 from femspde.inference._model import Model, assemblies_of
 from femspde.inference._posterior import Posterior
 from femspde.inference._prediction import LatentPosterior, check_stations, check_targets
 from femspde.inference._priors import Priors
 from femspde.inference._recipes.automatic import advice
 from femspde.inference._recipes.automatic.frame import Frame
-from femspde.inference._recipes.automatic.knots import data_knots
 from femspde.inference._recipes.automatic.meshing import Mesher, Sizes, even_mesh
-from femspde.inference._recipes.automatic.pilot import Scales, pilot, variogram
-from femspde.mesh import Mesh, geometry_of, interval_mesh
-from femspde.spectral import demf_order
+from femspde.inference._recipes.automatic.pilot import Scales, variogram
+from femspde.inference._recipes.automatic.plans import SpaceTimePlan, SpatialPlan
+from femspde.linalg import StalledError
+from femspde.mesh import Mesh, geometry_of
 
 _log = logging.getLogger("femspde")
 _FEWEST_ROWS = 5
 _ROUNDS = 4
 _TOLERANCE = 0.02  # in log-likelihood: a fifth of a standard error, which no map shows
-_NODE_BUDGET = 100_000
-_SPACE_TIME_WORK = 1e10  # nodes³ × knots, which the banded solver's cost goes with
-_SPACE_TIME_NODES = (100, 1500)
-_USUAL_RANGE = 0.3  # diameters, where the pilot finds none
+_LONG = 30.0  # seconds, from which a fit is announced
 _LEAST_START_NOISE = 0.3  # of the field's change between neighbours; from less it could not grow
 _MOST_START_NOISE = 3.0  # sigmas
 _FINER = 0.6  # a mesh is rebuilt for edges this much shorter at a good share of the stations,
@@ -60,38 +50,18 @@ class ModelOptions(TypedDict, total=False):
     missing: str
 
 
-@dataclass
-class _Fields:
-    """Makes the field on any mesh: Matérn with this `nu`, or on an `axis` DEMF of an `order`."""
+class _Task(NamedTuple):
+    """What stays the same through all meshes. `model` makes one with the plan's terms."""
 
-    nu: float | None
-    order: str | Sequence[float]
-    axis: TimeAxis | None
-
-    @property
-    def range_name(self) -> str:
-        return "field.range" if self.axis is None else "field.range_space"
-
-    def on(self, mesh: Mesh) -> Field:
-        if self.axis is None:
-            return Matern(mesh, nu=self.nu)
-        field = DEMF(mesh, self.axis, order=self.order)
-        return with_exact_steps(field) if _has_exact_steps(self.order) else field
-
-    def smoothness(self, dim: int) -> float:
-        if self.axis is None:
-            return 2 - dim / 2 if self.nu is None else Matern(interval_mesh([0, 1]), nu=self.nu).nu
-        time, space, noise = demf_order(self.order)
-        return max(noise + space * (time - 0.5) - dim / 2, 0.5)  # DEMF refuses what is too rough
-
-    def budget(self) -> float:
-        if self.axis is None:
-            return _NODE_BUDGET
-        return float(np.clip(np.cbrt(_SPACE_TIME_WORK / len(self.axis.knots)), *_SPACE_TIME_NODES))
-
-
-def _has_exact_steps(order: str | Sequence[float]) -> bool:
-    return tuple(demf_order(order)[:2]) == (1, 0)
+    frame: Frame
+    stations: Array
+    targets: Array
+    max_edge: float | None
+    margin: float | None
+    on_response_scale: bool
+    can_size: bool
+    model: Callable[[dict[str, Field | Term]], Model]
+    announce: Callable[[str], None]
 
 
 def fit_automatically(
@@ -102,17 +72,21 @@ def fit_automatically(
     targets: Array | None = None,
     lonlat: bool = False,
     time: str | None = None,
+    station: str | None = None,
     nu: float | None = None,
     order: str | Sequence[float] = "A",
     max_edge: float | None = None,
     margin: float | None = None,
     can_size: bool = True,
+    announce: Callable[[str], None] = _log.info,
     **options: Unpack[ModelOptions],
 ) -> Posterior[Model]:
-    """Fit one Matérn field, or with `time` one DEMF field, whose mesh also covers the `targets`.
+    """Fit one Matérn field or, with `time`, a DEMF field and the stations' lasting levels, on a
+    mesh that also covers the `targets`.
 
     A `max_edge` holds all over the stations' region, and a `margin` is the least. `can_size` says
-    whether the caller has those two options, which advice may then name.
+    whether the caller has those two options, which advice may then name. `announce` is told of a
+    long fit, and of one that is not exact.
     """
     complete = data.dropna()  # the model itself reports or drops the other rows
     if len(complete) < _FEWEST_ROWS:
@@ -128,107 +102,143 @@ def fit_automatically(
     check_stations(stations, lonlat, complete.index)
     check_targets(stations, targets, lonlat, quiet=True)  # the prediction will warn
 
-    axis = days = None
-    if time is not None:
-        axis = data_knots(complete[time], frame.site_of, fill_gaps=not _has_exact_steps(order))
-        days, _ = as_days("time", complete[time])
-    fields = _Fields(nu, order, axis)
-    smoothness = fields.smoothness(frame.dim)
-    residuals, on_response_scale = _residuals(Model(formula, complete, **options))
-    if on_response_scale:
-        places = complete[[*coords, *([] if time is None else [time])]]
+    latent = assemblies_of(Model(formula, complete, **options)).model
+    response = latent.responses[""]
+    likelihood = response.likelihood
+    # What the fixed effects leave of a rough η.
+    residuals = likelihood.start_predictor(response.y, response.columns) - latent.predictor.offset
+    if likelihood.on_response_scale:
+        places = complete[[*coords, *(column for column in (time, station) if column)]]
         advice.warn_of_copies(places, pd.Series(residuals, complete.index))
-    found = pilot(frame, days, residuals, smoothness)
-    scales = found or Scales(_USUAL_RANGE * frame.diameter, 1.0, 1.0)
-    start = None
-    if found is not None:
-        start = _start(found, frame, fields, smoothness, on_response_scale)
+    if time is None:
+        plan = SpatialPlan(frame, residuals, nu)
+    else:
+        columns = (coords, time, station)
+        plan = SpaceTimePlan(frame, residuals, complete, columns, order, likelihood.quadratic)
 
-    repeats = len(stations) / len(frame.sites) if time is None else 1.0
-    least_margin = (margin or 0) / frame.unit
-    placed = frame.place(targets, "targets")
-    mesher = Mesher(frame, placed, least_margin, smoothness, repeats, fields.budget())
+    def model(terms: dict[str, Field | Term]) -> Model:
+        own = options | ModelOptions(priors={**plan.priors, **options.get("priors", {})})
+        return Model(
+            formula, data, coords=coords, time=time, fields=terms, solver=plan.solver, **own
+        )
+
+    scaled = likelihood.on_response_scale
+    task = _Task(frame, stations, targets, max_edge, margin, scaled, can_size, model, announce)
+    try:
+        return _fit_on_meshes(task, plan)
+    except StalledError:
+        if not plan.fall_back():
+            raise
+    announce("The iterative solver fails on these gaps in the readings, so the fit is exact.")
+    return _fit_on_meshes(task, plan)
+
+
+def _mesh(task: _Task, mesher: Mesher, wanted: Sizes) -> tuple[Mesh, Sizes]:
+    frame = task.frame
+    if task.max_edge is None:
+        return mesher.mesh(wanted)
+    width = task.margin or mesher.margin(wanted) * frame.unit
+    mesh = even_mesh(
+        task.stations, task.targets, frame.lonlat, task.max_edge, width, mesher.sparing
+    )
+    return mesh, Sizes(np.full(len(frame.sites), task.max_edge / frame.unit), wanted.radius)
+
+
+def _fit_on_meshes(task: _Task, plan: SpatialPlan) -> Posterior[Model]:
+    frame = task.frame
+    scales = plan.found.scales
+    start = plan.start | (_start(scales, task, plan) if plan.found.usable else {})
+    least_margin = (task.margin or 0) / frame.unit
+    placed = frame.place(task.targets, "targets")
+    mesher = Mesher(frame, placed, least_margin, plan.smoothness, plan.repeats, plan.budget)
     wanted = mesher.sizes(scales)
-    for _ in range(_ROUNDS):
-        if max_edge is None:
-            mesh, sizes = mesher.mesh(wanted)
-        else:
-            width = margin or mesher.margin(wanted) * frame.unit
-            mesh = even_mesh(stations, targets, lonlat, max_edge, width, time is not None)
-            sizes = Sizes(np.full(len(frame.sites), max_edge / frame.unit), wanted.radius)
-        model = Model(formula, data, coords=coords, time=time, fields=fields.on(mesh), **options)
+    if plan.lasting is not None and not mesher.sparing:
+        wanted = _both(wanted, mesher.sizes(plan.lasting))
+    for attempt in range(_ROUNDS):
+        mesh, sizes = _mesh(task, mesher, wanted)
+        model = task.model(plan.terms(mesh))
+        _announce(task, model, mesh, again=attempt > 0)
         parameters, laplace = _fitted(model, start)
         estimates = {name: parameters.values[name] for name in parameters.options.names}
         _log.info("%r: %s", mesh, estimates)
 
-        fitted = _scales(laplace, fields, frame)
-        held_by_budget = max_edge is None and sizes.edges is not wanted.edges
-        unseen = found is None or fitted.range < np.quantile(frame.spacings, _CLOSEST) * _UNSEEN
+        fitted = _scales(laplace, plan, frame)
+        held = task.max_edge is not None or sizes.edges is not wanted.edges
+        shortest = np.quantile(frame.spacings, _CLOSEST) * _UNSEEN
+        unseen = not plan.found.usable or fitted.range < shortest
         if collapsed := unseen and fitted.range < np.median(sizes.edges):
             # The field has become noise at the nodes, so the last sound range is held.
-            held = {fields.range_name: float(scales.range * frame.unit)}
-            parameters, laplace = _fitted(model, held, fixed=list(held))
-            scales = _scales(laplace, fields, frame)
+            sound = {plan.range_name: float(scales.range * frame.unit)}
+            parameters, laplace = _fitted(model, plan.start | sound, fixed=list(sound))
+            scales = _scales(laplace, plan, frame)
             break
         scales = fitted
         better = mesher.sizes(scales)
-        can_refine = max_edge is None and not held_by_budget
-        finer = can_refine and np.mean(better.edges < _FINER * sizes.edges) > _GOOD_SHARE
-        wider = better.radius > _WIDER * sizes.radius and _has_margin(mesh, max_edge, margin)
+        finer = not held and np.mean(better.edges < _FINER * sizes.edges) > _GOOD_SHARE
+        wider = better.radius > _WIDER * sizes.radius and _has_margin(mesh, task)
         if scales.noise > _VANISHED * scales.sigma or not (finer or wider):
             break
-        wanted = Sizes(np.minimum(better.edges, wanted.edges), max(better.radius, sizes.radius))
-        start = estimates | _start(scales, frame, fields, smoothness, on_response_scale)
+        wanted = _both(better, Sizes(wanted.edges, sizes.radius))
+        start = estimates | _start(scales, task, plan)
 
     coarse = advice.is_too_coarse(sizes, scales)
-    faint = coarse or scales.noise > _MOST_START_NOISE * scales.sigma
-    if collapsed or (found is None and faint):
+    if collapsed or (not plan.found.clear and (coarse or scales.noise > scales.sigma)):
         advice.warn_of_no_correlation(frame)
-    elif coarse or (held_by_budget and advice.loses_variance(sizes, scales, frame, smoothness)):
-        advice.warn_of_coarseness(sizes, scales, frame, can_size)
+    elif coarse or (held and advice.loses_variance(sizes, scales, frame, plan.smoothness)):
+        advice.warn_of_coarseness(sizes, scales, frame, task.can_size)
     if not (collapsed or coarse):  # there the parameters run off, and the cause has been named
         parameters.warn_of_doubts(predictions_only=True)
     posterior = LatentPosterior(parameters, laplace, correct_mean=False, automatic=True)
     return Posterior(model, posterior)
 
 
+def _both(first: Sizes, second: Sizes) -> Sizes:
+    return Sizes(np.minimum(first.edges, second.edges), max(first.radius, second.radius))
+
+
+def _announce(task: _Task, model: Model, mesh: Mesh, *, again: bool) -> None:
+    assemblies = assemblies_of(model)
+    system = assemblies.at(assemblies.model.given).system
+    if system.fit_work.seconds > _LONG or system.probes:
+        message = (
+            f"Fitting{' again' * again} on {mesh.n_nodes:,} nodes should take {system.fit_work}."
+        )
+        if system.probes:
+            message += (
+                " An exact fit would take too long, so the solver is the iterative one: each sd "
+                f"has a Monte Carlo error of {system.sd_error:.0%}."
+            )
+        task.announce(message)
+
+
 def _fitted(
-    model: Model, start: dict[str, float] | None, fixed: Sequence[str] = ()
+    model: Model, start: dict[str, float], fixed: Sequence[str] = ()
 ) -> tuple[ParameterPosterior, Laplace]:
     assemblies = assemblies_of(model)
     options = FitOptions(free_names(assemblies.model, fixed, ()), tolerance=_TOLERANCE)
     return infer(assemblies, assemblies.model.complete(start), options, progress=True)
 
 
-def _has_margin(mesh: Mesh, max_edge: float | None, margin: float | None) -> bool:
+def _has_margin(mesh: Mesh, task: _Task) -> bool:
     """Whether the mesh has a margin that is ours to widen."""
-    return (max_edge is None or margin is None) and len(geometry_of(mesh).boundary) > 0
+    return (task.max_edge is None or task.margin is None) and len(geometry_of(mesh).boundary) > 0
 
 
-def _residuals(plain: Model) -> tuple[Array, bool]:
-    """What the fixed effects leave of a rough η, and whether that is on the response's scale."""
-    latent = assemblies_of(plain).model
-    response = latent.responses[""]
-    rough = response.likelihood.start_predictor(response.y, response.columns)
-    return rough - latent.predictor.offset, response.likelihood.on_response_scale
-
-
-def _start(
-    scales: Scales, frame: Frame, fields: _Fields, nu: float, on_response_scale: bool
-) -> dict[str, float]:
+def _start(scales: Scales, task: _Task, plan: SpatialPlan) -> dict[str, float]:
     """Start values near these scales, but away from where either variance has vanished."""
-    start = {fields.range_name: float(scales.range * frame.unit)}
-    if not on_response_scale:
+    start = {plan.range_name: float(scales.range * task.frame.unit)}
+    if not task.on_response_scale:
         return start
-    between_neighbours = np.sqrt(variogram(float(np.median(frame.spacings)), scales.range, nu))
+    spacing = float(np.median(task.frame.spacings))
+    between_neighbours = np.sqrt(variogram(spacing, scales.range, plan.smoothness))
     least_noise = _LEAST_START_NOISE * scales.sigma * float(between_neighbours)
     sigma = max(scales.sigma, scales.noise / _MOST_START_NOISE)
     return start | {"field.sigma": sigma, "noise.sigma": max(scales.noise, least_noise)}
 
 
-def _scales(laplace: Laplace, fields: _Fields, frame: Frame) -> Scales:
+def _scales(laplace: Laplace, plan: SpatialPlan, frame: Frame) -> Scales:
     """The estimates. Any family's noise is that of the Gaussian with the same curvature."""
     params: Params = laplace.params
     _, second, _ = laplace.density.derivatives(laplace.eta)
     noise = float(np.mean(np.abs(second))) ** -0.5
-    return Scales(params[fields.range_name] / frame.unit, params["field.sigma"], noise)
+    return Scales(params[plan.range_name] / frame.unit, params["field.sigma"], noise)

@@ -53,7 +53,7 @@ class Mesher:
         self._nu = nu
         self._repeats = repeats
         self._budget = budget
-        self._sparing = budget < _SPARING_BELOW
+        self.sparing = budget < _SPARING_BELOW
 
     def _flat(self, points: Array) -> Array:
         return points if self._chart is None else self._chart.forward(points)
@@ -70,13 +70,13 @@ class Mesher:
         # Nothing is gained by edges much shorter than the gaps between stations, or than the range.
         shortest = np.minimum(frame.spacings, range_) / nodes ** (1 / frame.dim)
         edges = np.maximum(self._resolving(scales), shortest)
-        across = _EDGES_PER_RANGE if self._sparing else _EDGES_ACROSS
+        across = _EDGES_PER_RANGE if self.sparing else _EDGES_ACROSS
         edges = np.minimum(edges, min(range_ / _EDGES_PER_RANGE, frame.diameter / across))
         edges = np.maximum(edges, range_ / _MOST_EDGES_PER_RANGE)
         edges = _QUANTUM ** np.rint(np.log(edges) / np.log(_QUANTUM))
 
-        margin = (_SPARING_RANGES_OF_MARGIN if self._sparing else _RANGES_OF_MARGIN) * range_
-        least = max(self._margin, 0 if self._sparing else _DIAMETERS_OF_MARGIN * frame.diameter)
+        margin = (_SPARING_RANGES_OF_MARGIN if self.sparing else _RANGES_OF_MARGIN) * range_
+        least = max(self._margin, 0 if self.sparing else _DIAMETERS_OF_MARGIN * frame.diameter)
         radius = max(frame.diameter / 2 + max(margin, least), self._farthest + margin)
         return Sizes(edges, _QUANTUM ** np.ceil(np.log(radius) / np.log(_QUANTUM)))
 
@@ -108,7 +108,7 @@ class Mesher:
 
     def _build(self, edges: Array, radius: float) -> tuple[Array, Array]:
         sites = self._frame.sites
-        if not self._sparing:
+        if not self.sparing:
             return _graded.graded(_graded.Spots(sites, edges, _GRADING), radius)
         if self._chart is None or radius > _WIDEST_CAP:
             return _graded.sparing(_graded.Spots(sites, edges, _SPARING_GRADING), radius)

@@ -24,6 +24,8 @@ _SHORT_GAPS = 0.1  # the share of nearest neighbours that are closer than the sh
 _NOISE_RATIOS = 2.0 ** np.arange(-24, 8)  # of the variances
 _ANOTHER_TIME = 1e4  # diameters, which rows at different times count as apart
 _EVIDENCE = 2.0  # gain in log-likelihood over white noise that shows a field
+_FAINT_EVIDENCE = 0.1  # that an exact fit would still follow, where the pilot has seen every row
+_USUAL_RANGE = 0.3  # diameters, where it finds none
 _TABLE = np.geomspace(1e-5, 60, 400)  # κ · distance
 
 
@@ -35,6 +37,15 @@ class Scales(NamedTuple):
     noise: float
 
 
+class Pilot(NamedTuple):
+    """Scales that are `usable` were found, not assumed. They are `clear` if white noise would be
+    an unlikely explanation."""
+
+    scales: Scales
+    usable: bool
+    clear: bool
+
+
 def variogram(distances: Array | float, range_: float, nu: float) -> Array:
     """1 − the Matérn correlation, through a table in which it is nearly a straight line."""
     log_correlation = (1 - nu) * np.log(2) - gammaln(nu) + nu * np.log(_TABLE) - _TABLE
@@ -44,12 +55,13 @@ def variogram(distances: Array | float, range_: float, nu: float) -> Array:
     return np.exp(logs)
 
 
-def pilot(frame: Frame, times: Array | None, residuals: Array, nu: float) -> Scales | None:
-    """The likeliest scales of each row's residual, or None if it looks like white noise."""
-    times = np.zeros(len(residuals)) if times is None else np.unique(times, return_inverse=True)[1]
-    order = np.lexsort((residuals, frame.site_of, times))  # whatever the order of the rows
+def pilot(frame: Frame, site_of: Array, times: Array | None, residuals: Array, nu: float) -> Pilot:
+    """The likeliest scales of each row's residual. `times` numbers the rows' times."""
+    nothing = Pilot(Scales(_USUAL_RANGE * frame.diameter, 1.0, 1.0), usable=False, clear=False)
+    times = np.zeros(len(residuals)) if times is None else times
+    order = np.lexsort((residuals, site_of, times))  # whatever the order of the rows
     order = np.random.Generator(np.random.PCG64(0)).permutation(order)[:_MOST_ROWS]
-    points = np.column_stack([frame.sites[frame.site_of], times * _ANOTHER_TIME])[order]
+    points = np.column_stack([frame.sites[site_of], times * _ANOTHER_TIME])[order]
     groups, present = _conditioning_sets(points)
     offsets = points[groups][:, :, None] - points[groups][:, None]
     distances = np.sqrt(np.einsum("tija,tija->tij", offsets, offsets))
@@ -61,16 +73,18 @@ def pilot(frame: Frame, times: Array | None, residuals: Array, nu: float) -> Sca
     nearest = np.where(gaps > 0, gaps, np.inf).min(axis=1)
     shortest = np.quantile(nearest, _SHORT_GAPS, method="lower")
     if not shortest <= frame.diameter or not np.ptp(values[:, -1]):
-        return None
+        return nothing
     longest = _LONGEST_RANGE * frame.diameter
     count = int(np.log(longest / shortest) / np.log(_RANGE_STEP)) + 1
     ranges = longest / _RANGE_STEP ** np.arange(count)
     likelihoods, variances = _profiles(distances, values, ranges, nu)
     white = -len(values) / 2 * np.log(np.var(values[:, -1]))
-    if likelihoods.max() < white + _EVIDENCE:
-        return None
+    evidence = likelihoods.max() - white
+    if evidence < (_FAINT_EVIDENCE if len(residuals) <= _MOST_TERMS else _EVIDENCE):
+        return nothing
     k = likelihoods.max(axis=1).argmax()
-    return _between_lattice_points(ranges, likelihoods, variances, int(k))
+    scales = _between_lattice_points(ranges, likelihoods, variances, int(k))
+    return Pilot(scales, usable=True, clear=bool(evidence >= _EVIDENCE))
 
 
 def _between_lattice_points(ranges: Array, likelihoods: Array, variances: Array, k: int) -> Scales:
