@@ -32,8 +32,8 @@ from femspde.linalg._protocols import Effort, System
 T = TypeVar("T")
 
 _PROBES = (32, 8)  # for a small problem, and for a large one
-_LARGE = 200_000  # unknowns
-_MOST_PROBED = 6e7  # unknowns times probes
+_LARGE = 100_000  # unknowns
+_MOST_PROBED = 1e7  # unknowns times probes
 _MOST_PROBES = 1024
 _MOST_REPLICATES = 32  # further probes are averaged into these
 _STEPS_ALLOWED = 0.25  # of `max_iterations`
