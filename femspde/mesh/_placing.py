@@ -43,7 +43,9 @@ def _with_regions(
     """The table, with its polygons in this CRS. `given` is the table as the user had it."""
     if crs is None or region is None or region not in table.columns:
         return table
-    if (own := _column_crs(table, region)) is None:
+    # The table's own copy of the active geometry has had only its corners moved.
+    original = given if given.ndim == 2 else given.to_frame("geometry")
+    if (own := _column_crs(original, region)) is None:
         if is_geo(given) and given.crs is not None and given.crs != crs:
             warn(
                 f"The polygons in {region!r} have no CRS, and are taken to be in the model's, not "
@@ -54,7 +56,7 @@ def _with_regions(
     if own == crs:
         return table
     table = pd.DataFrame(table).copy(deep=False)
-    table[region] = _moved_regions(table[region], own, crs)
+    table[region] = _moved_regions(original[region], own, crs)
     return table
 
 

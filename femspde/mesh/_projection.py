@@ -68,10 +68,13 @@ def each_reprojected(name: str, shapes: Array, source: CRS, target: CRS) -> Arra
     corners, owners = shapely.get_coordinates(shapes, return_index=True)
     image = shapely.get_coordinates(moved)
     with np.errstate(invalid="ignore"):
-        misses = move((corners[1:] + corners[:-1]) / 2) - (image[1:] + image[:-1]) / 2
+        # A third of the way along, as an edge that bends like an S is true at its middle.
+        misses = move((corners[1:] + 2 * corners[:-1]) / 3) - (image[1:] + 2 * image[:-1]) / 3
         widths = np.sqrt(shapely.area(moved))[owners[1:]]
         straight = np.linalg.norm(misses, axis=1) <= _STRAIGHT * widths
     lonlat = transformer.target_crs is not None and transformer.target_crs.is_geographic
+    if lonlat:  # such an edge could later be read the other way round
+        straight &= np.abs(np.diff(image[:, 0])) <= 180
     for k in np.unique(owners[1:][~straight & (np.diff(owners) == 0)]):
         moved[k] = reprojected(name, shapes[k], source, target, lonlat)
     return moved

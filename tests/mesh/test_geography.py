@@ -199,3 +199,38 @@ def test_the_command_line_fills_a_boundary_across_the_date_line(name, data, tmp_
     cells = pd.read_csv("out.csv").dropna(subset="mean")
     assert len(cells) == 64
     assert (cells.lon % 360).between(173, 189).all()
+
+
+@pytest.fixture(scope="module")
+def globe():
+    return fs.Matern(fs.sphere_mesh(max_edge=1500), range=9000, sigma=1)
+
+
+def true_area(shape, crs):
+    corners = shapely.get_coordinates(shape.segmentize(shape.length / 4000))
+    lon, lat = pyproj.Transformer.from_crs(crs, 4326, always_xy=True).transform(*corners.T)
+    return abs(pyproj.Geod(a=6371.0088, f=0).polygon_area_perimeter(lon, lat)[0])
+
+
+@pytest.mark.filterwarnings("ignore::femspde.MeshWarning")
+@pytest.mark.parametrize(
+    ("crs", "shape"),
+    [
+        (3413, shapely.box(-3850e3, -5350e3, 3750e3, 5850e3)),
+        (3338, shapely.box(-2.5e6, 2e5, 1.5e6, 2.5e6)),
+        (3857, shapely.box(-15e6, -3e5, 15e6, 3e5)),
+    ],
+    ids=["NSIDC", "Alaska", "equator"],
+)
+def test_the_active_geometry_is_traced_as_a_region(crs, shape, globe):
+    area = true_area(shape, crs)
+    regions = geopandas.GeoDataFrame({"v": [area]}, geometry=[shape], crs=crs)
+    options = {"fields": globe, "family": fs.Gaussian(0.01)}
+    ones = {"lon": [0, 90], "lat": [0, 50], "v": [1.0, 1.0]}
+    constant = fs.Model("v ~ 1", ones, coords=("lon", "lat"), **options).condition()
+    for new in (regions, regions.geometry):
+        total = constant.predict(new, region="geometry", total=True)["mean"].item()
+        assert total == pytest.approx(area, rel=0.02)
+    twice = pd.concat([regions, regions], ignore_index=True)
+    fitted = fs.Model("v ~ 1", twice, region="geometry", total=True, **options).condition()
+    assert fitted.coefficients.loc["Intercept", "mean"] == pytest.approx(1, rel=0.02)
