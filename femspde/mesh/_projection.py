@@ -28,6 +28,7 @@ _OFF_THE_TEAR = 1e-6  # degrees
 _NO_TEAR = 100  # metres or feet between the map's two sides
 _FAR_OFF = 1e8  # metres or feet; a pole that lies farther out is at infinity
 _HIGHEST_ON_MERCATOR = 89
+_HALF_REACH = 100  # degrees; halves of the globe overlap, to leave no seam
 _CENTRAL_LONGITUDES = ("8802", "8812", "8822", "8833")  # EPSG's codes for such parameters
 
 
@@ -141,7 +142,8 @@ def _to_degrees(name: str, shape: Shape, source: pyproj.CRS, target: CRS) -> Sha
     import shapely
 
     move = _mover(name, source, target)
-    if source.is_geographic:
+    rotated = source.is_geographic and _unbound(source).is_derived
+    if source.is_geographic and not rotated:
 
         def shifted(points: Array) -> Array:
             moved = move(points)
@@ -152,12 +154,27 @@ def _to_degrees(name: str, shape: Shape, source: pyproj.CRS, target: CRS) -> Sha
     latitudes = np.array([-90.0, 90.0])
     poles = _transformer(target, source).transform(np.zeros(2), latitudes)
 
+    holds = _regions.covers_lonlat if rotated else shapely.intersects_xy
+
     def area(ring: Shape) -> Shape:
-        held = latitudes[shapely.intersects_xy(shapely.Polygon(ring), *poles)]
+        held = latitudes[holds(shapely.Polygon(ring), *poles)]
         image = _opened_at_poles(_traced(ring, move, degrees=True))
         return _geography.enclosed(image, held[0] if len(held) == 1 else None)
 
-    return _geography.gathered(_regions.ring_by_ring(shape, area))
+    pieces = _halves(shape, poles[0][1]) if rotated else [shape]
+    areas = [_regions.ring_by_ring(piece, area) for piece in pieces]
+    return _geography.gathered(shapely.union_all(areas))
+
+
+def _halves(shape: Shape, middle: float) -> list[Shape]:
+    """An area's parts about this longitude and the opposite one, so that none has both poles."""
+    import shapely
+
+    pieces = []
+    for centre in (middle, middle + 180):
+        half = shapely.box(centre - _HALF_REACH, -90, centre + _HALF_REACH, 90)
+        pieces.append(_regions.areas_of(_geography.cut(shape, centre - 180).intersection(half)))
+    return [piece for piece in pieces if not piece.is_empty]
 
 
 def _opened_at_poles(ring: Array) -> Array:
@@ -172,9 +189,14 @@ def _opened_at_poles(ring: Array) -> Array:
     return np.concatenate([opened, opened[:1]])
 
 
-def _central_longitude(crs: pyproj.CRS) -> float:
+def _unbound(crs: pyproj.CRS) -> pyproj.CRS:
+    """A CRS without its heights and its datum shift."""
     flat = crs.to_2d()
-    operation = ((flat.is_bound and flat.source_crs) or flat).coordinate_operation
+    return (flat.is_bound and flat.source_crs) or flat
+
+
+def _central_longitude(crs: pyproj.CRS) -> float:
+    operation = _unbound(crs).coordinate_operation
     for parameter in [] if operation is None else operation.params:
         if parameter.code in _CENTRAL_LONGITUDES:
             return math.degrees(float(parameter.value) * parameter.unit_conversion_factor)

@@ -234,3 +234,27 @@ def test_the_active_geometry_is_traced_as_a_region(crs, shape, globe):
     twice = pd.concat([regions, regions], ignore_index=True)
     fitted = fs.Model("v ~ 1", twice, region="geometry", total=True, **options).condition()
     assert fitted.coefficients.loc["Intercept", "mean"] == pytest.approx(1, rel=0.02)
+
+
+@pytest.mark.parametrize("datum", ["+datum=WGS84", "+ellps=intl +towgs84=-87,-98,-121"])
+@pytest.mark.parametrize(
+    ("pole", "shape"),
+    [
+        (6.55, shapely.box(-28, -24, 22, 26)),
+        (39.25, shapely.box(-28, -23, 18, 21)),
+        (6.55, shapely.box(150, -30, 210, 15)),
+        (6.55, shapely.box(0, -24, 22, 26)),
+        (6.55, shapely.box(-28, -24, 22, 26).difference(shapely.box(-9, -2, 9, 15))),
+        (6.55, shapely.box(-180, -20, 180, 20)),
+        (39.25, shapely.box(-180, -90, 180, 90)),
+        (90, shapely.box(-28, 40, 22, 90)),
+    ],
+    ids=["Arctic", "Europe", "Antarctic", "edge", "hole", "both poles", "world", "upright"],
+)
+def test_polygons_about_a_rotated_pole_hold_the_same_points(pole, shape, datum, rng):
+    crs = f"+proj=ob_tran +o_proj=longlat +o_lon_p=0 +o_lat_p={pole} +lon_0=180 {datum}"
+    points = rng.uniform([-180, -89.9], [180, 89.9], (20_000, 2))
+    rotated = pyproj.Transformer.from_crs(4326, crs, always_xy=True).transform(*points.T)
+    expected = _regions.covers_lonlat(shape, *rotated)
+    degrees = on_globe(geopandas.GeoSeries([shape], crs=crs))
+    assert np.sum(_regions.covers_lonlat(degrees, *points.T) != expected) <= 2
