@@ -17,6 +17,9 @@ _ROUNDING = 1e-6  # degrees
 _LONGEST_EDGE = 90  # degrees; a result with no longer edge reads the same a second time
 _LIKE_OTHER_STEPS = 2  # a jump that is at most this many other steps, the short way, is one of them
 _WIDEST_POLAR_STEP = 120  # degrees, as in a triangle round a pole
+# A ring of long steps is more likely a cap if its latitudes span no more, or are all this high.
+_LEVEL = 15
+_POLAR = 50
 # A box of a few corners is seldom meant to cross the date line if that makes it this wide or tall.
 _WIDE = 60
 _TALL = 30
@@ -61,7 +64,8 @@ def jumps(name: str, ring: Array) -> bool:
     like_others = gap <= _LIKE_OTHER_STEPS * np.abs(steps[~long]).max(initial=0)
     if abs(short.sum()) > 180:
         one_hemisphere = ring[:, 1].min() * ring[:, 1].max() > 0
-        return bool(like_others and one_hemisphere and gap <= _WIDEST_POLAR_STEP)
+        may_be_cap = like_others and one_hemisphere and gap <= _WIDEST_POLAR_STEP
+        return bool(may_be_cap) and _ring_jumps(name, gap, np.abs(short).max(), ring[:, 1])
     if like_others and gap < _WIDE:
         return True
     return _box_jumps(name, gap, float(np.ptp(ring[:, 1])), as_drawn.exterior.is_ccw)
@@ -73,6 +77,18 @@ def _box_jumps(name: str, gap: float, height: float, anticlockwise: bool) -> boo
     if looks_global == anticlockwise:
         return not looks_global
     short = height < max(_TALL, _SLENDER * gap)
+    return _in_doubt(name, gap, short)
+
+
+def _ring_jumps(name: str, gap: float, widest: float, lat: Array) -> bool:
+    """A polygon as drawn, or a ring round a pole. Its steps and latitudes are the evidence."""
+    level = np.ptp(lat) <= _LEVEL
+    if widest <= (_LONGEST_EDGE if level else _WIDE) + _ROUNDING:
+        return True
+    return _in_doubt(name, gap, bool(level or np.abs(lat).min() >= _POLAR))
+
+
+def _in_doubt(name: str, gap: float, short: bool) -> bool:
     taken, other = (gap, 360 - gap) if short else (360 - gap, gap)
     warn(
         f"{name} has an edge that may span {taken:g}° of longitude or {other:g}°, and {taken:g}° "

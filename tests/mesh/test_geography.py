@@ -258,3 +258,27 @@ def test_polygons_about_a_rotated_pole_hold_the_same_points(pole, shape, datum, 
     expected = _regions.covers_lonlat(shape, *rotated)
     degrees = on_globe(geopandas.GeoSeries([shape], crs=crs))
     assert np.sum(_regions.covers_lonlat(degrees, *points.T) != expected) <= 2
+
+
+@pytest.mark.parametrize(
+    "corners",
+    [
+        [(-120, 10), (120, 10), (0, 70)],
+        [(-130, 20), (140, 20), (140, 60), (0, 75), (-130, 60)],
+        [(-160, -20), (160, -20), (160, -60), (0, -75), (-160, -60)],
+        [(-135, 20), (135, 20), (135, 60), (45, 60), (-45, 60), (-135, 60)],
+    ],
+)
+def test_a_polygon_that_may_be_a_cap_gets_a_warning(corners):
+    drawn = shapely.Polygon(corners)
+    with pytest.warns(fs.InputWarning, match=f"{corners[1][0] - corners[0][0]}° is taken"):
+        found = on_globe(drawn)
+    assert on_globe(found).symmetric_difference(drawn).area < 1e-6
+
+
+def test_a_cap_gets_a_warning_only_if_its_steps_are_long():
+    with pytest.warns(fs.InputWarning, match="120° is taken"):
+        assert on_globe([(-120, 70), (120, 70), (0, 76)]).area == pytest.approx(360 * 18)
+    lon = np.arange(-150, 180, 60)
+    ring = np.column_stack([lon, 50 + 20 * np.cos(np.radians(lon))])
+    assert on_globe(ring).area == pytest.approx(360 * 40)
