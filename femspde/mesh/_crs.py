@@ -96,5 +96,8 @@ def with_coordinates(
     if width in (2, 3):
         points = point_coordinates(moved, name, width)
         if not len(points) or not np.isnan(points).all():
+            if has_columns and data.crs == crs:  # the columns stand in where there is no point
+                named = table[list(coords[:width])].apply(pd.to_numeric, errors="coerce")
+                points = np.where(np.isnan(points), named.to_numpy(float, na_value=np.nan), points)
             table[list(coords[:width])] = points
     return table

@@ -23,6 +23,9 @@ from femspde.mesh._crs import (
 from femspde.mesh._projection import each_reprojected
 
 _ROUNDED = 0.01  # of the points' extent: a column this close to their coordinates repeats them
+_SHIFT = 3  # sds of the differences from the geometry; truncation shifts by 1.7
+_SCATTER = 0.3  # of the points' sd
+_NOISE = 1e-9  # of the coordinates' size
 
 
 def _column_crs(data: pd.DataFrame, column: Column | None) -> CRS | None:
@@ -105,6 +108,35 @@ def _repeats_geometry(data: pd.DataFrame, coords: Sequence[Column]) -> bool:
     return len(coords) > 1 and np.allclose(named, points, equal_nan=True)
 
 
+def _crs_of_columns(data: pd.DataFrame, coords: Sequence[Column]) -> str | None:
+    """The geometry's CRS, if the columns scatter about it, as when rounded. Another CRS would
+    shift them all one way."""
+    import shapely
+
+    if len(coords) < 2 or data.crs is None or data.crs.is_geographic:
+        return None
+    points = xyz(data.geometry.centroid)[:, :2]
+    named = _numbers(data, coords[:2])
+    known = np.isfinite(named + points).all(axis=1)
+    if not known.any():
+        return None
+    points, named = points[known], named[known]
+    apart = named - points
+    scatter = apart.std(axis=0)
+    centred = np.abs(apart.mean(axis=0)) <= _SHIFT * scatter + _NOISE * np.abs(points).max()
+    if centred.all() and np.hypot(*scatter) <= _SCATTER * np.hypot(*points.std(axis=0)):
+        return str(data.crs.to_wkt())
+    # From farther off, a geometry that is taken for these coordinates would miss the mesh.
+    if shapely.intersects(*(shapely.box(*p.min(axis=0), *p.max(axis=0)) for p in (points, named))):
+        warn(
+            f"The columns {coords[0]!r} and {coords[1]!r} lie up to {np.abs(apart).max():.3g} from "
+            "the geometry, so their CRS is unknown, and new geometries will not be moved to it. "
+            "Leave coords out to use the geometry, or drop the geometry.",
+            InputWarning,
+        )
+    return None
+
+
 def _default_names(
     data: pd.DataFrame, width: int, crs: CRS | None, read: Collection[Column]
 ) -> tuple[Column, ...]:
@@ -134,7 +166,7 @@ def adopt(
     if not meshes:
         return data, coords, crs
     table = pd.DataFrame(data)
-    # Named columns count. They are in the geometry's CRS only if they repeat it.
+    # Named columns count. They are in the geometry's CRS only if they repeat it, or nearly.
     named = bool(coords) and set(coords) <= set(data.columns)
     if is_geo(data) and (not named or (not spherical and _repeats_geometry(data, coords))):
         if not spherical:
@@ -143,6 +175,8 @@ def adopt(
         width = max(2, *(mesh.vertices.shape[1] for mesh in meshes))
         coords = coords or _default_names(data, width, crs, read)
         table = with_coordinates(data, coords, crs, "data")
+    elif is_geo(data) and not spherical:
+        crs = _crs_of_columns(data, coords)
     of_regions = _column_crs(table, region)
     if crs is None and getattr(of_regions, "is_projected", False):
         crs = require("pyproj", "geo").CRS.from_user_input(of_regions).to_wkt()

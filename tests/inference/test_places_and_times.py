@@ -263,3 +263,27 @@ def test_a_regions_edges_are_straight_in_its_own_crs():
     for found, expected in zip(moved, exact, strict=True):
         assert found.symmetric_difference(expected).area < 1e-3 * expected.area
     assert len(moved[1].exterior.coords) == 5
+
+
+@pytest.mark.parametrize("kind", ["rounded", "truncated", "a point missing", "polygons"])
+def test_columns_that_nearly_repeat_the_geometry_have_its_crs(kind, survey):
+    data, field = survey
+    xy = data.get_coordinates()
+    table = data.join({"rounded": xy.round(-2), "truncated": xy // 100 * 100}.get(kind, xy))
+    if kind == "a point missing":
+        table.loc[table.index[0], "geometry"] = None
+    if kind == "polygons":
+        table = table.set_geometry(table.buffer(30))
+    plain = conditioned("z ~ 1", table[["x", "y", "z"]], coords=XY, fields=field)
+    posterior = conditioned("z ~ 1", table, coords=XY, fields=field)
+    for crs in (32631, 23031, 4326):
+        assert_allclose(means(posterior, data.to_crs(crs)), means(plain, xy), atol=1e-4)
+    assert_allclose(means(posterior, table), means(plain, xy), atol=1e-4)
+
+
+def test_columns_in_a_nearby_crs_are_not_given_the_geometrys(survey):
+    data, field = survey
+    table = data.join(data.get_coordinates()).to_crs(23031)
+    with pytest.warns(fs.InputWarning, match="their CRS is unknown"):
+        posterior = conditioned("z ~ 1", table, coords=XY, fields=field)
+    assert_allclose(means(posterior, table), means(conditioned("z ~ 1", data, fields=field), data))
