@@ -11,6 +11,7 @@ from femspde._errors import InputError
 from femspde._optional import require
 from femspde._types import Array, Points
 from femspde.inference import Normal, fit_automatically
+from femspde.mesh import _crs
 
 __all__ = ["KrigingRegressor"]
 
@@ -27,7 +28,8 @@ class KrigingRegressor(_base.RegressorMixin, _base.BaseEstimator):  # type: igno
     The covariates get a very wide normal prior, so they may be collinear.
 
     Args:
-        lonlat: Whether the first two columns are (lon, lat) in degrees.
+        lonlat: Whether the first two columns are (lon, lat) in degrees, or are named as
+            (lat, lon).
         nu: The smoothness.
         max_edge: The longest edge among the points; by default it follows the data, place by place.
         margin: The mesh's least reach beyond the points. Predictions must lie on the mesh.
@@ -89,6 +91,8 @@ class KrigingRegressor(_base.RegressorMixin, _base.BaseEstimator):  # type: igno
             raise InputError("y is constant: there is nothing to fit.")
         width = _PRIOR_WIDTH * np.std(values)
         priors = {name: Normal(0, width / (table[name].std() or 1)) for name in covariates}
+        if self.lonlat and _crs.latitude_first(getattr(self, "feature_names_in_", ())[:2]):
+            coords = coords[::-1]
         self.posterior_ = fit_automatically(
             " + ".join(["y ~ 1", *covariates]),
             table.assign(y=values.astype(float)),

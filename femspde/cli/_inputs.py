@@ -20,15 +20,13 @@ from femspde._optional import require
 from femspde._types import CRS, Shape
 from femspde.io._reading import VECTOR_SUFFIXES, find_column, loose, read
 from femspde.mesh import _crs, _projection, _regions
+from femspde.mesh._crs import LAT, LON, NAME_ENDINGS
 
 if TYPE_CHECKING:
     import pyproj
 
-_UNITS = "(deg|degrees?|dd|e|n|east|north|wgs84|m|km|utm|coord|coordinate)*"
-_LON = re.compile(f"(decimal|station)?(lon|long|lng|longitude){_UNITS}")
-_LAT = re.compile(f"(decimal|station)?(lat|latitude){_UNITS}")
-_X = re.compile(f"(utm|point|coord)?(x|east|easting|s1){_UNITS}")
-_Y = re.compile(f"(utm|point|coord)?(y|north|northing|s2){_UNITS}")
+_X = re.compile(f"(utm|point|coord)?(x|east|easting|s1){NAME_ENDINGS}")
+_Y = re.compile(f"(utm|point|coord)?(y|north|northing|s2){NAME_ENDINGS}")
 _LIKE_A_NUMBER = r"[-+−<>~(]?\s*[.,]?\d"
 _FOR_EVERY_FILE = ("encoding", "delimiter", "decimal", "dayfirst", "keep_codes")
 
@@ -109,7 +107,7 @@ class Source:
         present = {loose(name) for name in self.table.columns}
         if preferred and all(loose(name) in present for name in preferred):
             return list(preferred)
-        pairs = [(_X, _Y), (_LON, _LAT)] if lonlat is False else [(_LON, _LAT), (_X, _Y)]
+        pairs = [(_X, _Y), (LON, LAT)] if lonlat is False else [(LON, LAT), (_X, _Y)]
         columns = self.table.columns
         for pair in pairs:
             found = [[name for name in columns if axis.fullmatch(loose(name))] for axis in pair]
@@ -135,9 +133,9 @@ class Source:
             degrees = crs.is_geographic if crs else bool(lonlat)
             return points.set_axis(["lon", "lat"] if degrees else ["x", "y"], axis=1), degrees, crs
         names = list(preferred) if exact else self._coordinate_names(preferred, lonlat)
-        if _LAT.fullmatch(loose(names[0])) and _LON.fullmatch(loose(names[1])):
+        if _crs.latitude_first(names):
             names.reverse()
-        named_degrees = bool(_LON.fullmatch(loose(names[0])))
+        named_degrees = bool(LON.fullmatch(loose(names[0])))
         columns = [self.column(name, numeric=True) for name in names]
         points = pd.concat(columns, axis=1).astype(float)
         if crs is not None:
@@ -179,7 +177,7 @@ class Source:
         renamed = list(map(loose, points.columns)) != list(map(loose, preferred))
         if renamed and not _crs.is_geo(self.table):
             # Columns under other names say for themselves whether they are degrees.
-            named_degrees = bool(_LON.fullmatch(loose(points.columns[0])))
+            named_degrees = bool(LON.fullmatch(loose(points.columns[0])))
             degrees = named_degrees or (found is None and lonlat and _could_be_degrees(points))
             if degrees and (found is None or not found.is_geographic):
                 own = _crs.LONLAT

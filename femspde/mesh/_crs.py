@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from typing import TypeAlias, TypeGuard, TypeVar
 
@@ -13,6 +14,11 @@ from femspde._frames import as_pandas
 from femspde._types import CRS, Array, Column
 
 LONLAT = "EPSG:4326"
+
+# Columns' names, in lower case and without punctuation.
+NAME_ENDINGS = "(deg|degrees?|dd|e|n|east|north|wgs84|m|km|utm|coord|coordinate)*"
+LON = re.compile(f"(decimal|station)?(lon|long|lng|longitude){NAME_ENDINGS}")
+LAT = re.compile(f"(decimal|station)?(lat|latitude){NAME_ENDINGS}")
 
 # A GeoDataFrame or a GeoSeries, by the base classes that are there without geopandas.
 Geo: TypeAlias = pd.DataFrame | pd.Series
@@ -26,6 +32,25 @@ def is_geo(data: object) -> TypeGuard[Geo]:
 
 def is_geographic(data: object) -> bool:
     return is_geo(data) and data.crs is not None and data.crs.is_geographic
+
+
+def _is_named(axis: re.Pattern[str], name: Column) -> bool:
+    words = re.findall("[A-Z]?[a-z]+|[A-Z]+(?![a-z])", str(name))
+    return any(axis.fullmatch(word.lower()) for word in [*words, re.sub(r"[\W_]", "", str(name))])
+
+
+def latitude_first(names: Sequence[Column]) -> bool:
+    """Whether these are two names that plainly say (lat, lon)."""
+    said = [(_is_named(LAT, name), _is_named(LON, name)) for name in names]
+    return said == [(True, False), (False, True)]
+
+
+def longitude_first(data: T) -> T | pd.DataFrame | pd.Series:
+    """A table whose columns say (lat, lon), as (lon, lat); anything else as pandas has it."""
+    table = as_pandas(data)
+    if isinstance(table, pd.DataFrame) and latitude_first(list(table.columns)):
+        return table.iloc[:, ::-1]
+    return table
 
 
 def transformed(data: T, crs: CRS | None) -> T:
@@ -70,9 +95,9 @@ def require_planar(name: str, data: object) -> None:
 
 def plain(name: str, data: T, *, lonlat: bool, width: int = 2) -> T | pd.DataFrame | pd.Series:
     """The coordinates of geo points, for a sphere or for a flat space of `width` dimensions;
-    anything else as it is, or as pandas has it."""
+    anything else as pandas has it, with a named longitude first on a sphere."""
     if not is_geo(data):
-        return as_pandas(data)
+        return longitude_first(data) if lonlat else as_pandas(data)
     if not lonlat:
         require_planar(name, data)
     moved = transformed(data, LONLAT if lonlat else None)

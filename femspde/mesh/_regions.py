@@ -10,7 +10,7 @@ from femspde._errors import InputError
 from femspde._lonlat import to_directions, to_lonlat
 from femspde._types import Array, Shape
 from femspde.mesh import _geography, _sizing
-from femspde.mesh._crs import Geo
+from femspde.mesh._crs import Geo, longitude_first
 
 _CONCAVITY = 0.15  # shapely's ratio: 0 hugs the points, and 1 is the convex hull
 # In units of the distance. Rounded corners and simplifying both cut into a buffer, so it is wider.
@@ -28,7 +28,7 @@ def as_polygons(name: str, region: object, *, lonlat: bool = False) -> Shape:
     """
     import shapely
 
-    shapes = _shapes(name, region)
+    shapes = _shapes(name, region, lonlat)
     polygons = [shape for shape in shapes if shape.geom_type == "Polygon"]
     if not polygons:
         kind = f"a {shapes[0].geom_type}" if shapes else "an empty shape"
@@ -43,7 +43,7 @@ def as_polygons(name: str, region: object, *, lonlat: bool = False) -> Shape:
     return _geography.gathered(whole) if lonlat and _geography.in_degrees(whole) else whole
 
 
-def _shapes(name: str, region: object) -> list[Shape]:
+def _shapes(name: str, region: object, lonlat: bool) -> list[Shape]:
     """The single geometries in a region, none of them empty."""
     import shapely
 
@@ -51,15 +51,15 @@ def _shapes(name: str, region: object) -> list[Shape]:
         region = shapely.Polygon(region)
     if isinstance(region, shapely.Geometry):
         if hasattr(region, "geoms"):
-            return [shape for part in region.geoms for shape in _shapes(name, part)]
+            return [shape for part in region.geoms for shape in _shapes(name, part, lonlat)]
         return [] if region.is_empty else [region]
     if hasattr(region, "geom_type"):  # a GeoSeries or GeoDataFrame
         region = cast(Geo, region).geometry.to_numpy()
     if isinstance(region, list | tuple | np.ndarray) and np.iterable(region):
         items = [item for item in region if item is not None]
         if not items or _is_part(items[0]):
-            return [shape for item in items for shape in _shapes(name, item)]
-    ring = _checks.points(name, region, (2,))
+            return [shape for item in items for shape in _shapes(name, item, lonlat)]
+    ring = _checks.points(name, longitude_first(region) if lonlat else region, (2,))
     if len(ring) < 3:
         raise InputError(f"{name} needs at least 3 corners, and has {len(ring)}.")
     return [shapely.Polygon(ring)]

@@ -282,3 +282,48 @@ def test_a_cap_gets_a_warning_only_if_its_steps_are_long():
     lon = np.arange(-150, 180, 60)
     ring = np.column_stack([lon, 50 + 20 * np.cos(np.radians(lon))])
     assert on_globe(ring).area == pytest.approx(360 * 40)
+
+
+@pytest.mark.parametrize(
+    "names",
+    [("lat", "lon"), ("Latitude (°N)", "LONG"), ("startLat", "startLng"), ("latdd", "londd")],
+)
+def test_columns_named_latitude_and_longitude_are_taken_by_name(names, data, field):
+    turned = data[["lat", "lon"]].set_axis(names, axis=1)
+    mesh = fs.sphere_mesh(turned, max_edge=90, margin=600)
+    np.testing.assert_array_equal(mesh.vertices, field.mesh.vertices)
+    assert (mesh.projector(turned) != mesh.projector(data[["lon", "lat"]].to_numpy())).nnz == 0
+    ring = pd.DataFrame(np.fliplr(SPELLINGS["jump"]), columns=names)
+    assert on_globe(ring).area == pytest.approx(64)
+
+
+def test_a_model_takes_latitude_and_longitude_by_name(data, field):
+    options = {"fields": field, "family": fs.Gaussian(0.1)}
+    expected = fs.Model("v ~ 1", data, coords=("lon", "lat"), **options).condition().predict(data)
+    with pytest.warns(fs.InputWarning, match="latitude first"):
+        posterior = fs.Model("v ~ 1", data, coords=("lat", "lon"), **options).condition()
+    points = geopandas.GeoSeries.from_xy(data.lon, data.lat, crs=4326)
+    for new in (data, points, data[["lon", "lat"]].to_numpy()):
+        np.testing.assert_allclose(posterior.predict(new), expected)
+
+
+def test_kriging_takes_latitude_and_longitude_by_name(data):
+    right, turned = data[["lon", "lat"]], data[["lat", "lon"]]
+    expected = fs.krige(right, data.v, right, lonlat=True)
+    points = geopandas.GeoSeries.from_xy(data.lon, data.lat, crs=4326)
+    for targets in (turned, data, points):
+        np.testing.assert_allclose(fs.krige(turned, data.v, targets, lonlat=True), expected)
+    with pytest.warns(fs.InputWarning, match="read as .lat, lon. too"):
+        found = fs.krige(turned, data.v, turned.to_numpy(), lonlat=True)
+    np.testing.assert_allclose(found, expected)
+
+
+def test_the_estimator_takes_latitude_and_longitude_by_name(data):
+    pytest.importorskip("sklearn")
+    from femspde.estimator import KrigingRegressor
+
+    expected, found = (
+        KrigingRegressor(lonlat=True).fit(data[names], data.v).predict(data[names])
+        for names in (["lon", "lat"], ["lat", "lon"])
+    )
+    np.testing.assert_allclose(found, expected)

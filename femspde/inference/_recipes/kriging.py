@@ -5,10 +5,15 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from femspde import _checks
-from femspde._errors import InputError
-from femspde._types import Points
+from femspde._errors import InputError, InputWarning, warn
+from femspde._frames import as_pandas
+from femspde._types import Column, Points
 from femspde.inference._recipes.automatic import fit_automatically
 from femspde.mesh import _crs
+
+
+def _names(points: object) -> list[Column]:
+    return list(points.columns) if isinstance(points, pd.DataFrame) else []
 
 
 def krige(
@@ -28,7 +33,8 @@ def krige(
         points: The stations, as (n, 2) or (n, 1). Points of a GeoDataFrame keep their CRS.
         values: One for each station; NaN is unobserved.
         targets: Where to predict, in the same form as `points`.
-        lonlat: Whether coordinates are (lon, lat) in degrees, for a mesh on the sphere.
+        lonlat: Whether coordinates are (lon, lat) in degrees, for a mesh on the sphere. Columns
+            named as (lat, lon) are taken by their names.
         kind: "latent", or "observation" to add the noise to the sd.
 
     Returns:
@@ -47,12 +53,22 @@ def krige(
     index = _checks.row_labels(targets)
     if _crs.is_geo(points):
         targets = _crs.transformed(targets, points.crs)
+    points = as_pandas(points)
+    turned = lonlat and _crs.latitude_first(_names(points))
+    located = _crs.is_geo(targets)
     points = _crs.plain("points", points, lonlat=lonlat)
     targets = _crs.plain("targets", targets, lonlat=lonlat)
     if isinstance(points, pd.DataFrame) and isinstance(targets, pd.DataFrame):
         targets = targets[points.columns] if set(points) <= set(targets) else targets
     stations = _checks.points("points", points, (2,) if lonlat else (1, 2))
     places = _checks.points("targets", targets, stations.shape[1:])
+    if turned and not located and not _crs.latitude_first(_names(targets)[::-1]):
+        places = places[:, ::-1]
+        warn(
+            "points has the latitude first, so targets is read as (lat, lon) too. Name its columns "
+            "to say which is which.",
+            InputWarning,
+        )
     observed = _checks.floats("values", values)
     if observed.shape not in ((len(stations),), (len(stations), 1)):
         raise InputError(f"values has shape {observed.shape}, for {len(stations):,} points.")
