@@ -27,7 +27,9 @@ if TYPE_CHECKING:
 
 _X = re.compile(f"(utm|point|coord)?(x|east|easting|s1){NAME_ENDINGS}")
 _Y = re.compile(f"(utm|point|coord)?(y|north|northing|s2){NAME_ENDINGS}")
-_LIKE_A_NUMBER = r"[-+−<>~(]?\s*[.,]?\d"
+_NUMBER_AND_REST = r"^[-+−<>≤≥=~(\s]*([.,]?\d(?:[\d.,' ]*\d)?(?:[eE][-+]?\d+)?)(.*)"
+_UNIT = r"\s*(?:$|[%‰°º±*?)'\"]|(?:[kcmµμn]?[mgl]|s|h|ft|in|mi|ha|pp[mb])(?![a-z]))"
+_PART_OF_A_CODE = r"(?i)[-_]?[a-z]|st|nd|rd|th|\s*[-–_/:]?[a-z]*\s*\d.*"
 _FOR_EVERY_FILE = ("encoding", "delimiter", "decimal", "dayfirst", "keep_codes")
 
 
@@ -48,6 +50,17 @@ def identifier(name: str) -> str:
 
 def _could_be_degrees(points: pd.DataFrame) -> bool:
     return bool((points.abs().max() <= [360, 90]).all())
+
+
+def _mostly_quantities(column: pd.Series) -> bool:
+    """Whether most cells are numbers, if with a unit or a qualifier, and not codes such as 2b."""
+    cells = column.dropna().astype(str).str.extract(_NUMBER_AND_REST)
+    found = cells.dropna()
+    number, rest = found[0], found[1]
+    # What follows several different numbers is a unit too.
+    shared = (number.groupby(rest).transform("nunique") > 1) & ~rest.str.fullmatch(_PART_OF_A_CODE)
+    quantity = rest.str.match(_UNIT) | shared | number.str.contains("[.,]")
+    return bool(quantity.sum() > len(cells) / 2)
 
 
 def known_crs(crs: CRS) -> pyproj.CRS:
@@ -95,7 +108,7 @@ class Source:
         text = (numbers.isna() & column.notna()).to_numpy()
         if not text.any():
             return numbers
-        if numeric or column.dropna().astype(str).str.match(_LIKE_A_NUMBER).mean() > 0.5:
+        if numeric or _mostly_quantities(column):
             row = column.index[text][0]
             raise self.fault(
                 f"the column {name!r} should hold numbers, but has {column[row]!r} in line {row}. "
@@ -139,6 +152,9 @@ class Source:
         columns = [self.column(name, numeric=True) for name in names]
         points = pd.concat(columns, axis=1).astype(float)
         if crs is not None:
+            said = named_degrees if self._options.lonlat is None else self._options.lonlat
+            if not crs.is_geographic and said and _could_be_degrees(points):
+                crs = known_crs(_crs.LONLAT)  # --crs is for another file, which is planar
             return points, crs.is_geographic, crs
         return points, named_degrees if lonlat is None else lonlat, None
 
@@ -158,6 +174,8 @@ class Source:
                 note(f"{names} are taken as degrees on the sphere; --planar overrides that.")
             elif _could_be_degrees(points):
                 note(f"{names} are taken as planar; if they are degrees, add --lonlat.")
+        if lonlat and options.crs is not None and not known_crs(options.crs).is_geographic:
+            note("the stations are in degrees, so --crs applies only to planar tables.")
         if lonlat:
             return reproject(points, crs, _crs.LONLAT), True, _crs.LONLAT
         return points, False, None if crs is None else crs.to_wkt()

@@ -136,6 +136,57 @@ def test_projected_stations_with_targets_in_degrees(run):
     np.testing.assert_allclose(planar[RESULTS], spherical[RESULTS], atol=0.03)
 
 
+@pytest.mark.parametrize(("names", "extra"), [(["lon", "lat"], ""), (["x", "y"], "--lonlat")])
+def test_stations_in_degrees_with_projected_targets(run, names, extra):
+    expected = pd.read_csv(io.StringIO(run(f"{KRIGE} --at targets.csv").out))
+    points = geopandas.points_from_xy(expected.lon, expected.lat, crs=4326).to_crs(2056)
+    pd.DataFrame({"Easting": points.x, "Northing": points.y}).to_csv("swiss.csv", index=False)
+    table = pd.read_csv("stations.csv").rename(columns={"lon": names[0], "lat": names[1]})
+    table.to_csv("stations.csv", index=False)
+    assert "--crs" in run(f"{KRIGE} {extra} --at swiss.csv", 2).err
+    found = pd.read_csv(io.StringIO(run(f"{KRIGE} {extra} --at swiss.csv --crs EPSG:2056").out))
+    np.testing.assert_allclose(found[RESULTS], expected[RESULTS], atol=1e-3)
+
+
+def with_zones(levels):
+    for name in ("stations.csv", "targets.csv"):
+        table = pd.read_csv(name)
+        table.assign(zone=np.resize(levels, len(table))).to_csv(name, index=False)
+    return f"{KRIGE} --covariates zone --at targets.csv"
+
+
+@pytest.mark.parametrize(
+    "levels",
+    [
+        ["1a", "2a", "2b"],
+        ["0-10", "10-20", "20-50"],
+        ["3rd", "4th", "5th"],
+        ["1 low", "2 mid", "3 top"],
+    ],
+)
+def test_codes_that_start_with_a_digit_are_a_factor(run, levels):
+    expected, found = (
+        pd.read_csv(io.StringIO(run(with_zones(names)).out)) for names in (list("abc"), levels)
+    )
+    np.testing.assert_allclose(found[RESULTS], expected[RESULTS], atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    "cells",
+    [
+        ["12 m", "15 m"],
+        ["12m", "3km"],
+        ["12kPa", "15kPa"],
+        ["<0.5", "<1", "2"],
+        ["5%", "10%"],
+        ["2b", "1", "2", "3"],
+        ["broken", "1", "2"],
+    ],
+)
+def test_numbers_with_units_or_odd_cells_are_named(run, cells):
+    assert f"should hold numbers, but has {cells[0]!r}" in run(with_zones(cells), 2).err
+
+
 def test_meshes_and_fields_on_them(run):
     run("mesh stations.csv --max-edge 20 -o region.vtu --plot mesh.png")
     assert not fs.Mesh.read("region.vtu").contains([[100, 0]])[0]
