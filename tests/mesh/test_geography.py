@@ -232,6 +232,7 @@ def test_the_active_geometry_is_traced_as_a_region(crs, shape, globe):
         total = constant.predict(new, region="geometry", total=True)["mean"].item()
         assert total == pytest.approx(area, rel=0.02)
     twice = pd.concat([regions, regions], ignore_index=True)
+    options["family"] = fs.Gaussian(area / 100)
     fitted = fs.Model("v ~ 1", twice, region="geometry", total=True, **options).condition()
     assert fitted.coefficients.loc["Intercept", "mean"] == pytest.approx(1, rel=0.02)
 
