@@ -20,16 +20,16 @@ from femspde._optional import require
 from femspde._types import CRS, Shape
 from femspde.io._reading import VECTOR_SUFFIXES, find_column, loose, read
 from femspde.mesh import _crs, _projection, _regions
+from femspde.mesh._crs import LAT, LON, NAME_ENDINGS
 
 if TYPE_CHECKING:
     import pyproj
 
-_UNITS = "(deg|degrees?|dd|e|n|east|north|wgs84|m|km|utm|coord|coordinate)*"
-_LON = re.compile(f"(decimal|station)?(lon|long|lng|longitude){_UNITS}")
-_LAT = re.compile(f"(decimal|station)?(lat|latitude){_UNITS}")
-_X = re.compile(f"(utm|point|coord)?(x|east|easting|s1){_UNITS}")
-_Y = re.compile(f"(utm|point|coord)?(y|north|northing|s2){_UNITS}")
-_LIKE_A_NUMBER = r"[-+−<>~(]?\s*[.,]?\d"
+_X = re.compile(f"(utm|point|coord)?(x|east|easting|s1){NAME_ENDINGS}")
+_Y = re.compile(f"(utm|point|coord)?(y|north|northing|s2){NAME_ENDINGS}")
+_NUMBER_AND_REST = r"^[-+−<>≤≥=~(\s]*([.,]?\d(?:[\d.,' ]*\d)?(?:[eE][-+]?\d+)?)(.*)"
+_UNIT = r"\s*(?:$|[%‰°º±*?)'\"]|(?:[kcmµμn]?[mgl]|s|h|ft|in|mi|ha|pp[mb])(?![a-z]))"
+_PART_OF_A_CODE = r"(?i)[-_]?[a-z]|st|nd|rd|th|\s*[-–_/:]?[a-z]*\s*\d.*"
 _FOR_EVERY_FILE = ("encoding", "delimiter", "decimal", "dayfirst", "keep_codes")
 
 
@@ -50,6 +50,17 @@ def identifier(name: str) -> str:
 
 def _could_be_degrees(points: pd.DataFrame) -> bool:
     return bool((points.abs().max() <= [360, 90]).all())
+
+
+def _mostly_quantities(column: pd.Series) -> bool:
+    """Whether most cells are numbers, if with a unit or a qualifier, and not codes such as 2b."""
+    cells = column.dropna().astype(str).str.extract(_NUMBER_AND_REST)
+    found = cells.dropna()
+    number, rest = found[0], found[1]
+    # What follows several different numbers is a unit too.
+    shared = (number.groupby(rest).transform("nunique") > 1) & ~rest.str.fullmatch(_PART_OF_A_CODE)
+    quantity = rest.str.match(_UNIT) | shared | number.str.contains("[.,]")
+    return bool(quantity.sum() > len(cells) / 2)
 
 
 def known_crs(crs: CRS) -> pyproj.CRS:
@@ -97,7 +108,7 @@ class Source:
         text = (numbers.isna() & column.notna()).to_numpy()
         if not text.any():
             return numbers
-        if numeric or column.dropna().astype(str).str.match(_LIKE_A_NUMBER).mean() > 0.5:
+        if numeric or _mostly_quantities(column):
             row = column.index[text][0]
             raise self.fault(
                 f"the column {name!r} should hold numbers, but has {column[row]!r} in line {row}. "
@@ -109,7 +120,7 @@ class Source:
         present = {loose(name) for name in self.table.columns}
         if preferred and all(loose(name) in present for name in preferred):
             return list(preferred)
-        pairs = [(_X, _Y), (_LON, _LAT)] if lonlat is False else [(_LON, _LAT), (_X, _Y)]
+        pairs = [(_X, _Y), (LON, LAT)] if lonlat is False else [(LON, LAT), (_X, _Y)]
         columns = self.table.columns
         for pair in pairs:
             found = [[name for name in columns if axis.fullmatch(loose(name))] for axis in pair]
@@ -135,12 +146,15 @@ class Source:
             degrees = crs.is_geographic if crs else bool(lonlat)
             return points.set_axis(["lon", "lat"] if degrees else ["x", "y"], axis=1), degrees, crs
         names = list(preferred) if exact else self._coordinate_names(preferred, lonlat)
-        if _LAT.fullmatch(loose(names[0])) and _LON.fullmatch(loose(names[1])):
+        if _crs.latitude_first(names):
             names.reverse()
-        named_degrees = bool(_LON.fullmatch(loose(names[0])))
+        named_degrees = bool(LON.fullmatch(loose(names[0])))
         columns = [self.column(name, numeric=True) for name in names]
         points = pd.concat(columns, axis=1).astype(float)
         if crs is not None:
+            said = named_degrees if self._options.lonlat is None else self._options.lonlat
+            if not crs.is_geographic and said and _could_be_degrees(points):
+                crs = known_crs(_crs.LONLAT)  # --crs is for another file, which is planar
             return points, crs.is_geographic, crs
         return points, named_degrees if lonlat is None else lonlat, None
 
@@ -160,6 +174,8 @@ class Source:
                 note(f"{names} are taken as degrees on the sphere; --planar overrides that.")
             elif _could_be_degrees(points):
                 note(f"{names} are taken as planar; if they are degrees, add --lonlat.")
+        if lonlat and options.crs is not None and not known_crs(options.crs).is_geographic:
+            note("the stations are in degrees, so --crs applies only to planar tables.")
         if lonlat:
             return reproject(points, crs, _crs.LONLAT), True, _crs.LONLAT
         return points, False, None if crs is None else crs.to_wkt()
@@ -179,7 +195,7 @@ class Source:
         renamed = list(map(loose, points.columns)) != list(map(loose, preferred))
         if renamed and not _crs.is_geo(self.table):
             # Columns under other names say for themselves whether they are degrees.
-            named_degrees = bool(_LON.fullmatch(loose(points.columns[0])))
+            named_degrees = bool(LON.fullmatch(loose(points.columns[0])))
             degrees = named_degrees or (found is None and lonlat and _could_be_degrees(points))
             if degrees and (found is None or not found.is_geographic):
                 own = _crs.LONLAT

@@ -15,6 +15,7 @@ from femspde.mesh._crs import (
     LONLAT,
     Geo,
     is_geo,
+    latitude_first,
     require_planar,
     transformed,
     with_coordinates,
@@ -23,6 +24,9 @@ from femspde.mesh._crs import (
 from femspde.mesh._projection import each_reprojected
 
 _ROUNDED = 0.01  # of the points' extent: a column this close to their coordinates repeats them
+_SHIFT = 3  # sds of the differences from the geometry; truncation shifts by 1.7
+_SCATTER = 0.3  # of the points' sd
+_NOISE = 1e-9  # of the coordinates' size
 
 
 def _column_crs(data: pd.DataFrame, column: Column | None) -> CRS | None:
@@ -43,7 +47,9 @@ def _with_regions(
     """The table, with its polygons in this CRS. `given` is the table as the user had it."""
     if crs is None or region is None or region not in table.columns:
         return table
-    if (own := _column_crs(table, region)) is None:
+    # The table's own copy of the active geometry has had only its corners moved.
+    original = given if given.ndim == 2 else given.to_frame("geometry")
+    if (own := _column_crs(original, region)) is None:
         if is_geo(given) and given.crs is not None and given.crs != crs:
             warn(
                 f"The polygons in {region!r} have no CRS, and are taken to be in the model's, not "
@@ -54,7 +60,7 @@ def _with_regions(
     if own == crs:
         return table
     table = pd.DataFrame(table).copy(deep=False)
-    table[region] = _moved_regions(table[region], own, crs)
+    table[region] = _moved_regions(original[region], own, crs)
     return table
 
 
@@ -103,6 +109,35 @@ def _repeats_geometry(data: pd.DataFrame, coords: Sequence[Column]) -> bool:
     return len(coords) > 1 and np.allclose(named, points, equal_nan=True)
 
 
+def _crs_of_columns(data: pd.DataFrame, coords: Sequence[Column]) -> str | None:
+    """The geometry's CRS, if the columns scatter about it, as when rounded. Another CRS would
+    shift them all one way."""
+    import shapely
+
+    if len(coords) < 2 or data.crs is None or data.crs.is_geographic:
+        return None
+    points = xyz(data.geometry.centroid)[:, :2]
+    named = _numbers(data, coords[:2])
+    known = np.isfinite(named + points).all(axis=1)
+    if not known.any():
+        return None
+    points, named = points[known], named[known]
+    apart = named - points
+    scatter = apart.std(axis=0)
+    centred = np.abs(apart.mean(axis=0)) <= _SHIFT * scatter + _NOISE * np.abs(points).max()
+    if centred.all() and np.hypot(*scatter) <= _SCATTER * np.hypot(*points.std(axis=0)):
+        return str(data.crs.to_wkt())
+    # From farther off, a geometry that is taken for these coordinates would miss the mesh.
+    if shapely.intersects(*(shapely.box(*p.min(axis=0), *p.max(axis=0)) for p in (points, named))):
+        warn(
+            f"The columns {coords[0]!r} and {coords[1]!r} lie up to {np.abs(apart).max():.3g} from "
+            "the geometry, so their CRS is unknown, and new geometries will not be moved to it. "
+            "Leave coords out to use the geometry, or drop the geometry.",
+            InputWarning,
+        )
+    return None
+
+
 def _default_names(
     data: pd.DataFrame, width: int, crs: CRS | None, read: Collection[Column]
 ) -> tuple[Column, ...]:
@@ -131,8 +166,15 @@ def adopt(
     crs = LONLAT if spherical else None
     if not meshes:
         return data, coords, crs
+    if latitude_first(coords) and all(mesh.radius is not None for mesh in meshes):
+        coords = coords[::-1]
+        warn(  # an array of new points has no names to go by
+            f"coords has the latitude first, and is taken as {coords}. Give arrays of new points "
+            "in that order too.",
+            InputWarning,
+        )
     table = pd.DataFrame(data)
-    # Named columns count. They are in the geometry's CRS only if they repeat it.
+    # Named columns count. They are in the geometry's CRS only if they repeat it, or nearly.
     named = bool(coords) and set(coords) <= set(data.columns)
     if is_geo(data) and (not named or (not spherical and _repeats_geometry(data, coords))):
         if not spherical:
@@ -141,6 +183,8 @@ def adopt(
         width = max(2, *(mesh.vertices.shape[1] for mesh in meshes))
         coords = coords or _default_names(data, width, crs, read)
         table = with_coordinates(data, coords, crs, "data")
+    elif is_geo(data) and not spherical:
+        crs = _crs_of_columns(data, coords)
     of_regions = _column_crs(table, region)
     if crs is None and getattr(of_regions, "is_projected", False):
         crs = require("pyproj", "geo").CRS.from_user_input(of_regions).to_wkt()

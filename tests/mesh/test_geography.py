@@ -199,3 +199,132 @@ def test_the_command_line_fills_a_boundary_across_the_date_line(name, data, tmp_
     cells = pd.read_csv("out.csv").dropna(subset="mean")
     assert len(cells) == 64
     assert (cells.lon % 360).between(173, 189).all()
+
+
+@pytest.fixture(scope="module")
+def globe():
+    return fs.Matern(fs.sphere_mesh(max_edge=1500), range=9000, sigma=1)
+
+
+def true_area(shape, crs):
+    corners = shapely.get_coordinates(shape.segmentize(shape.length / 4000))
+    lon, lat = pyproj.Transformer.from_crs(crs, 4326, always_xy=True).transform(*corners.T)
+    return abs(pyproj.Geod(a=6371.0088, f=0).polygon_area_perimeter(lon, lat)[0])
+
+
+@pytest.mark.filterwarnings("ignore::femspde.MeshWarning")
+@pytest.mark.parametrize(
+    ("crs", "shape"),
+    [
+        (3413, shapely.box(-3850e3, -5350e3, 3750e3, 5850e3)),
+        (3338, shapely.box(-2.5e6, 2e5, 1.5e6, 2.5e6)),
+        (3857, shapely.box(-15e6, -3e5, 15e6, 3e5)),
+    ],
+    ids=["NSIDC", "Alaska", "equator"],
+)
+def test_the_active_geometry_is_traced_as_a_region(crs, shape, globe):
+    area = true_area(shape, crs)
+    regions = geopandas.GeoDataFrame({"v": [area]}, geometry=[shape], crs=crs)
+    options = {"fields": globe, "family": fs.Gaussian(0.01)}
+    ones = {"lon": [0, 90], "lat": [0, 50], "v": [1.0, 1.0]}
+    constant = fs.Model("v ~ 1", ones, coords=("lon", "lat"), **options).condition()
+    for new in (regions, regions.geometry):
+        total = constant.predict(new, region="geometry", total=True)["mean"].item()
+        assert total == pytest.approx(area, rel=0.02)
+    twice = pd.concat([regions, regions], ignore_index=True)
+    options["family"] = fs.Gaussian(area / 100)
+    fitted = fs.Model("v ~ 1", twice, region="geometry", total=True, **options).condition()
+    assert fitted.coefficients.loc["Intercept", "mean"] == pytest.approx(1, rel=0.02)
+
+
+@pytest.mark.parametrize("datum", ["+datum=WGS84", "+ellps=intl +towgs84=-87,-98,-121"])
+@pytest.mark.parametrize(
+    ("pole", "shape"),
+    [
+        (6.55, shapely.box(-28, -24, 22, 26)),
+        (39.25, shapely.box(-28, -23, 18, 21)),
+        (6.55, shapely.box(150, -30, 210, 15)),
+        (6.55, shapely.box(0, -24, 22, 26)),
+        (6.55, shapely.box(-28, -24, 22, 26).difference(shapely.box(-9, -2, 9, 15))),
+        (6.55, shapely.box(-180, -20, 180, 20)),
+        (39.25, shapely.box(-180, -90, 180, 90)),
+        (90, shapely.box(-28, 40, 22, 90)),
+    ],
+    ids=["Arctic", "Europe", "Antarctic", "edge", "hole", "both poles", "world", "upright"],
+)
+def test_polygons_about_a_rotated_pole_hold_the_same_points(pole, shape, datum, rng):
+    crs = f"+proj=ob_tran +o_proj=longlat +o_lon_p=0 +o_lat_p={pole} +lon_0=180 {datum}"
+    points = rng.uniform([-180, -89.9], [180, 89.9], (20_000, 2))
+    rotated = pyproj.Transformer.from_crs(4326, crs, always_xy=True).transform(*points.T)
+    expected = _regions.covers_lonlat(shape, *rotated)
+    degrees = on_globe(geopandas.GeoSeries([shape], crs=crs))
+    assert np.sum(_regions.covers_lonlat(degrees, *points.T) != expected) <= 2
+
+
+@pytest.mark.parametrize(
+    "corners",
+    [
+        [(-120, 10), (120, 10), (0, 70)],
+        [(-130, 20), (140, 20), (140, 60), (0, 75), (-130, 60)],
+        [(-160, -20), (160, -20), (160, -60), (0, -75), (-160, -60)],
+        [(-135, 20), (135, 20), (135, 60), (45, 60), (-45, 60), (-135, 60)],
+    ],
+)
+def test_a_polygon_that_may_be_a_cap_gets_a_warning(corners):
+    drawn = shapely.Polygon(corners)
+    with pytest.warns(fs.InputWarning, match=f"{corners[1][0] - corners[0][0]}° is taken"):
+        found = on_globe(drawn)
+    assert on_globe(found).symmetric_difference(drawn).area < 1e-6
+
+
+def test_a_cap_gets_a_warning_only_if_its_steps_are_long():
+    with pytest.warns(fs.InputWarning, match="120° is taken"):
+        assert on_globe([(-120, 70), (120, 70), (0, 76)]).area == pytest.approx(360 * 18)
+    lon = np.arange(-150, 180, 60)
+    ring = np.column_stack([lon, 50 + 20 * np.cos(np.radians(lon))])
+    assert on_globe(ring).area == pytest.approx(360 * 40)
+
+
+@pytest.mark.parametrize(
+    "names",
+    [("lat", "lon"), ("Latitude (°N)", "LONG"), ("startLat", "startLng"), ("latdd", "londd")],
+)
+def test_columns_named_latitude_and_longitude_are_taken_by_name(names, data, field):
+    turned = data[["lat", "lon"]].set_axis(names, axis=1)
+    mesh = fs.sphere_mesh(turned, max_edge=90, margin=600)
+    np.testing.assert_array_equal(mesh.vertices, field.mesh.vertices)
+    assert (mesh.projector(turned) != mesh.projector(data[["lon", "lat"]].to_numpy())).nnz == 0
+    ring = pd.DataFrame(np.fliplr(SPELLINGS["jump"]), columns=names)
+    assert on_globe(ring).area == pytest.approx(64)
+
+
+def test_a_model_takes_latitude_and_longitude_by_name(data, field):
+    options = {"fields": field, "family": fs.Gaussian(0.1)}
+    expected = fs.Model("v ~ 1", data, coords=("lon", "lat"), **options).condition().predict(data)
+    with pytest.warns(fs.InputWarning, match="latitude first"):
+        posterior = fs.Model("v ~ 1", data, coords=("lat", "lon"), **options).condition()
+    points = geopandas.GeoSeries.from_xy(data.lon, data.lat, crs=4326)
+    for new in (data, points, data[["lon", "lat"]].to_numpy()):
+        np.testing.assert_allclose(posterior.predict(new), expected)
+
+
+def test_kriging_takes_latitude_and_longitude_by_name(data):
+    right, turned = data[["lon", "lat"]], data[["lat", "lon"]]
+    expected = fs.krige(right, data.v, right, lonlat=True)
+    points = geopandas.GeoSeries.from_xy(data.lon, data.lat, crs=4326)
+    for targets in (turned, data, points):
+        np.testing.assert_allclose(fs.krige(turned, data.v, targets, lonlat=True), expected)
+    with pytest.warns(fs.InputWarning, match="read as .lat, lon. too"):
+        found = fs.krige(turned, data.v, turned.to_numpy(), lonlat=True)
+    np.testing.assert_allclose(found, expected)
+
+
+def test_the_estimator_takes_latitude_and_longitude_by_name(data):
+    pytest.importorskip("sklearn")
+    from femspde.estimator import KrigingRegressor
+
+    expected, found = (
+        KrigingRegressor(lonlat=True).fit(data[names], data.v).predict(data[names])
+        for names in (["lon", "lat"], ["lat", "lon"])
+    )
+    np.testing.assert_allclose(found, expected)
