@@ -8,10 +8,10 @@ from numpy.typing import ArrayLike
 
 from femspde import _checks
 from femspde._errors import InputError
+from femspde._frames import latitude_first
 from femspde._optional import require
 from femspde._types import Array, Points
 from femspde.inference import Normal, fit_automatically
-from femspde.mesh import _crs
 
 __all__ = ["KrigingRegressor"]
 
@@ -91,7 +91,7 @@ class KrigingRegressor(_base.RegressorMixin, _base.BaseEstimator):  # type: igno
             raise InputError("y is constant: there is nothing to fit.")
         width = _PRIOR_WIDTH * np.std(values)
         priors = {name: Normal(0, width / (table[name].std() or 1)) for name in covariates}
-        if self.lonlat and _crs.latitude_first(getattr(self, "feature_names_in_", ())[:2]):
+        if self.lonlat and latitude_first(getattr(self, "feature_names_in_", ())[:2]):
             coords = coords[::-1]
         self.posterior_ = fit_automatically(
             " + ".join(["y ~ 1", *covariates]),

@@ -16,11 +16,11 @@ import pandas as pd
 
 from femspde import _checks, _limits
 from femspde._errors import InputError
+from femspde._frames import LAT, LON, NAME_ENDINGS, latitude_first
 from femspde._optional import require
 from femspde._types import CRS, Shape
 from femspde.io._reading import VECTOR_SUFFIXES, find_column, loose, read
 from femspde.mesh import _crs, _projection, _regions
-from femspde.mesh._crs import LAT, LON, NAME_ENDINGS
 
 if TYPE_CHECKING:
     import pyproj
@@ -146,7 +146,7 @@ class Source:
             degrees = crs.is_geographic if crs else bool(lonlat)
             return points.set_axis(["lon", "lat"] if degrees else ["x", "y"], axis=1), degrees, crs
         names = list(preferred) if exact else self._coordinate_names(preferred, lonlat)
-        if _crs.latitude_first(names):
+        if latitude_first(names):
             names.reverse()
         named_degrees = bool(LON.fullmatch(loose(names[0])))
         columns = [self.column(name, numeric=True) for name in names]

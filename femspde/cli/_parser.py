@@ -40,7 +40,10 @@ def _reading(command: ArgumentParser) -> None:
         dest="lonlat",
         help="they are planar, whatever their names",
     )
-    group.add_argument("--crs", help="the CRS of a table's coordinates, such as EPSG:28992")
+    group.add_argument(
+        "--crs",
+        help="the CRS of tables, such as EPSG:28992; those in degrees ignore a planar one",
+    )
     group = command.add_argument_group("reading files (needed only where a file is ambiguous)")
     group.add_argument("--encoding", help="such as cp1251")
     group.add_argument("--delimiter", help="one character, or 'tab'")

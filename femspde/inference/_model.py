@@ -28,6 +28,7 @@ from femspde.inference._latent import (
     as_terms,
     column_names,
     effect_of,
+    in_order,
     spatial_meshes,
 )
 from femspde.inference._posterior import Posterior
@@ -101,7 +102,11 @@ class Model:
             raise InputError("offset must name a column of the data, not hold values.")
         table = as_table("data", data)
         support = Support(
-            column_names("coords", coords), time, region, column_names("span", span), total
+            in_order(column_names("coords", coords), spatial_meshes(terms)),
+            time,
+            region,
+            column_names("span", span),
+            total,
         )
         read = [*re.findall(r"\w+", str(formula)), time, offset, *family.columns.values()]
         read += [column for term in terms.values() for column in effect_of(term).columns]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Sequence
 from typing import TypeAlias, TypeGuard, TypeVar
 
@@ -10,15 +9,10 @@ import numpy as np
 import pandas as pd
 
 from femspde._errors import InputError, InputWarning, warn
-from femspde._frames import as_pandas
+from femspde._frames import as_pandas, longitude_first
 from femspde._types import CRS, Array, Column
 
 LONLAT = "EPSG:4326"
-
-# Columns' names, in lower case and without punctuation.
-NAME_ENDINGS = "(deg|degrees?|dd|e|n|east|north|wgs84|m|km|utm|coord|coordinate)*"
-LON = re.compile(f"(decimal|station)?(lon|long|lng|longitude){NAME_ENDINGS}")
-LAT = re.compile(f"(decimal|station)?(lat|latitude){NAME_ENDINGS}")
 
 # A GeoDataFrame or a GeoSeries, by the base classes that are there without geopandas.
 Geo: TypeAlias = pd.DataFrame | pd.Series
@@ -32,25 +26,6 @@ def is_geo(data: object) -> TypeGuard[Geo]:
 
 def is_geographic(data: object) -> bool:
     return is_geo(data) and data.crs is not None and data.crs.is_geographic
-
-
-def _is_named(axis: re.Pattern[str], name: Column) -> bool:
-    words = re.findall("[A-Z]?[a-z]+|[A-Z]+(?![a-z])", str(name))
-    return any(axis.fullmatch(word.lower()) for word in [*words, re.sub(r"[\W_]", "", str(name))])
-
-
-def latitude_first(names: Sequence[Column]) -> bool:
-    """Whether these are two names that plainly say (lat, lon)."""
-    said = [(_is_named(LAT, name), _is_named(LON, name)) for name in names]
-    return said == [(True, False), (False, True)]
-
-
-def longitude_first(data: T) -> T | pd.DataFrame | pd.Series:
-    """A table whose columns say (lat, lon), as (lon, lat); anything else as pandas has it."""
-    table = as_pandas(data)
-    if isinstance(table, pd.DataFrame) and latitude_first(list(table.columns)):
-        return table.iloc[:, ::-1]
-    return table
 
 
 def transformed(data: T, crs: CRS | None) -> T:

@@ -15,7 +15,6 @@ from femspde.mesh._crs import (
     LONLAT,
     Geo,
     is_geo,
-    latitude_first,
     require_planar,
     transformed,
     with_coordinates,
@@ -166,13 +165,6 @@ def adopt(
     crs = LONLAT if spherical else None
     if not meshes:
         return data, coords, crs
-    if latitude_first(coords) and all(mesh.radius is not None for mesh in meshes):
-        coords = coords[::-1]
-        warn(  # an array of new points has no names to go by
-            f"coords has the latitude first, and is taken as {coords}. Give arrays of new points "
-            "in that order too.",
-            InputWarning,
-        )
     table = pd.DataFrame(data)
     # Named columns count. They are in the geometry's CRS only if they repeat it, or nearly.
     named = bool(coords) and set(coords) <= set(data.columns)

@@ -7,10 +7,11 @@ import numpy as np
 
 from femspde import _checks
 from femspde._errors import InputError
+from femspde._frames import longitude_first
 from femspde._lonlat import to_directions, to_lonlat
 from femspde._types import Array, Shape
 from femspde.mesh import _geography, _sizing
-from femspde.mesh._crs import Geo, longitude_first
+from femspde.mesh._crs import Geo
 
 _CONCAVITY = 0.15  # shapely's ratio: 0 hugs the points, and 1 is the convex hull
 # In units of the distance. Rounded corners and simplifying both cut into a buffer, so it is wider.

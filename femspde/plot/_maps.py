@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from femspde import _checks
 from femspde._errors import InputError
+from femspde._frames import longitude_first
 from femspde._optional import require
 from femspde._types import Array, Covariate, Points, Region, Times
 from femspde.inference import Posterior, Raster, data_bounds, latent_posterior_of, predict_raster
@@ -75,7 +76,7 @@ def mesh(mesh: Mesh, points: Points | None = None, *, ax: Axes | None = None) ->
     collections = require("matplotlib.collections", "plot")
     ax.add_collection(collections.LineCollection(_edges(mesh), linewidths=0.3, colors="0.35"))
     if points is not None:
-        x, y = _checks.points("points", points, (2,)).T
+        x, y = _checks.points("points", longitude_first(points) if lonlat else points, (2,)).T
         ax.plot(_east_of(west, x) if lonlat else x, y, ".", color="crimson", markersize=3)
     ax.set(xlim=(west, east), ylim=(south, north), aspect=stretch)
     return _canvas.figure_of(ax)

@@ -6,6 +6,7 @@ from numpy.typing import ArrayLike
 
 from femspde import _checks
 from femspde._errors import InputError
+from femspde._frames import longitude_first
 from femspde._lonlat import EARTH_RADIUS, to_directions
 from femspde._types import Array, Points, Seed
 
@@ -45,6 +46,7 @@ def empirical_variogram(
         0       1.0           2.0      2
         1       2.0           8.0      1
     """
+    points = longitude_first(points) if lonlat else points
     places = _checks.points("points", points, (2,) if lonlat else (1, 2, 3))
     z = _checks.floats("values", values)
     if z.shape != (len(places),):

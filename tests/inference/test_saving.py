@@ -183,3 +183,18 @@ def test_a_version_1_fit_of_a_model_that_was_wrong_says_so(tmp_path, stations, t
     posterior = fs.Model(f"z ~ {term}", rows, family=fs.Gaussian(0.3)).condition()
     with pytest.warns(fs.InputWarning, match="other values.*again"):
         fs.load(as_version_1(posterior, tmp_path / "old.femspde"))
+
+
+def test_a_fit_that_took_latitudes_for_longitudes_opens_as_it_was(rng, tmp_path, monkeypatch):
+    data = pd.DataFrame({"lat": rng.uniform(60, 65, 30), "lon": rng.uniform(5, 9, 30)})
+    data["z"] = rng.normal(size=30)
+    field = fs.Matern(
+        fs.sphere_mesh(data[["lat", "lon"]].to_numpy(), margin=300), range=300, sigma=1
+    )
+    with monkeypatch.context() as patch:
+        patch.setattr("femspde.inference._model.in_order", lambda coords, _: coords)
+        posterior = fs.Model("z ~ 1", data, coords=("lat", "lon"), fields=field).condition()
+    posterior.save(tmp_path / "fit")
+    with pytest.warns(fs.InputWarning, match="took 'lat' for the longitude"):
+        opened = fs.load(tmp_path / "fit")
+    pd.testing.assert_frame_equal(opened.predict(data), posterior.predict(data))

@@ -9,7 +9,7 @@ from femspde.inference._latent.observations import ObservationModel, Provenance
 from femspde.inference._latent.predictor import LinearPredictor
 from femspde.inference._latent.reopening import reopened_version, reopening
 from femspde.inference._latent.schema import Roles, Schema
-from femspde.inference._latent.support import ColumnNames, Support, column_names
+from femspde.inference._latent.support import ColumnNames, Support, column_names, in_order
 from femspde.inference._latent.tables import as_table, require_columns
 from femspde.inference._latent.terms import (
     AR1,

@@ -1,6 +1,6 @@
 """Where and when a table's rows are: at points and instants, or over polygons and time spans."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
 
@@ -9,9 +9,11 @@ import pandas as pd
 from scipy import sparse
 
 from femspde import _checks
-from femspde._errors import InputError
+from femspde._errors import InputError, InputWarning, warn
+from femspde._frames import latitude_first
 from femspde._types import Array, Column, Sparse
 from femspde.fields import TimeAxis, as_days
+from femspde.inference._latent.reopening import reopened_version
 from femspde.inference._latent.tables import require_columns
 from femspde.mesh import Mesh, _averages, _regions
 
@@ -26,6 +28,25 @@ def column_names(name: str, columns: ColumnNames) -> tuple[Column, ...]:
     if len(names) > 3 or not all(np.isscalar(column) for column in names):
         raise InputError(f"{name} must name up to three columns of the data, not hold values.")
     return names
+
+
+def in_order(coords: tuple[Column, ...], meshes: Sequence[Mesh]) -> tuple[Column, ...]:
+    """On a sphere, columns that are named as (lat, lon) are turned round."""
+    if not (meshes and latitude_first(coords) and all(mesh.radius for mesh in meshes)):
+        return coords
+    if reopened_version():
+        warn(
+            f"This fit took {coords[0]!r} for the longitude and {coords[1]!r} for the latitude, "
+            "and still does. Build and fit the model again.",
+            InputWarning,
+        )
+        return coords
+    warn(  # an array of new points has no names to go by
+        f"coords has the latitude first, and is taken as {coords[::-1]}. Give arrays of new points "
+        "in that order too.",
+        InputWarning,
+    )
+    return coords[::-1]
 
 
 def _merged(first: Sparse, second: Sparse, in_second: Array) -> Sparse:
@@ -60,6 +81,11 @@ class Support:
             return np.zeros(len(data), bool)
         return data[self.region].notna().to_numpy()
 
+    def _points(self, data: pd.DataFrame) -> pd.DataFrame:
+        """The coordinates, under names by which a mesh will not reorder them."""
+        points = data.reindex(columns=list(self.coords))
+        return points.set_axis(["x", "y"], axis=1) if latitude_first(self.coords) else points
+
     def _lasting(self, data: pd.DataFrame) -> Array:
         if not self.span:
             return np.zeros(len(data), bool)
@@ -88,7 +114,7 @@ class Support:
         areal = self.areal(data)
         areas = np.ones(len(data))
         if not areal.any():
-            return mesh.projector(data.reindex(columns=list(self.coords))), areas
+            return mesh.projector(self._points(data)), areas
         # Space-time tables repeat their polygons.
         codes, _ = pd.factorize(data.loc[areal, self.region].map(id))
         distinct = data.loc[areal, self.region].iloc[np.unique(codes, return_index=True)[1]]
@@ -101,7 +127,7 @@ class Support:
         averages = sparse.diags_array(1 / areas[areal]) @ integrals
         if areal.all():
             return averages, areas
-        return _merged(mesh.projector(data.loc[~areal, list(self.coords)]), averages, areal), areas
+        return _merged(mesh.projector(self._points(data)[~areal]), averages, areal), areas
 
     def limits(self, axis: TimeAxis, data: pd.DataFrame) -> Array:
         """The first and last time of each row, as (2, rows)."""
@@ -140,5 +166,5 @@ class Support:
         """Whether each point is on the mesh; polygons count as on it."""
         covered = self.areal(data).copy()
         if not covered.all():
-            covered[~covered] = mesh.contains(data.loc[~covered, list(self.coords)])
+            covered[~covered] = mesh.contains(self._points(data)[~covered])
         return covered

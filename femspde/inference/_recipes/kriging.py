@@ -6,7 +6,7 @@ from numpy.typing import ArrayLike
 
 from femspde import _checks
 from femspde._errors import InputError, InputWarning, warn
-from femspde._frames import as_pandas
+from femspde._frames import as_pandas, latitude_first
 from femspde._types import Column, Points
 from femspde.inference._recipes.automatic import fit_automatically
 from femspde.mesh import _crs
@@ -54,7 +54,7 @@ def krige(
     if _crs.is_geo(points):
         targets = _crs.transformed(targets, points.crs)
     points = as_pandas(points)
-    turned = lonlat and _crs.latitude_first(_names(points))
+    turned = lonlat and latitude_first(_names(points))
     located = _crs.is_geo(targets)
     points = _crs.plain("points", points, lonlat=lonlat)
     targets = _crs.plain("targets", targets, lonlat=lonlat)
@@ -62,7 +62,7 @@ def krige(
         targets = targets[points.columns] if set(points) <= set(targets) else targets
     stations = _checks.points("points", points, (2,) if lonlat else (1, 2))
     places = _checks.points("targets", targets, stations.shape[1:])
-    if turned and not located and not _crs.latitude_first(_names(targets)[::-1]):
+    if turned and not located and not latitude_first(_names(targets)[::-1]):
         places = places[:, ::-1]
         warn(
             "points has the latitude first, so targets is read as (lat, lon) too. Name its columns "
