@@ -30,10 +30,12 @@ class KrigingRegressor(_base.RegressorMixin, _base.BaseEstimator):  # type: igno
     Args:
         lonlat: Whether the first two columns are (lon, lat) in degrees, or are named as
             (lat, lon).
-        nu: The smoothness.
+        nu: The smoothness, or "auto", as for `krige`.
         max_edge: The longest edge among the points; by default it follows the data, place by place.
         margin: The mesh's least reach beyond the points. Predictions must lie on the mesh.
         kind: Whether `return_std` gives the sd of an "observation" or of the "latent" value.
+        anisotropy: As for `krige`.
+        exact: Likewise.
 
     Attributes:
         posterior_: The fitted `Posterior`, whose columns are called x0, x1 and so on.
@@ -54,16 +56,20 @@ class KrigingRegressor(_base.RegressorMixin, _base.BaseEstimator):  # type: igno
         self,
         *,
         lonlat: bool = False,
-        nu: float | None = None,
+        nu: float | str | None = None,
         max_edge: float | None = None,
         margin: float | None = None,
         kind: str = "observation",
+        anisotropy: bool = False,
+        exact: bool = False,
     ) -> None:
         self.lonlat = lonlat
         self.nu = nu
         self.max_edge = max_edge
         self.margin = margin
         self.kind = kind
+        self.anisotropy = anisotropy
+        self.exact = exact
 
     def _table(self, X: Array) -> pd.DataFrame:
         return pd.DataFrame(X - self._centre, columns=[f"x{k}" for k in range(X.shape[1])])
@@ -99,6 +105,8 @@ class KrigingRegressor(_base.RegressorMixin, _base.BaseEstimator):  # type: igno
             coords,
             lonlat=self.lonlat,
             nu=self.nu,
+            anisotropy=self.anisotropy,
+            exact=self.exact,
             max_edge=self.max_edge,
             margin=self.margin,
             priors=priors,

@@ -87,6 +87,11 @@ def _meshing(group: Options) -> None:
     )
 
 
+def smoothness(text: str) -> float | str:
+    """argparse names this function when the text is neither."""
+    return text if text == "auto" else float(text)
+
+
 def _modelling(command: ArgumentParser) -> None:
     command.add_argument(
         "stations", type=Path, help="CSV, TSV, Excel, Parquet or a vector file of points"
@@ -110,7 +115,19 @@ def _modelling(command: ArgumentParser) -> None:
         "--order", choices="ABCD", default="A", help="the space-time model (default: A, separable)"
     )
     group.add_argument("--family", choices=FAMILIES, default="gaussian", help="default: gaussian")
-    group.add_argument("--nu", type=float, help="the smoothness of a spatial field (default: 1)")
+    group.add_argument(
+        "--nu",
+        type=smoothness,
+        help="the smoothness of a spatial field, or auto for the likeliest (default: 1)",
+    )
+    group.add_argument(
+        "--anisotropy", action="store_true", help="estimate a longer range in one direction"
+    )
+    group.add_argument(
+        "--exact",
+        action="store_true",
+        help="the values have no error, and the map passes through them",
+    )
     group.add_argument(
         "--drop-missing",
         action="store_true",

@@ -73,6 +73,8 @@ class Stations:
                 time=self.time,
                 station=self.station,
                 nu=options.nu,
+                anisotropy=options.anisotropy,
+                exact=options.exact,
                 order=options.order,
                 max_edge=options.max_edge,
                 margin=options.margin,
@@ -82,5 +84,7 @@ class Stations:
             )
         except InputError as error:
             raise self.source.fault(by_lines(error)) from error
+        if options.nu == "auto":
+            note(f"the likeliest smoothness is --nu {posterior.fields['field'].params['nu']:g}.")
         latent_posterior_of(posterior).response(None).provenance.crs = self.crs
         return posterior

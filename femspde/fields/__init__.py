@@ -17,7 +17,7 @@ from femspde.fields._estimated import EstimatedPrecision
 from femspde.fields._field import Field, block_of, require_field, row_products
 from femspde.fields._gmrf import GMRF
 from femspde.fields._markov import Intrinsic, MarkovPolynomial, Oscillating
-from femspde.fields._matern import Matern
+from femspde.fields._matern import Matern, saved_matern
 from femspde.fields._mesh_check import MeshCheck, check_mesh
 from femspde.fields._modes import Modes, karhunen_loeve
 from femspde.fields._parameter import (
@@ -37,6 +37,7 @@ from femspde.fields._sites import AtSites, Kriged, SiteFactor
 from femspde.fields._spectrum import sample_spectrum
 from femspde.fields._subclasses import is_built_in, still_holds
 from femspde.fields._times import TimeAxis, as_dates, as_days
+from femspde.fields._variogram import variogram
 from femspde.fields._whittle import WhittleBlock
 
 __all__ = [

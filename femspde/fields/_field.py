@@ -182,10 +182,13 @@ class Field:
             (n_nodes,), or (n_times, n_nodes).
         """
         block, params = resolved(self)
-        variances = block.own_factor(params).diagonal()
-        if block.node_map is not None:  # the parts that it adds up are independent
-            variances = block.node_map @ variances
-        return variances.reshape(block.shape)
+        factor = block.own_factor(params)
+        if (node_map := block.node_map) is None:
+            return factor.diagonal().reshape(block.shape)
+        picks = np.all(node_map.data == 1)  # one weight of each independent part
+        return (node_map @ factor.diagonal() if picks else factor.variance(node_map)).reshape(
+            block.shape
+        )
 
     def sample(self, size: int = 1, *, rng: Seed = None) -> Array:
         """Draw the field at the nodes.

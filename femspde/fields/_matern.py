@@ -3,7 +3,7 @@ fields and Gaussian Markov random fields")."""
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from scipy import sparse
@@ -15,14 +15,15 @@ from femspde.fields import _rational
 from femspde.fields._anisotropy import Anisotropy
 from femspde.fields._block import PrecisionFactor, structural
 from femspde.fields._derivative import complex_step
+from femspde.fields._field import block_of
+from femspde.fields._nested import NESTED_FROM, Nest, NestedBlock, coarser_meshes
 from femspde.fields._operator import Barrier, Covariates, Mask, Operator, Tensor
 from femspde.fields._parameter import Parameter
-from femspde.fields._whittle import Powers, WhittleBlock, WhittleField
+from femspde.fields._whittle import Powers, WhittleBlock, WhittleField, off_whole
 from femspde.linalg import Chebyshev, Layout
-from femspde.mesh import Mesh, require_mesh
+from femspde.mesh import Mesh, geometry_of, require_mesh
 
 _INTEGER = 1e-12  # an α this close to a whole number is one
-_NEAR_INTEGER = 1e-5  # at an integer α, all parts but one would have infinite precision
 _SMOOTHEST = 10.0
 _HIGHEST_RATIONAL_ORDER = 6
 _ROOT_SERIES_TOLERANCE = 1e-8  # to which the square root is resolved
@@ -33,7 +34,8 @@ class Matern(WhittleField):
     """The solution of (κ² − Δ)^(α/2) τu = W, with α = ν + d/2 and κ = √(8ν) / range.
 
     For an integer α the precision is τ² C(C⁻¹K)^α, with K = κ²C + G. For any other, the field is
-    a sum of `rational_order` + 1 independent GMRFs, and `precision()` is block diagonal over them.
+    a sum of a few independent GMRFs, and `precision()` is block diagonal over them. For a stationary
+    field on a plane or a sphere of 3,000 nodes or more, all but one of them lie on coarser meshes.
 
     Args:
         mesh: Any mesh. On a sphere, the variance uses the sphere's own constant.
@@ -48,7 +50,9 @@ class Matern(WhittleField):
         barrier: Polygons, or a mask of cells, that correlation goes round.
         barrier_range: The range inside the barrier, as a share of the range outside.
         dirichlet: True, or a mask of nodes, to hold the field at zero on the boundary.
-        rational_order: By default 3 up to nu = 1 and 2 above it, or 4 in one dimension.
+        rational_order: Puts this many parts and one more on the mesh itself, which is closer to the
+            exact power and several times slower. Where that is the only form, it is by default 3 up
+            to nu = 1 and 2 above it, or 4 in one dimension.
 
     Examples:
         >>> import numpy as np
@@ -129,15 +133,19 @@ class MaternBlock(WhittleBlock):
         super().__init__(operator, parameters, sigma_covariates)
         nu = self.parameters["nu"].value
         assert nu is not None
+        self.arguments["rational_order"] = order
         if order is None:
             order = 4 if self.mesh.dim == 1 else 3 if nu <= 1 else 2
-        self.order = self.arguments["rational_order"] = _checks.count("rational_order", order)
+        self.order = _checks.count("rational_order", order)
+        if not self._may_nest:
+            self.arguments["rational_order"] = self.order
         if self.order > _HIGHEST_RATIONAL_ORDER:
             raise InputError(
                 f"rational_order must be at most {_HIGHEST_RATIONAL_ORDER}, not {order}."
             )
         self.form = self._form_for(nu, moving=False)
-        self._forms: dict[_Form, MaternBlock] = {}
+        self._forms: dict[_Form, WhittleBlock] = {}
+        self._nests: list[Nest | None] = []
 
     def _form_for(self, nu: float, *, moving: bool) -> _Form:
         alpha = nu + self.mesh.dim / 2
@@ -145,14 +153,34 @@ class MaternBlock(WhittleBlock):
             return _Form(round(alpha), fractional=moving)
         return _Form(int(alpha), fractional=True)
 
-    def resolve(self, params: Params, moving: Sequence[str]) -> "MaternBlock":
+    @cached_property
+    def _may_nest(self) -> bool:
+        operator = self.operator
+        stationary = not (operator.covariates or self.sigma_covariates or operator.dirichlet)
+        plain = stationary and operator.tensor is None and operator.land is None
+        surface = self.mesh.dim == 2 and 2 in geometry_of(self.mesh).point_widths
+        chosen = self.arguments["rational_order"] is not None
+        return plain and surface and not chosen and self.mesh.n_nodes >= NESTED_FROM
+
+    def _nest(self) -> Nest | None:
+        """It is made once for all copies, and its meshes are saved with the field."""
+        if self._may_nest and not self._nests:
+            if "coarser" not in self.arguments:
+                self.arguments["coarser"] = coarser_meshes(self.mesh)
+            coarser = cast(list[Mesh], self.arguments["coarser"])
+            self._nests.append(Nest(self.operator, coarser) if coarser else None)
+        return self._nests[0] if self._nests else None
+
+    def resolve(self, params: Params, moving: Sequence[str]) -> WhittleBlock:
         form = self._form_for(params["nu"], moving="nu" in moving)
-        if form not in self._forms:
-            variant = self.restructured()
-            variant.form = form
-            variant.has_own_logdet &= not form.fractional  # whose parts a subclass cannot know
-            self._forms[form] = variant
-        return self._forms[form]
+        if form in self._forms:
+            return self._forms[form]
+        if form.fractional and (nest := self._nest()):
+            return self._forms.setdefault(form, NestedBlock(self, nest, form.whole))
+        variant = self.restructured()
+        variant.form = form
+        variant.has_own_logdet &= not form.fractional  # whose parts a subclass cannot know
+        return self._forms.setdefault(form, variant)
 
     def highest_power(self, params: Params) -> float:
         form = self._form_for(params["nu"], moving=False)
@@ -173,10 +201,7 @@ class MaternBlock(WhittleBlock):
         nu = params["nu"]
         half = self.mesh.dim / 2
         if self.form.fractional:
-            fraction = nu + half - self.form.whole
-            nudge = np.clip(fraction.real, _NEAR_INTEGER, 1 - _NEAR_INTEGER) - fraction.real
-            nu = nu + nudge
-            fraction = fraction + nudge
+            nu, fraction = off_whole(nu, half, self.form.whole)
         kappa = np.sqrt(8 * nu) / params["range"]
         scale = self.operator.variance(kappa, nu + half, params) / params["sigma"] ** 2
         if not self.form.fractional:
@@ -208,9 +233,7 @@ class _MaternFactor(PrecisionFactor[MaternBlock]):
         mass, values = operator.pencil(kappa, params)
         self._power = block.form.whole
         self._plain = Powers(operator, mass, values)
-        self._shifted = [
-            Powers(operator, mass, operator.shifted(mass, values, t)) for t in self._shifts
-        ]
+        self._shifted = [self._plain.shifted(t) for t in self._shifts]
         self.size = operator.size * len(self._scales)
 
     @cached_property
@@ -260,19 +283,22 @@ class _MaternFactor(PrecisionFactor[MaternBlock]):
 
     def sample(self, size: int, rng: np.random.Generator) -> Array:
         plain = self._plain
-
-        def white() -> Array:
-            return rng.standard_normal((size, len(plain.mass))).T
-
-        draws = []
-        for part, shift in zip(self._shifted, self._shifts, strict=True):
-            if self._power % 2:
-                # (K + tD)D⁻¹K = K(D⁻¹ + tK⁻¹)K has no sparse root: draw with this covariance,
-                # then solve, in which the outer K cancels.
-                rough = plain.colour(0, white()) + np.sqrt(shift) * plain.colour(1, white())
-                draw = part.smooth(rough, 1)
-            else:
-                draw = part.colour(1, white())
-            draws.append(plain.smooth(draw, self._power // 2))
-        draws.append(plain.colour(self._power, white()))
+        pairs = zip(self._shifted, self._shifts, strict=True)
+        draws = [plain.draw_shifted(part, t, self._power, size, rng) for part, t in pairs]
+        draws.append(plain.colour(self._power, rng.standard_normal((size, len(plain.mass))).T))
         return np.concatenate([x / np.sqrt(s) for x, s in zip(draws, self._scales, strict=True)]).T
+
+    def variance(self, rows: Sparse) -> Array:
+        part_of = np.arange(self.size) // self.block.operator.size
+        masks = (sparse.diags_array(1.0 * (part_of == part)) for part in range(len(self._scales)))
+        return np.sum([self.cholesky.variance(rows @ mask) for mask in masks], axis=0)
+
+
+def saved_matern(*, coarser: Sequence[Mesh] | None = None, **arguments: Any) -> Matern:
+    """The field of a saved fit, with the coarse meshes that it was fitted on."""
+    field = Matern(**arguments)
+    block = block_of(field)
+    assert isinstance(block, MaternBlock)
+    if coarser is not None:
+        block.arguments["coarser"] = list(coarser)
+    return field

@@ -7,9 +7,10 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
+from scipy import sparse
 
 from femspde._errors import InputError
-from femspde._types import Array, Params, Scalar, Times
+from femspde._types import Array, Params, Scalar, Sparse, Times
 from femspde.fields import _diagnosis
 from femspde.fields._anisotropy import Anisotropy
 from femspde.fields._block import PrecisionFactor, structural
@@ -22,6 +23,14 @@ from femspde.fields._times import TimeAxis
 from femspde.linalg import SparseFactor
 
 _WORST_CONDITION = 1e13
+_NEAR_INTEGER = 1e-5  # at an integer α, all parts but one would have infinite precision
+
+
+def off_whole(nu: Scalar, half_dim: float, whole: int) -> tuple[Scalar, Scalar]:
+    """ν, and the fraction by which α exceeds `whole`, both moved a little if that is 0 or 1."""
+    fraction = nu + half_dim - whole
+    nudge = np.clip(fraction.real, _NEAR_INTEGER, 1 - _NEAR_INTEGER) - fraction.real
+    return nu + nudge, fraction + nudge
 
 
 class WhittleBlock(MeshBlock):
@@ -176,6 +185,9 @@ class _ScaledFactor(PrecisionFactor[WhittleBlock]):
     def diagonal(self) -> Array:
         return self._unit.diagonal() * self._scale**2
 
+    def variance(self, rows: Sparse) -> Array:
+        return self._unit.variance(rows @ sparse.diags_array(self._scale))
+
 
 class Powers:
     """The precisions Kₚ = D(D⁻¹K)ᵖ, handled through one factor of the much sparser K.
@@ -195,6 +207,12 @@ class Powers:
     @cached_property
     def _inverse(self) -> Array:
         return self.operator.inverse(self.factor)
+
+    def shifted(self, shift: float) -> "Powers":
+        """Those of K + shift · D."""
+        return Powers(
+            self.operator, self.mass, self.operator.shifted(self.mass, self.values, shift)
+        )
 
     def logdet(self, power: int) -> float:
         """log det Kₚ = p log det K − (p − 1) log det D."""
@@ -220,3 +238,20 @@ class Powers:
         """Draws from N(0, Kₚ⁻¹): each smoothing raises the power by two."""
         start = self.factor.colour(white) if power % 2 else white / np.sqrt(self.mass)[:, None]
         return self.smooth(start, power // 2)
+
+    def draw_shifted(
+        self, shifted: "Powers", shift: float, power: int, size: int, rng: np.random.Generator
+    ) -> Array:
+        """Columns drawn with the precision (K + tD)(D⁻¹K)ᵖ, for the `shifted` K + tD."""
+
+        def white() -> Array:
+            return rng.standard_normal((size, len(self.mass))).T
+
+        if power % 2:
+            # (K + tD)D⁻¹K = K(D⁻¹ + tK⁻¹)K has no sparse root: draw with this covariance, then
+            # solve, in which the outer K cancels.
+            rough = self.colour(0, white()) + np.sqrt(shift) * self.colour(1, white())
+            draw = shifted.smooth(rough, 1)
+        else:
+            draw = shifted.colour(1, white())
+        return self.smooth(draw, power // 2)

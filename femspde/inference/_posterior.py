@@ -176,7 +176,7 @@ class Posterior(Generic[M]):
         rows = PredictionRows(
             self._latent, new, response, kind=kind, region=region, span=span, total=total
         )
-        return rows.sample(_checks.count("size", size), kind, _checks.generator(rng))
+        return rows.sample(_checks.count("size", size), _checks.generator(rng))
 
     def field(self, name: str | None = None, *, level: float = 0.95) -> pd.DataFrame:
         """One field by itself.

@@ -17,7 +17,8 @@ class Layout:
     T indexes blocks (usually times), and a purely spatial precision has the single T = [[1]].
     `temporal` says that the blocks are successive times, and `dim` is the dimension of space: 0
     for unknowns that have no place, such as coefficients. `neighbours` is the pattern of the nodes
-    that are next to each other, if that is narrower than `space`.
+    that are next to each other, if that is narrower than `space`. `new_rows` gives the pattern of
+    rows whose variances will be asked for, if theirs is wider.
     """
 
     def __init__(
@@ -28,10 +29,12 @@ class Layout:
         temporal: bool = False,
         dim: int = 2,
         neighbours: Pattern | None = None,
+        new_rows: Callable[[], Sparse] | None = None,
     ) -> None:
         self.space = space
         self.temporal = temporal
         self.dim = dim
+        self.new_rows = new_rows
         self._neighbours = neighbours or space
         self.time_matrices = [sparse.csr_array(m) for m in time_matrices or [np.ones((1, 1))]]
         self.time = Pattern.union(self.time_matrices)

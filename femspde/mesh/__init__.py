@@ -1,5 +1,6 @@
 """Meshes: building, assembly, point location and files."""
 
+from femspde.mesh._coarsening import coarsened
 from femspde.mesh._lattice import cyclic_mesh, grid_mesh, interval_mesh
 from femspde.mesh._mesh import Mesh, geometry_of, require_mesh
 from femspde.mesh._plane import plane_mesh

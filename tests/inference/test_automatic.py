@@ -211,7 +211,7 @@ def test_a_field_that_collapses_after_the_pilot_found_one_is_named(monkeypatch):
     points = np.mgrid[0:12, 0:12].reshape(2, -1).T
     points = np.repeat(points, 2, axis=0)
     values = (-1.0) ** points.sum(axis=1) + np.sin(np.arange(288)) / 10
-    monkeypatch.setattr(plans, "pilot", lambda *_: Pilot(Scales(0.2, 1.0, 0.1), True, True))
+    monkeypatch.setattr(plans, "pilot", lambda *_: Pilot(Scales(0.2, 1.0, 0.1), True, 5.0))
     monkeypatch.setattr(plans, "_NODE_BUDGET", 3000)
     monkeypatch.setattr("femspde.inference._recipes.automatic.fit._UNSEEN", 1)
     with pytest.warns(fs.InputWarning, match="no correlation between stations"):

@@ -47,7 +47,7 @@ def excursion(
     joint = np.zeros(len(limits))
     batch = max(1, _HELD_DRAWS // max(len(limits), 1))
     for start in range(0, size, batch):
-        draws = rows.sample(min(batch, size - start), "latent", rng)
+        draws = rows.sample(min(batch, size - start), rng)
         passed = draws < limits if below else draws > limits
         joint[order] += np.logical_and.accumulate(passed[:, order], axis=1).sum(axis=0) / size
     return pd.DataFrame({"marginal": marginal, "joint": np.minimum(joint, marginal)}, rows.index)

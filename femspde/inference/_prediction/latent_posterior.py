@@ -28,6 +28,7 @@ class LatentPosterior:
 
     Only the one at the estimates is kept; the others are factorised whenever they are needed. If
     `automatic`, femspde chose the fields' mesh, and predictions make up for what it lacks.
+    If also `exact`, they pass through the data.
     """
 
     def __init__(
@@ -36,8 +37,10 @@ class LatentPosterior:
         central: Laplace | None,
         correct_mean: bool,
         automatic: bool = False,
+        exact: bool = False,
     ) -> None:
         self.automatic = automatic
+        self.exact = exact
         self.parameters = parameters
         self.correct_mean = correct_mean
         self.assemblies = parameters.objective.assemblies

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
@@ -19,6 +20,7 @@ from femspde.inference._latent import (
     as_table,
     column_names,
 )
+from femspde.inference._prediction.completion import Completion
 from femspde.inference._prediction.latent_posterior import LatentPosterior, RowsOf
 from femspde.inference._prediction.mixture import Mixture
 from femspde.inference._prediction.placement import check_targets
@@ -28,7 +30,6 @@ from femspde.mesh import _crs
 
 NewRows: TypeAlias = Table | Points
 KINDS = ("latent", "response", "observation")
-_LEAST_KEPT = 0.5  # of a variance, where the mesh has too much
 _CHUNK = 1_000_000  # rows whose design is held at once
 
 
@@ -59,6 +60,9 @@ class PredictionRows:
         table = self._table(new)
         self.index = table.index
         self.support = self._support(table, region, span, total)
+        self._exact = posterior.exact and self.support.region is None
+        if self._exact:  # what the fit took for noise belongs to the field
+            kind = self._kind = "observation"
         table = self.response.read(table, self.support)
         averaged = (region is not None or span is not None) and kind != "latent"
         if (self.support.total or averaged) and not self.response.likelihood.on_response_scale:
@@ -157,21 +161,24 @@ class PredictionRows:
     def _covering(self, data: pd.DataFrame) -> Assemblies:
         return Assemblies(self._posterior.model.covering(self.prefix, data, self.support))
 
-    @property
-    def _at_automatic_points(self) -> bool:
-        return self._posterior.automatic and self.support.region is None and len(self.data) > 0
+    @cached_property
+    def _completion(self) -> Completion | None:
+        if not (self._posterior.automatic and self.support.region is None and len(self.data)):
+            return None
+        return Completion(
+            self._posterior, self.data, self.support, noisy=self._kind == "observation"
+        )
 
-    @property
-    def _points(self) -> pd.DataFrame:
-        return self.data[list(self.support.coords)]
-
-    def _unresolved_draws(self, size: int, rng: np.random.Generator) -> Array | float:
-        total: Array | float = 0.0
-        for name, unresolved in self._posterior.unresolved.items():
-            axis = self._posterior.model.blocks[name].axis
-            days = None if axis is None else self.support.limits(axis, self.data)[0]
-            total = total + unresolved.sample(self._points, days, size, rng)
-        return total
+    def _through_stations(self) -> tuple[Array, Array]:
+        """The rows at which an exact interpolator has no doubt, and its values there."""
+        if not self._exact or self._completion is None:
+            return np.zeros(0, int), np.zeros(0)
+        rows, residuals = self._completion.at_stations()
+        if not len(rows):
+            return rows, residuals
+        return rows, self._posterior.moments(self._rows_of(self.data.iloc[rows], {})).means[
+            0
+        ] + residuals
 
     def _fresh(self, params: Params) -> Sparse:
         return self._posterior.model.fresh(self.prefix, self.data, self.support, params)
@@ -213,16 +220,15 @@ class PredictionRows:
                 part = posterior.moments(rows_of, longer, latent=self._kind == "latent")
                 means[:, rows] = part.means
                 sds[:, rows] = part.sds
-        if self._at_automatic_points:
-            missing = sum(part.variances(self._points) for part in posterior.unresolved.values())
-            sds = np.sqrt(np.maximum(sds**2 + missing, _LEAST_KEPT * sds**2))
+        if self._completion is not None:
+            sds = self._completion.sds(sds)
         for own, (_, params) in zip(sds, posterior.parameters.mixture, strict=True):
             own[:] = np.sqrt(own**2 + self._fresh(params).power(2).sum(axis=1))
         self._warn_of_mesh(touched)
         latent = Mixture(posterior.weights[:, None], means, sds)
         return posterior.predictive(self.prefix, latent, self.columns)
 
-    def sample(self, size: int, kind: str, rng: np.random.Generator) -> Array:
+    def sample(self, size: int, rng: np.random.Generator) -> Array:
         """Joint draws, as (size, len(data))."""
         posterior = self._posterior
         draws = np.empty((size, len(self.data)))
@@ -241,14 +247,17 @@ class PredictionRows:
             chosen = np.flatnonzero(components == k)
             for batch in batches(len(chosen), length // 4):
                 eta = np.concatenate(offsets) + draw(len(chosen[batch]), rng)
-                if self._at_automatic_points:
-                    eta += self._unresolved_draws(len(eta), rng)
+                if self._completion is not None:
+                    eta += self._completion.draws(len(eta), rng)
                 eta += rng.standard_normal((len(eta), fresh.shape[1])) @ fresh.T
-                draws[chosen[batch]] = self._of_kind(eta, kind, laplace, rng)
+                draws[chosen[batch]] = self._of_kind(eta, laplace, rng)
+        rows, values = self._through_stations()
+        draws[:, rows] = values
         self._warn_of_mesh(touched)
         return draws
 
-    def _of_kind(self, eta: Array, kind: str, laplace: Laplace, rng: np.random.Generator) -> Array:
+    def _of_kind(self, eta: Array, laplace: Laplace, rng: np.random.Generator) -> Array:
+        kind = self._kind
         family = self.response.family
         if kind == "observation":
             params = self.response.family_params(self.prefix, laplace.params) | self.columns
@@ -265,6 +274,9 @@ class PredictionRows:
             facts = predictive.response(level)
         else:
             facts = predictive.latent.table(level)
+        rows, known = self._through_stations()
+        for name, column in facts.items():
+            column[rows] = 0 if name == "sd" else known
         values = np.full((len(self.usable), len(facts)), np.nan)
         values[self.usable] = np.column_stack(list(facts.values()))
         return self._posterior.with_error(pd.DataFrame(values, self.index, list(facts)))

@@ -7,10 +7,9 @@ there, so what is missing is independent of them, and adds to the posterior as i
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
-from femspde._types import Array, Sparse
-from femspde.fields import DEMF, Field, Matern, block_of, node_edges
+from femspde._types import Array
+from femspde.fields import DEMF, Field, Matern, block_of, node_edges, variogram
 from femspde.mesh import geometry_of
 
 # The share that is added rises from 0 to 1 between these edges, in ranges. At shorter ones the
@@ -42,13 +41,33 @@ class Unresolved:
         shares = np.interp(edges, _BLEND, (0, 1))
         coarse = np.flatnonzero(shares)
         if len(coarse):
-            rows = self._block.weights_at(nodes[coarse])
-            # The parts of a field of fractional ν are independent.
-            part_of = np.arange(rows.shape[1]) // mesh.n_nodes
-            parts = (rows * (part_of == part) for part in range(part_of[-1] + 1))
-            held = sum(self._factor.cholesky.variance(_pruned(part)) for part in parts)
+            held = self._factor.variance(self._block.weights_at(nodes[coarse]))
             shares[coarse] *= self._params["sigma"] ** 2 - held
         return shares[site_of]
+
+    @property
+    def is_rough(self) -> bool:
+        """Whether even a fine mesh leaves much between its nodes."""
+        return self._params["nu"] < 1 and self._field.mesh.dim > 1
+
+    def between_nodes(self, points: pd.DataFrame) -> Array:
+        """The variance of the field about its linear interpolant, where `variances` leaves it out:
+        2 Σ wᵢ γ(x, xᵢ) − Σ wᵢwⱼ γ(xᵢ, xⱼ), for the weights w on a cell's corners."""
+        mesh = self._field.mesh
+        cells, weights = geometry_of(mesh).locate(points)
+        corners = mesh.vertices[mesh.cells[cells]]
+        inside = np.einsum("ik,ika->ia", weights, corners)[:, None]
+        to_corners, among = (
+            variogram(np.linalg.norm(apart, axis=-1), self._params["range"], self._params["nu"])
+            for apart in (inside - corners, corners[:, None] - corners[:, :, None])
+        )
+        shares = np.sum(
+            weights * (2 * to_corners - np.einsum("ijk,ik->ij", among, weights)), axis=1
+        )
+        edges = (
+            np.sum(weights * node_edges(mesh)[mesh.cells[cells]], axis=1) / self._params["range"]
+        )
+        return self._params["sigma"] ** 2 * np.maximum(shares, 0) * np.interp(edges, _BLEND, (1, 0))
 
     def sample(
         self, points: pd.DataFrame, days: Array | None, size: int, rng: np.random.Generator
@@ -75,12 +94,6 @@ class Unresolved:
             phases = (places[chunk] - places[0]) @ frequencies
             draws[:, rows[chunk]] = amplitudes @ np.hstack([np.cos(phases), np.sin(phases)]).T
         return draws * sds
-
-
-def _pruned(rows: Sparse) -> Sparse:
-    rows = sparse.csr_array(rows)
-    rows.eliminate_zeros()
-    return rows
 
 
 def _spectral(rng: np.random.Generator, nu: float, range_: float, dim: int) -> Array:

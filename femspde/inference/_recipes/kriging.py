@@ -23,6 +23,9 @@ def krige(
     *,
     lonlat: bool = False,
     kind: str = "latent",
+    nu: float | str | None = None,
+    anisotropy: bool = False,
+    exact: bool = False,
 ) -> pd.DataFrame:
     """Mesh, fit and predict: a constant mean, a Matérn field and noise, estimated by REML.
 
@@ -36,6 +39,11 @@ def krige(
         lonlat: Whether coordinates are (lon, lat) in degrees, for a mesh on the sphere. Columns
             named as (lat, lon) are taken by their names.
         kind: "latent", or "observation" to add the noise to the sd.
+        nu: The smoothness: 0.5 is the exponential model, and the default is 1 (1.5 on a line).
+            "auto" takes the likeliest of 0.5, 1, 1.5, 2 and 2.5.
+        anisotropy: Estimate the direction and the ratio of a longer and a shorter range.
+        exact: Take the values as free of error. A target at a station then gets its value, with the
+            sd 0. Whatever the fit takes for noise counts as variation over very short distances.
 
     Returns:
         Mean, sd, lower and upper (95%) for each target, on its index if it has one.
@@ -80,6 +88,14 @@ def krige(
         pd.DataFrame(stations, _checks.row_labels(points), coords).assign(values=observed).dropna()
     )
     posterior = fit_automatically(
-        "values ~ 1", data, coords, targets=places, lonlat=lonlat, can_size=False
+        "values ~ 1",
+        data,
+        coords,
+        targets=places,
+        lonlat=lonlat,
+        nu=nu,
+        anisotropy=anisotropy,
+        exact=exact,
+        can_size=False,
     )
     return posterior.predict(pd.DataFrame(places, index, coords), kind=kind)

@@ -139,6 +139,7 @@ CONSTRUCTORS: dict[str, Callable[..., object]] = {
     **_CLASSES,
     "Mesh": _mesh,
     "DEMF": fields.saved_demf,
+    "Matern": fields.saved_matern,
     "SciPyPrior": _scipy_prior,
     **{name: saved_term(kind) for name, kind in _CLASSES.items() if issubclass(kind, _latent.Term)},
 }

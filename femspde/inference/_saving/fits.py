@@ -43,6 +43,7 @@ def write_fit(posterior: LatentPosterior, path: FilePath) -> None:
         "local_scales": [name for name, scales in _scales(posterior.model).items() if scales.local],
         "correct_mean": posterior.correct_mean,
         "automatic": posterior.automatic,
+        "exact": posterior.exact,
         "probes": parameters.objective.probes,
         "monte_carlo": parameters.monte_carlo,
         "information": None if parameters.monte_carlo is None else parameters.curvature,
@@ -81,7 +82,9 @@ def read_fit(
             parameters.monte_carlo = monte_carlo
             parameters.curvature = content["information"]
         automatic = content.get("automatic", False)
-        posterior = LatentPosterior(parameters, None, content["correct_mean"], automatic)
+        posterior = LatentPosterior(
+            parameters, None, content["correct_mean"], automatic, content.get("exact", False)
+        )
         return content["model"], posterior
     except (InputError, MemoryError, PermissionError, Warning):
         raise

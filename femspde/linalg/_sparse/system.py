@@ -17,9 +17,12 @@ _BYTES_PER_ENTRY = 80.0  # of the Qᵢ: their indices, positions and values whil
 
 
 def _ones(layout: Layout) -> Sparse:
-    """Ones at every entry that a precision of this layout can have."""
+    """Ones at every entry that a precision of this layout can have, or that new rows need."""
     in_time = layout.time.matrix(np.ones(layout.time.nnz, np.float32))
     in_space = layout.space.matrix(np.ones(layout.space.nnz, np.float32))
+    if layout.new_rows is not None:
+        rows = layout.new_rows()
+        in_space = in_space + rows.T @ rows
     return sparse.kron(in_time, in_space, "csc")
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 from femspde import _checks
 from femspde._errors import InputError
 from femspde._types import Array, Column, Params
-from femspde.fields import Field
+from femspde.fields import Field, variogram
 from femspde.inference._families import Family
 from femspde.inference._fitting import FitOptions, ParameterPosterior, free_names, infer
 from femspde.inference._laplace import Laplace
@@ -22,7 +22,7 @@ from femspde.inference._priors import Priors
 from femspde.inference._recipes.automatic import advice
 from femspde.inference._recipes.automatic.frame import Frame
 from femspde.inference._recipes.automatic.meshing import Mesher, Sizes, even_mesh
-from femspde.inference._recipes.automatic.pilot import Scales, variogram
+from femspde.inference._recipes.automatic.pilot import Scales
 from femspde.inference._recipes.automatic.plans import SpaceTimePlan, SpatialPlan
 from femspde.linalg import StalledError
 from femspde.mesh import Mesh, geometry_of
@@ -60,6 +60,7 @@ class _Task(NamedTuple):
     margin: float | None
     on_response_scale: bool
     can_size: bool
+    exact: bool
     model: Callable[[dict[str, Field | Term]], Model]
     announce: Callable[[str], None]
 
@@ -73,7 +74,9 @@ def fit_automatically(
     lonlat: bool = False,
     time: str | None = None,
     station: str | None = None,
-    nu: float | None = None,
+    nu: float | str | None = None,
+    anisotropy: bool = False,
+    exact: bool = False,
     order: str | Sequence[float] = "A",
     max_edge: float | None = None,
     margin: float | None = None,
@@ -98,6 +101,8 @@ def fit_automatically(
     targets = stations[:0] if targets is None else targets
     max_edge = None if max_edge is None else _checks.positive("max_edge", max_edge)
     margin = None if margin is None else _checks.positive("margin", margin)
+    for name, flag in (("anisotropy", anisotropy), ("exact", exact)):
+        _checks.one_of(name, flag, (False, True))
     frame = Frame(stations, lonlat)
     check_stations(stations, lonlat, complete.index)
     check_targets(stations, targets, lonlat, quiet=True)  # the prediction will warn
@@ -105,16 +110,20 @@ def fit_automatically(
     latent = assemblies_of(Model(formula, complete, **options)).model
     response = latent.responses[""]
     likelihood = response.likelihood
+    if exact and (time is not None or not likelihood.quadratic):
+        raise InputError("Exact interpolation is for Gaussian values in space, with no time.")
     # What the fixed effects leave of a rough η.
     residuals = likelihood.start_predictor(response.y, response.columns) - latent.predictor.offset
     if likelihood.on_response_scale:
         places = complete[[*coords, *(column for column in (time, station) if column)]]
         advice.warn_of_copies(places, pd.Series(residuals, complete.index))
     if time is None:
-        plan = SpatialPlan(frame, residuals, nu)
+        plan = SpatialPlan(frame, residuals, nu, anisotropy)
     else:
         columns = (coords, time, station)
-        plan = SpaceTimePlan(frame, residuals, complete, columns, order, likelihood.quadratic)
+        plan = SpaceTimePlan(
+            frame, residuals, complete, columns, order, likelihood.quadratic, anisotropy
+        )
 
     def model(terms: dict[str, Field | Term]) -> Model:
         own = options | ModelOptions(priors={**plan.priors, **options.get("priors", {})})
@@ -123,7 +132,9 @@ def fit_automatically(
         )
 
     scaled = likelihood.on_response_scale
-    task = _Task(frame, stations, targets, max_edge, margin, scaled, can_size, model, announce)
+    task = _Task(
+        frame, stations, targets, max_edge, margin, scaled, can_size, exact, model, announce
+    )
     try:
         return _fit_on_meshes(task, plan)
     except StalledError:
@@ -173,7 +184,11 @@ def _fit_on_meshes(task: _Task, plan: SpatialPlan) -> Posterior[Model]:
             scales = _scales(laplace, plan, frame)
             break
         scales = fitted
-        better = mesher.sizes(scales)
+        # An anisotropic field needs edges for its short range, and a margin for its long one.
+        stretch = np.sqrt(_ratio(laplace))
+        better = _both(
+            *(mesher.sizes(scales._replace(range=scales.range * stretch**k)) for k in (-1, 1))
+        )
         finer = not held and np.mean(better.edges < _FINER * sizes.edges) > _GOOD_SHARE
         wider = better.radius > _WIDER * sizes.radius and _has_margin(mesh, task)
         if scales.noise > _VANISHED * scales.sigma or not (finer or wider):
@@ -188,7 +203,9 @@ def _fit_on_meshes(task: _Task, plan: SpatialPlan) -> Posterior[Model]:
         advice.warn_of_coarseness(sizes, scales, frame, task.can_size)
     if not (collapsed or coarse):  # there the parameters run off, and the cause has been named
         parameters.warn_of_doubts(predictions_only=True)
-    posterior = LatentPosterior(parameters, laplace, correct_mean=False, automatic=True)
+    posterior = LatentPosterior(
+        parameters, laplace, correct_mean=False, automatic=True, exact=task.exact
+    )
     return Posterior(model, posterior)
 
 
@@ -234,6 +251,12 @@ def _start(scales: Scales, task: _Task, plan: SpatialPlan) -> dict[str, float]:
     least_noise = _LEAST_START_NOISE * scales.sigma * float(between_neighbours)
     sigma = max(scales.sigma, scales.noise / _MOST_START_NOISE)
     return start | {"field.sigma": sigma, "noise.sigma": max(scales.noise, least_noise)}
+
+
+def _ratio(laplace: Laplace) -> float:
+    """Of the field's longest range to its shortest."""
+    model = laplace.assembly.model
+    return model.blocks["field"].derived(model.local("field", laplace.params)).get("ratio", 1.0)
 
 
 def _scales(laplace: Laplace, plan: SpatialPlan, frame: Frame) -> Scales:

@@ -6,13 +6,14 @@ import numpy as np
 
 from femspde._lonlat import Azimuthal
 from femspde._types import Array
+from femspde.fields import variogram
 from femspde.inference._recipes.automatic.frame import Frame, fits_a_region
-from femspde.inference._recipes.automatic.pilot import Scales, variogram
+from femspde.inference._recipes.automatic.pilot import Scales
 from femspde.mesh import Mesh, _graded, _sizing, interval_mesh, plane_mesh, sphere_mesh
 
 _EDGES_PER_RANGE = 8  # at the least
 _EDGES_ACROSS = 40  # the stations, at the least; so few nodes cost next to nothing
-_MOST_EDGES_PER_RANGE = 1200  # with more, rounding would keep the range from growing
+_MOST_EDGES_PER_RANGE = 1200  # for ν = 1; with more, rounding would keep the range from growing
 # The share of the variance that the data leave which may fall between the nodes.
 _UNRESOLVED_SHARE = 0.2  # at a station that stands alone
 _UNRESOLVED_SHARE_OF_MANY = 0.02  # where stations share their noise, and the sd is even
@@ -51,6 +52,7 @@ class Mesher:
         self._farthest = max(float(np.linalg.norm(flat, axis=1).max()), frame.diameter / 2)
         self._margin = margin
         self._nu = nu
+        self._most_edges = _MOST_EDGES_PER_RANGE ** (2 / max(np.ceil(nu + frame.dim / 2), 2))
         self._repeats = repeats
         self._budget = budget
         self.sparing = budget < _SPARING_BELOW
@@ -72,7 +74,7 @@ class Mesher:
         edges = np.maximum(self._resolving(scales), shortest)
         across = _EDGES_PER_RANGE if self.sparing else _EDGES_ACROSS
         edges = np.minimum(edges, min(range_ / _EDGES_PER_RANGE, frame.diameter / across))
-        edges = np.maximum(edges, range_ / _MOST_EDGES_PER_RANGE)
+        edges = np.maximum(edges, range_ / self._most_edges)
         edges = _QUANTUM ** np.rint(np.log(edges) / np.log(_QUANTUM))
 
         margin = (_SPARING_RANGES_OF_MARGIN if self.sparing else _RANGES_OF_MARGIN) * range_

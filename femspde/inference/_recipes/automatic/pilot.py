@@ -9,14 +9,17 @@ That likelihood is cheap enough to try every range and every share of noise.
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import gammaln, kve
 
 from femspde._types import Array
+from femspde.fields import variogram
 from femspde.inference._recipes.automatic.frame import Frame
 from femspde.linalg import in_threads
 
 _MOST_ROWS = 20_000
 _MOST_TERMS = 500
+_NUS = (0.5, 1.0, 1.5, 2.0, 2.5)
+_TERMS_FOR_NU = 3000
+_USUAL_BONUS = 0.5  # in log-likelihood, so that data which say nothing get the default
 _NEIGHBOURS = 10
 _RANGE_STEP = 2.0
 _LONGEST_RANGE = 4.0  # diameters
@@ -26,7 +29,6 @@ _ANOTHER_TIME = 1e4  # diameters, which rows at different times count as apart
 _EVIDENCE = 2.0  # gain in log-likelihood over white noise that shows a field
 _FAINT_EVIDENCE = 0.1  # that an exact fit would still follow, where the pilot has seen every row
 _USUAL_RANGE = 0.3  # diameters, where it finds none
-_TABLE = np.geomspace(1e-5, 60, 400)  # κ · distance
 
 
 class Scales(NamedTuple):
@@ -39,30 +41,32 @@ class Scales(NamedTuple):
 
 class Pilot(NamedTuple):
     """Scales that are `usable` were found, not assumed. They are `clear` if white noise would be
-    an unlikely explanation."""
+    an unlikely explanation. `evidence` is the log-likelihood's gain over it."""
 
     scales: Scales
     usable: bool
-    clear: bool
+    evidence: float = 0.0
+
+    @property
+    def clear(self) -> bool:
+        return self.evidence >= _EVIDENCE
 
 
-def variogram(distances: Array | float, range_: float, nu: float) -> Array:
-    """1 − the Matérn correlation, through a table in which it is nearly a straight line."""
-    log_correlation = (1 - nu) * np.log(2) - gammaln(nu) + nu * np.log(_TABLE) - _TABLE
-    values = -np.expm1(log_correlation + np.log(kve(nu, _TABLE)))
-    scaled = np.maximum(np.sqrt(8 * nu) / range_ * np.asarray(distances), 1e-300)
-    logs = np.interp(np.log(scaled), np.log(_TABLE), np.log(np.maximum(values, 1e-300)), -np.inf)
-    return np.exp(logs)
-
-
-def pilot(frame: Frame, site_of: Array, times: Array | None, residuals: Array, nu: float) -> Pilot:
+def pilot(
+    frame: Frame,
+    site_of: Array,
+    times: Array | None,
+    residuals: Array,
+    nu: float,
+    terms: int = _MOST_TERMS,
+) -> Pilot:
     """The likeliest scales of each row's residual. `times` numbers the rows' times."""
-    nothing = Pilot(Scales(_USUAL_RANGE * frame.diameter, 1.0, 1.0), usable=False, clear=False)
+    nothing = Pilot(Scales(_USUAL_RANGE * frame.diameter, 1.0, 1.0), usable=False)
     times = np.zeros(len(residuals)) if times is None else times
     order = np.lexsort((residuals, site_of, times))  # whatever the order of the rows
     order = np.random.Generator(np.random.PCG64(0)).permutation(order)[:_MOST_ROWS]
     points = np.column_stack([frame.sites[site_of], times * _ANOTHER_TIME])[order]
-    groups, present = _conditioning_sets(points)
+    groups, present = _conditioning_sets(points, terms)
     offsets = points[groups][:, :, None] - points[groups][:, None]
     distances = np.sqrt(np.einsum("tija,tija->tij", offsets, offsets))
     # A place that holds no row is independent of all others.
@@ -80,22 +84,32 @@ def pilot(frame: Frame, site_of: Array, times: Array | None, residuals: Array, n
     likelihoods, variances = _profiles(distances, values, ranges, nu)
     white = -len(values) / 2 * np.log(np.var(values[:, -1]))
     evidence = likelihoods.max() - white
-    if evidence < (_FAINT_EVIDENCE if len(residuals) <= _MOST_TERMS else _EVIDENCE):
+    if evidence < (_FAINT_EVIDENCE if len(residuals) <= terms else _EVIDENCE):
         return nothing
     k = likelihoods.max(axis=1).argmax()
-    scales = _between_lattice_points(ranges, likelihoods, variances, int(k))
-    return Pilot(scales, usable=True, clear=bool(evidence >= _EVIDENCE))
+    best, scales = _between_lattice_points(ranges, likelihoods, variances, int(k))
+    return Pilot(scales, usable=True, evidence=best - white)
 
 
-def _between_lattice_points(ranges: Array, likelihoods: Array, variances: Array, k: int) -> Scales:
-    """The scales at the top of parabolas: along the noise, and then along the ridge about the
-    k-th range. The tables are (ranges, noise ratios)."""
+def likeliest_smoothness(frame: Frame, residuals: Array) -> float:
+    """Of a few values of ν. On a mesh, what falls between the nodes would sway the choice."""
+    usual = 2 - frame.dim / 2
+    found = {nu: pilot(frame, frame.site_of, None, residuals, nu, _TERMS_FOR_NU) for nu in _NUS}
+    return max(found, key=lambda nu: found[nu].evidence + _USUAL_BONUS * (nu == usual))
+
+
+def _between_lattice_points(
+    ranges: Array, likelihoods: Array, variances: Array, k: int
+) -> tuple[float, Scales]:
+    """The log-likelihood and the scales at the top of parabolas: along the noise, and then along the
+    ridge about the k-th range. The tables are (ranges, noise ratios)."""
     ridge = []
     for row in range(max(k - 1, 0), min(k + 2, len(ranges))):
         table = np.log([np.full(len(_NOISE_RATIOS), ranges[row]), variances[row], _NOISE_RATIOS])
         ridge.append(_at_top(np.vstack([likelihoods[row], table])))
-    range_, variance, ratio = np.exp(_at_top(np.transpose(ridge))[1:]).tolist()
-    return Scales(range_, variance**0.5, (variance * ratio) ** 0.5)
+    best, *logs = _at_top(np.transpose(ridge))
+    range_, variance, ratio = np.exp(logs).tolist()
+    return float(best), Scales(range_, variance**0.5, (variance * ratio) ** 0.5)
 
 
 def _at_top(table: Array) -> Array:
@@ -110,12 +124,12 @@ def _at_top(table: Array) -> Array:
     return here + shift * slope + shift**2 * bend / 2
 
 
-def _conditioning_sets(points: Array) -> tuple[Array, Array]:
+def _conditioning_sets(points: Array, terms: int) -> tuple[Array, Array]:
     """For each term its neighbours and last its own row, as (terms, neighbours + 1); and which of
     those places are filled. Early rows have far neighbours, so all scales get their share."""
     rows = np.arange(len(points))
-    if len(rows) > _MOST_TERMS:
-        rows = np.unique(np.linspace(0, 1, _MOST_TERMS) ** 2 * (len(points) - 1) // 1).astype(int)
+    if len(rows) > terms:
+        rows = np.unique(np.linspace(0, 1, terms) ** 2 * (len(points) - 1) // 1).astype(int)
     groups = np.repeat(rows[:, None], _NEIGHBOURS + 1, axis=1)
     for group, row in zip(groups, rows, strict=True):
         offsets = points[:row] - points[row]

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from femspde import _checks
 from femspde._types import Array, Column
 from femspde.fields import DEMF, Field, Matern, as_days, can_be_exact, with_exact_steps
 from femspde.inference._latent import Stations, Term
@@ -12,7 +13,7 @@ from femspde.inference._priors import Hyperprior, LogNormal, PCSigma
 from femspde.inference._recipes.automatic.frame import Frame
 from femspde.inference._recipes.automatic.knots import data_knots
 from femspde.inference._recipes.automatic.levels import range_in_time, split_levels
-from femspde.inference._recipes.automatic.pilot import Pilot, Scales, pilot
+from femspde.inference._recipes.automatic.pilot import Pilot, Scales, likeliest_smoothness, pilot
 from femspde.linalg import Iterative, SolverOption, panel_seconds
 from femspde.mesh import Mesh, interval_mesh
 from femspde.spectral import demf_order
@@ -41,11 +42,16 @@ class SpatialPlan:
     range_name = "field.range"
     solver: SolverOption = "auto"
 
-    def __init__(self, frame: Frame, residuals: Array, nu: float | None) -> None:
-        self._nu = nu
+    def __init__(
+        self, frame: Frame, residuals: Array, nu: float | str | None, anisotropy: bool
+    ) -> None:
+        if isinstance(nu, str):
+            _checks.one_of("nu, if it is not a number,", nu, ["auto"])
+            nu = likeliest_smoothness(frame, residuals)
         self.smoothness = (
             2 - frame.dim / 2 if nu is None else Matern(interval_mesh([0, 1]), nu=nu).nu
         )
+        self._anisotropy = anisotropy
         self.found: Pilot = pilot(frame, frame.site_of, None, residuals, self.smoothness)
         self.repeats = len(residuals) / len(frame.sites)
         self.budget: float = _NODE_BUDGET
@@ -54,7 +60,7 @@ class SpatialPlan:
         self.start: dict[str, float] = {}
 
     def terms(self, mesh: Mesh) -> dict[str, Field | Term]:
-        return {"field": Matern(mesh, nu=self._nu)}
+        return {"field": Matern(mesh, nu=self.smoothness, anisotropy=self._anisotropy)}
 
     def fall_back(self) -> bool:
         """Give up an iterative solver that has failed, if that is what it has."""
@@ -79,10 +85,12 @@ class SpaceTimePlan(SpatialPlan):
         columns: tuple[tuple[Column, ...], str, str | None],
         order: str | Sequence[float],
         gaussian: bool,
+        anisotropy: bool,
     ) -> None:
         self._frame = frame
         self._coords, time, self._station = columns
         self._order = order
+        self._anisotropy = anisotropy
         in_time, in_space, noise = demf_order(order)
         self._separable = in_space == 0
         self._bandwidth = int(in_time)
@@ -165,7 +173,7 @@ class SpaceTimePlan(SpatialPlan):
         return True
 
     def terms(self, mesh: Mesh) -> dict[str, Field | Term]:
-        field = DEMF(mesh, self._axis, order=self._order)
+        field = DEMF(mesh, self._axis, order=self._order, anisotropy=self._anisotropy)
         terms: dict[str, Field | Term] = {
             "field": with_exact_steps(field) if self._exact else field
         }

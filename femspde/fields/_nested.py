@@ -1,0 +1,211 @@
+"""A Matérn field of any ν as a sum of whole-order parts, of which only one needs the fine mesh."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from femspde._types import Array, Params, Scalar, Sparse
+from femspde.fields import _cascade
+from femspde.fields._block import PrecisionFactor, structural
+from femspde.fields._derivative import complex_step
+from femspde.fields._diagnosis import node_edges
+from femspde.fields._operator import Operator
+from femspde.fields._whittle import Powers, WhittleBlock, off_whole
+from femspde.linalg import Layout, Pattern, SparseFactor, factorise, structure
+from femspde.mesh import Mesh, coarsened
+
+NESTED_FROM = 3000  # nodes; on fewer, all parts on the one mesh cost little
+_FINE_SHARE = 0.25  # of the nodes, whose edges are shorter than the one that stands for the mesh
+_FACTORS = (3, 12, 48)  # of the coarser meshes' edges over that
+_FEWEST_EDGES = 10  # across the mesh, for a further coarse one to be of use
+_ROUNDED_WITHIN = (0.4, 0.8)  # edges, as shares of the coarse one, over which the rounding fades
+_MOST_NODES = 1.2  # in all coarse meshes, for each of the fine one's
+
+
+def fine_edge(mesh: Mesh) -> float:
+    return float(np.quantile(node_edges(mesh), _FINE_SHARE))
+
+
+def coarser_meshes(mesh: Mesh) -> list[Mesh]:
+    """Those of the parts, or none where they cannot be made or would save nothing."""
+    edge = fine_edge(mesh)
+    width = np.ptp(mesh.vertices, axis=0).max()
+    meshes = [mesh]
+    for factor in _FACTORS:
+        if len(meshes) > 1 and factor * edge * _FEWEST_EDGES > width:
+            break
+        if (coarse := coarsened(meshes[-1], factor * edge)) is None:
+            break
+        meshes.append(coarse)
+    saves = sum(coarse.n_nodes for coarse in meshes[1:]) <= _MOST_NODES * mesh.n_nodes
+    return meshes[1:] if saves else []
+
+
+def _rounding(mesh: Mesh, coarse_edge: float) -> Sparse:
+    """Gives each node its neighbours' mean, where the mesh is finer than a coarse one. That takes
+    the corners off a coarse field, which would have too much variance at its own nodes."""
+    shares = np.interp(node_edges(mesh) / coarse_edge, _ROUNDED_WITHIN, (1, 0))
+    pairs = np.stack([mesh.cells.ravel(), np.roll(mesh.cells, 1, axis=1).ravel()])
+    beside = sparse.csr_array((np.ones(pairs.size), tuple(np.hstack([pairs, pairs[::-1]]))))
+    return sparse.diags_array(1 - shares) + sparse.diags_array(shares / beside.sum(axis=1)) @ beside
+
+
+class Nest:
+    """The `operators` on a mesh and its `coarser` ones, with their nominal `edges`. `node_map` adds
+    up their fields at the fine nodes."""
+
+    def __init__(self, fine: Operator, coarser: Sequence[Mesh]) -> None:
+        anisotropy = bool(fine.anisotropy_names)
+        self.operators = [fine, *(Operator(mesh, anisotropy=anisotropy) for mesh in coarser)]
+        self.edges = fine_edge(fine.mesh) * np.array([1, *_FACTORS])[: len(self.operators)]
+        maps = [sparse.eye_array(fine.size, format="csr")]
+        for finer, coarse, edge in zip(
+            [fine.mesh, *coarser], coarser, self.edges[1:], strict=False
+        ):
+            rounded = _rounding(finer, edge) @ coarse.projector(finer.vertices)
+            plain = maps[0] if finer is fine.mesh else finer.projector(fine.mesh.vertices)
+            maps.append(plain @ rounded)
+        self.node_map = sparse.hstack(maps, "csr")
+        ends = np.cumsum([0, *(operator.size for operator in self.operators)])
+        self.parts = [slice(*ends[k : k + 2]) for k in range(len(self.operators))]
+
+    def pattern(self, power: int) -> Pattern:
+        patterns = (operator.pattern(power) for operator in self.operators)
+        return Pattern(sparse.block_diag([p.matrix(np.ones(p.nnz, bool)) for p in patterns], "csc"))
+
+    def cell_rows(self) -> Sparse:
+        """For each cell of the fine mesh, the weights that a point in it has."""
+        cells = self.operators[0].mesh.cells
+        corners = (np.ones(cells.size, np.float32), cells.ravel(), np.arange(0, cells.size + 1, 3))
+        return sparse.csr_array(corners) @ structure(self.node_map).tocsr()
+
+
+class _Parts(NamedTuple):
+    """Part j has the precision sⱼ (K + tⱼD)(D⁻¹K)ⁿ on its own mesh."""
+
+    kappa: Scalar
+    shifts: Array  # t
+    scales: Array  # s
+
+
+class NestedBlock(WhittleBlock):
+    """A stationary Matérn block with ⌊α⌋ = `whole`. The weights are those of each mesh in turn."""
+
+    def __init__(self, plain: WhittleBlock, nest: Nest, whole: int) -> None:
+        vars(self).update(vars(plain))
+        self.shared = {}
+        self.has_own_logdet = False  # a subclass cannot know the parts
+        self._plain = plain
+        self.nest = nest
+        self.whole = whole
+
+    def resolve(self, params: Params, moving: Sequence[str]) -> WhittleBlock:
+        return self._plain.resolve(params, moving)  # type: ignore[return-value]
+
+    def highest_power(self, params: Params) -> float:
+        return self.whole + 1
+
+    @structural
+    def layout(self) -> Layout:
+        nest = self.nest
+        return Layout(
+            nest.pattern(self.whole + 1), neighbours=nest.pattern(1), new_rows=nest.cell_rows
+        )
+
+    @property
+    def node_map(self) -> Sparse:
+        return self.nest.node_map
+
+    def parts(self, params: Params) -> _Parts:
+        nu, fraction = off_whole(params["nu"], 1.0, self.whole)
+        kappa = np.sqrt(8 * nu) / params["range"]
+        scale = self.operator.variance(kappa, nu + 1, params) / params["sigma"] ** 2
+        shifts, weights = _cascade.coefficients(fraction, nu, kappa * self.nest.edges)
+        return _Parts(kappa, shifts, scale / weights)
+
+    def unit_values(self, params: Params) -> Array:
+        kappa, shifts, scales = self.parts(params)
+        # (K + tD)(D⁻¹K)ⁿ = Kₙ₊₁ + tKₙ
+        weights = np.zeros((len(scales), 1, self.whole + 2), scales.dtype)
+        weights[:, 0, -2] = scales * shifts
+        weights[:, 0, -1] = scales
+        pairs = zip(self.nest.operators, weights, strict=True)
+        return np.hstack([operator.polynomials(kappa, params, own) for operator, own in pairs])
+
+    def unit_factor(self, params: Params) -> PrecisionFactor:
+        return _NestedFactor(self, params)
+
+
+class _NestedFactor(PrecisionFactor[NestedBlock]):
+    """Each part through the factors of its K and K + tD."""
+
+    def __init__(self, block: NestedBlock, params: Params) -> None:
+        super().__init__(block, params)
+        self._kappa, self._shifts, self._scales = block.parts(params)
+        self._power = block.whole
+        self.size = block.node_map.shape[1]
+
+    def _new_powers(self) -> list[tuple[Powers, Powers]]:
+        found = []
+        for operator, shift in zip(self.block.nest.operators, self._shifts, strict=True):
+            plain = Powers(operator, *operator.pencil(self._kappa, self.params))
+            found.append((plain, plain.shifted(shift)))
+        return found
+
+    @cached_property
+    def _powers(self) -> list[tuple[Powers, Powers]]:
+        return self._new_powers()
+
+    @cached_property
+    def logdet(self) -> float:  # type: ignore[override]
+        return sum(
+            plain.operator.size * float(np.log(scale))
+            + plain.logdet(self._power)
+            + shifted.logdet(1)
+            - shifted.logdet(0)
+            for (plain, shifted), scale in zip(self._powers, self._scales, strict=True)
+        )
+
+    def _logdet_linearised(self, params: Params) -> Scalar:
+        kappa, shifts, scales = self.block.parts(params)
+        total: Scalar = 0.0
+        for (plain, shifted), shift, scale in zip(self._powers, shifts, scales, strict=True):
+            operator = plain.operator
+            mass, values = operator.pencil(kappa, params)
+            total += operator.size * np.log(scale) - np.log(mass).sum()
+            total += plain.logdet_linearised(self._power, mass, values)
+            total += shifted.logdet_linearised(1, mass, operator.shifted(mass, values, shift))
+        return total
+
+    def logdet_derivative(self, name: str) -> float:
+        return float(complex_step(self._logdet_linearised, self.params, name))
+
+    def solve(self, rhs: Array) -> Array:
+        pieces = zip(self._powers, self.block.nest.parts, self._scales, strict=True)
+        return np.concatenate(
+            [
+                plain.smooth(shifted.factor.solve(rhs[part]), self._power) / scale
+                for (plain, shifted), part, scale in pieces
+            ]
+        )
+
+    def sample(self, size: int, rng: np.random.Generator) -> Array:
+        powers = vars(self).get("_powers") or self._new_powers()  # new ones are not kept
+        pieces = zip(powers, self._shifts, self._scales, strict=True)
+        draws = [
+            plain.draw_shifted(shifted, shift, self._power, size, rng) / np.sqrt(scale)
+            for (plain, shifted), shift, scale in pieces
+        ]
+        return np.concatenate(draws).T
+
+    def variance(self, rows: Sparse) -> Array:
+        pairs = zip(self._factors, self.block.nest.parts, strict=True)
+        return np.sum([factor.variance(rows[:, part]) for factor, part in pairs], axis=0)
+
+    @cached_property
+    def _factors(self) -> list[SparseFactor]:
+        matrix = self.precision.tocsc()
+        return [factorise(matrix[part, part]) for part in self.block.nest.parts]
