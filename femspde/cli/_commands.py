@@ -115,7 +115,7 @@ def _target_table(
     present = set(map(loose, source.table.columns))
     others = [name for name in like.columns if name not in (*points.columns, *labels)]
     numeric = {name: like[name].dtype.kind in "biuf" for name in others}
-    numeric |= {name: False for name in labels if loose(name) in present}
+    points = points.assign(**{str(n): source.labels(str(n)) for n in labels if loose(n) in present})
     return points.assign(
         **{name: source.column(name, numeric=own) for name, own in numeric.items()}
     )
@@ -228,7 +228,9 @@ def krige(options: Namespace) -> None:
 def fit(options: Namespace) -> None:
     _outputs.check(options, None)
     stations = Stations(options)
-    posterior = stations.fit(_outline(stations.boundary(), stations.lonlat))
+    posterior = stations.fit(
+        _outline(stations.boundary(), stations.lonlat), for_loo=bool(options.plot)
+    )
     if options.output:
         posterior.save(options.output)
     print(posterior.summary())
@@ -341,8 +343,10 @@ def _held_out_scores(posterior: Posterior, options: Namespace) -> pd.DataFrame:
 
 def cross_validate(options: Namespace) -> None:
     _outputs.check(options, TABLE_SUFFIXES)
+    if options.horizon is not None and options.scheme not in ("future", "forecast"):
+        raise InputError("--horizon is for --scheme future or forecast.")
     stations = Stations(options)
-    posterior = stations.fit([])
+    posterior = stations.fit([], for_loo=options.scheme in ("loo", "stations"))
     scores = _held_out_scores(posterior, options)
     averages = by_horizon(scores) if "horizon" in scores else inference.average_scores(scores)
     print(averages.to_string(float_format="{:.4g}".format))

@@ -116,6 +116,13 @@ class Source:
             )
         return column
 
+    def labels(self, wanted: str) -> pd.Series:
+        """A column of names, among which 9999 is no code for a missing value."""
+        try:
+            return self.table[find_column(wanted, self.table.columns)]
+        except InputError as error:
+            raise self.fault(error) from error
+
     def _coordinate_names(self, preferred: Sequence[str], lonlat: bool | None) -> list[str]:
         present = {loose(name) for name in self.table.columns}
         if preferred and all(loose(name) in present for name in preferred):

@@ -21,6 +21,7 @@ _FLAGS = {
     "build the mesh round these points too, or with a wider margin": (
         "fit with a wider --margin, or leave them blank with --allow-outside"
     ),
+    "station=COLUMN": "--station COLUMN",
     "give a mask": "give a --boundary",
     "max_edge=": "--max-edge ",
     "margin=": "--margin ",

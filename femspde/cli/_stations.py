@@ -54,13 +54,13 @@ class Stations:
                 raise InputError("--station is for readings over time, and needs --time.")
             if self.station in self.data:
                 raise InputError(f"--station {options.station} already has another role.")
-            self.data[self.station] = self.source.column(options.station, numeric=False)
+            self.data[self.station] = self.source.labels(options.station)
 
     def boundary(self) -> Shape | None:
         path = getattr(self.options, "boundary", None)
         return path and read_boundary(path, self.options, self.coords, self.lonlat, self.crs)
 
-    def fit(self, covered: list[Array]) -> Posterior:
+    def fit(self, covered: list[Array], *, for_loo: bool = False) -> Posterior:
         """Fit on a mesh that also covers these sets of points."""
         options = self.options
         try:
@@ -76,6 +76,7 @@ class Stations:
                 order=options.order,
                 max_edge=options.max_edge,
                 margin=options.margin,
+                may_iterate=not for_loo,
                 announce=note,
                 family=FAMILIES[options.family](),
                 missing="drop" if options.drop_missing else "error",

@@ -9,6 +9,7 @@ from scipy import sparse
 from scipy.linalg import qr, solve_triangular
 
 from femspde._types import Array, Sparse
+from femspde.linalg import summed_into
 
 _SAME_SITE = 2.0**-37  # in the weights on the nodes
 _MIXER = 6364136223846793005  # odd, so that no bit of a key is lost
@@ -27,17 +28,9 @@ class SplitRows(NamedTuple):
 
 def split_rows(rows: Sparse, width: int) -> SplitRows:
     """For rows that are such products, with `width` weights in space."""
-
-    def summed(columns: Array, size: int) -> Sparse:
-        matrix = sparse.csr_array(
-            (rows.data, columns, rows.indptr), (rows.shape[0], size), copy=True
-        )
-        matrix.sum_duplicates()
-        matrix.eliminate_zeros()
-        return matrix
-
     time, node = np.divmod(rows.indices, width)
-    in_space = summed(node, width)
+    in_space = summed_into(rows, node, width)
+    in_space.eliminate_zeros()
     totals = in_space.sum(axis=1)
     in_space.data /= np.repeat(np.where(totals == 0, np.inf, totals), np.diff(in_space.indptr))
     probes = np.random.Generator(np.random.PCG64(0)).random((width, 2))
@@ -45,7 +38,9 @@ def split_rows(rows: Sparse, width: int) -> SplitRows:
     site_of, distinct = pd.factorize(keys[:, 0] * _MIXER + keys[:, 1], sort=True)
     examples = np.empty(len(distinct), int)
     examples[site_of] = np.arange(len(site_of))
-    return SplitRows(summed(time, rows.shape[1] // width), in_space[examples], site_of)
+    in_time = summed_into(rows, time, rows.shape[1] // width)
+    in_time.eliminate_zeros()
+    return SplitRows(in_time, in_space[examples], site_of)
 
 
 class SiteBasis:

@@ -347,10 +347,10 @@ class Posterior(Generic[M]):
         and `executor` are as for `cross_validate`.
 
         Args:
-            horizon: How many of the data's times ahead to forecast.
+            horizon: How many of the data's usual steps ahead to forecast.
             origins: A list of the last times that forecasts know, or how many to spread evenly:
                 from half of the times, or from the first full window, to the end.
-            window: How many times up to its origin a forecast knows; by default all.
+            window: How many steps up to its origin a forecast knows; by default all.
             full: Give each row's scores, with its `horizon` and its origin as `fold`.
 
         Returns:

@@ -12,11 +12,11 @@ from femspde.linalg._choice import (
     prefers_sites,
 )
 from femspde.linalg._constrained import Constrained
-from femspde.linalg._costs import panel_seconds
+from femspde.linalg._costs import mesh_seconds, panel_seconds
 from femspde.linalg._factor import Factor, NotPositiveDefiniteError, batches, require_memory
 from femspde.linalg._iterative import Iterative, StalledError
 from femspde.linalg._kronecker import KroneckerSum, Layout
-from femspde.linalg._pattern import Pattern, structure
+from femspde.linalg._pattern import Pattern, structure, summed_into
 from femspde.linalg._protocols import Effort, Gram, System
 from femspde.linalg._sparse import (
     GET_CHOLMOD,

@@ -22,6 +22,7 @@ _SOLVED_NODE = 6000.0  # one node of one solve in space
 _FIT_SECONDS = 1e-9  # for each such flop: a dozen likelihoods with their gradients, on two cores
 _FACTORS_HELD = 4  # L and Σ, at two points
 _PROCESS_BYTES = 4e8
+_LEAST_ITERATIVE = 20.0  # seconds
 _ITERATIVE_WORK = np.array([[2e-4, 2500.0], [1e-5, 500.0]])  # (unknown, row) × (seconds, bytes)
 
 
@@ -114,7 +115,12 @@ def exact_work(band: Band, cost: float) -> Work:
 
 def iterative_work(unknowns: int, rows: int) -> Work:
     seconds, size = np.array([unknowns, rows]) @ _ITERATIVE_WORK
-    return Work(seconds, _PROCESS_BYTES + size)
+    return Work(_LEAST_ITERATIVE + seconds, _PROCESS_BYTES + size)
+
+
+def mesh_seconds(layouts: Sequence[Layout]) -> float:
+    """Those of an exact fit with all nodes as unknowns."""
+    return mesh_cost(layouts) * _FIT_SECONDS
 
 
 def panel_seconds(times: int, width: int, bandwidth: int, border: int) -> float:

@@ -16,6 +16,13 @@ def structure(matrix: Sparse) -> Sparse:
     return ones
 
 
+def summed_into(rows: Sparse, columns: Array, size: int) -> Sparse:
+    """Compressed rows with each entry moved to one of `size` new columns, where entries add up."""
+    matrix = sparse.csr_array((rows.data, columns, rows.indptr), (rows.shape[0], size), copy=True)
+    matrix.sum_duplicates()
+    return matrix
+
+
 class Pattern:
     """The stored entries of a (size, size) matrix, column by column.
 

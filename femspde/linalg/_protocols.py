@@ -39,7 +39,7 @@ class Work(NamedTuple):
     def __str__(self) -> str:
         units = [(5400, 3600, "hours"), (90, 60, "minutes"), (0, 1, "seconds")]
         _, length, unit = next(own for own in units if self.seconds >= own[0])
-        count = float(f"{self.seconds / length:.2g}")
+        count = max(float(f"{self.seconds / length:.2g}"), 2)
         return f"about {count:,.0f} {unit} and {self.bytes / 1e9:.1f} GB"
 
 

@@ -130,3 +130,26 @@ def test_bad_groups_and_origins_are_named(table, coarse):
     ]:
         with pytest.raises(fs.InputError, match=message):
             posterior.forecast_scores(**options)
+
+
+def test_horizons_allow_for_clocks_that_disagree_and_for_missing_days(table, coarse, rng):
+    table = table[~table.date.isin(DATES[[6, 9]])]
+    late = table.assign(date=table.date + pd.to_timedelta(rng.integers(20, size=len(table)), "min"))
+    found, expected = (
+        model_of(rows, coarse).condition().forecast_scores(3, origins=[DATES[4]])
+        for rows in (late, table)
+    )
+    assert expected.rows.to_dict() == {
+        k: table.z[table.date == DATES[4 + k]].count() for k in (1, 3)
+    }
+    pd.testing.assert_frame_equal(found[["mae", "rows"]], expected[["mae", "rows"]], atol=0.02)
+    future = model_of(late, coarse).condition().cross_validate("future", folds=1, refit=False)
+    assert len(future) == table.z[table.date == DATES[8]].count()
+
+
+def test_a_series_of_labels_goes_by_its_index(table, coarse):
+    posterior = model_of(table, coarse).condition()
+    pd.testing.assert_frame_equal(posterior.loo(by=table.site[::-1]), posterior.loo(by="site"))
+    shuffled = table.reset_index(drop=True)[::-1]
+    with pytest.warns(fs.InputWarning, match="taken in its own order"):
+        model_of(shuffled, coarse).condition().loo(by=table.site.reset_index(drop=True))

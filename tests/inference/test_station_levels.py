@@ -109,6 +109,7 @@ def small_budgets(monkeypatch):
     monkeypatch.setattr(plans, "_COARSE_NODES", (120, 120))
     monkeypatch.setattr(plans, "_ITERATIVE_NODES", 300)
     monkeypatch.setattr(plans, "_ITERATIVE_DRAWS", 32)
+    monkeypatch.setattr(automatic, "_QUICK", 0)
 
 
 @pytest.mark.filterwarnings("ignore::femspde.MeshWarning")  # few nodes, to be quick
@@ -121,8 +122,13 @@ def test_the_iterative_solver_is_announced_and_given_up_if_it_fails(
     assert posterior.model.solver == "iterative"
     assert "should take about" in said[0]
     assert "Monte Carlo error of 12%" in said[0]
-    assert "sd_error" in posterior.predict(table[:2])
-    monkeypatch.setattr(plans, "Iterative", lambda _: fs.Iterative(max_iterations=4))
+    found = posterior.predict(pd.concat([table[:1], table[:1].assign(x=table.x[0] + 3)]))
+    assert found.sd_error.iloc[0] == pytest.approx(found.sd.iloc[0] / 8, rel=0.1)
+    assert found.sd_error.iloc[1] < found.sd.iloc[1] / 12  # a new station's own variance is exact
+    with pytest.raises(fs.InputError, match="need exact variances"):
+        posterior.criteria()
+    assert fitted(table, order="B", may_iterate=False).model.solver != "iterative"
+    monkeypatch.setattr(plans, "Iterative", lambda *_, **__: fs.Iterative(max_iterations=4))
     assert fitted(table, order="B", announce=said.append).model.solver != "iterative"
     assert "so the fit is exact" in said[-1]
 
@@ -158,3 +164,27 @@ def test_the_command_line_takes_stations_by_name_or_by_place(rng, tmp_path, monk
     assert pd.read_csv("s.csv").sd.min() > 1
     assert main(["krige", "in.csv", "--value", "z", "--station", "Site name", "--grid"]) == 2
     assert "needs --time" in capsys.readouterr().err
+    assert main(["cv", *model, "--horizon", "2"]) == 2
+    assert "--horizon is for" in capsys.readouterr().err
+    table.assign(**{"Site name": [*range(14), 9999] * 16}).to_csv("in.csv", index=False)
+    assert main(["fit", *model]) == 0
+    assert "station: Stations on 15 nodes" in capsys.readouterr().out
+
+
+def test_a_small_mesh_keeps_an_exact_solver(rng):
+    posterior = fitted(monitors(rng, 50, days=5), order="B", max_edge=40, margin=60)
+    assert posterior.model.solver != "iterative"
+
+
+def test_places_that_are_nearly_the_same_are_named(rng):
+    table = monitors(rng, 12, days=8)
+    posterior = fitted(table)
+    with pytest.warns(fs.InputWarning, match="very near a station but not at it"):
+        posterior.predict(table[:12].round(2))
+    wandering = table.assign(x=table.x + rng.normal(0, 0.005, len(table)))
+    with pytest.warns(fs.InputWarning, match="come back only to within"):
+        posterior = fitted(wandering)
+    with pytest.warns(fs.InputWarning, match="each is left out alone"):
+        posterior.loo(by="station")
+    with pytest.raises(fs.InputError, match="do not change over time"):
+        fitted(table.assign(z=table.x * table.y))

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from femspde._types import Array, Params
+from femspde.inference._assessment.loo import require_exact_variances
 from femspde.inference._assessment.observed import by_response, require_observations
 from femspde.inference._laplace import Laplace
 from femspde.inference._latent import ObservationModel
@@ -39,6 +40,7 @@ def _log_density_sums(
 
 def information_criteria(posterior: LatentPosterior) -> pd.Series:
     require_observations(posterior)
+    require_exact_variances(posterior.central)
     moments = [
         (laplace.density.eta(posterior.mean(laplace)), laplace.row_variances)
         for laplace in posterior.components(latent=False)

@@ -8,10 +8,10 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from femspde import _checks
-from femspde._errors import InputError
+from femspde._errors import InputError, InputWarning, warn
 from femspde._types import Array, Column, Times
 from femspde.fields import as_days
-from femspde.inference._latent import LatentModel, ObservationModel
+from femspde.inference._latent import LatentModel, ObservationModel, nearest, occasions
 from femspde.mesh import geometry_of
 
 _BLOCKS_PER_FOLD = 6
@@ -38,7 +38,7 @@ def make_folds(
 ) -> list[Fold]:
     used = _used(model)
     if not isinstance(scheme, str):
-        labels = _given_labels("scheme", np.asarray(scheme), used)
+        labels = _given_labels("scheme", scheme, model)
     elif _checks.one_of("scheme", scheme, ("random", "blocks", "future")) == "future":
         return _future(model, _checks.count("folds", count), _checks.count("horizon", horizon))
     else:
@@ -58,7 +58,7 @@ def group_labels(model: LatentModel, by: str | ArrayLike) -> Array:
     """One for each row that the model has, from a column, the stations, or the user's labels."""
     responses = model.responses.values()
     if not isinstance(by, str):
-        labels = _given_labels("by", np.asarray(by), _used(model))
+        labels = _given_labels("by", by, model)
     elif all(by in response.data for response in responses):
         labels = _columns(model, lambda _: [by], f"{by!r} has missing values.")[0].to_numpy()
     elif by == "station":
@@ -66,6 +66,12 @@ def group_labels(model: LatentModel, by: str | ArrayLike) -> Array:
             model, lambda r: r.optional or r.support.coords, "Stations need coords in every row."
         )
         labels = places.groupby(list(places), observed=True).ngroup().to_numpy()
+        if any(map(_time_column, responses)) and np.median(np.bincount(labels)[labels]) < 2:
+            warn(
+                "Most rows have a place of their own, so each is left out alone. If the stations' "
+                "coordinates vary, give their names.",
+                InputWarning,
+            )
     else:
         raise InputError(
             f"by must be 'station', a column that the model reads, or one label for each row, as "
@@ -76,7 +82,25 @@ def group_labels(model: LatentModel, by: str | ArrayLike) -> Array:
     return labels
 
 
-def _given_labels(name: str, labels: Array, used: Array) -> Array:
+def _given_labels(name: str, given: ArrayLike, model: LatentModel) -> Array:
+    """A Series goes by its index, unless that merely counts its rows."""
+    used = _used(model)
+    labels = np.asarray(given)
+    index, *others = (response.data.index for response in model.responses.values())
+    if isinstance(given, pd.Series) and not others and given.index.is_unique and index.is_unique:
+        aligned = given.reindex(index).to_numpy() if index.isin(given.index).all() else None
+        if aligned is not None and not isinstance(given.index, pd.RangeIndex):
+            labels = aligned
+        elif (
+            aligned is not None
+            and len(labels) == len(used)
+            and not pd.Index(labels[used]).equals(pd.Index(aligned))
+        ):
+            warn(
+                f"{name} is taken in its own order, though its index would match it to other rows. "
+                "Give it the data's index, or give an array.",
+                InputWarning,
+            )
     if labels.shape not in ((len(used),), (used.sum(),)):
         raise InputError(f"{name} must have one label for each of the data's {len(used):,} rows.")
     labels = labels[used] if len(labels) == len(used) else labels
@@ -118,56 +142,81 @@ def _time_column(response: ObservationModel) -> list[Column]:
     return [e.replicate for e in response.effects.values() if e.replicate in e.times][:1]
 
 
-def _ranked_times(model: LatentModel) -> tuple[pd.Series, Array, Array]:
-    """Each row's time, a row at each distinct one, and each row's rank among those."""
+class _Times(NamedTuple):
+    """The distinct times: their `labels`, their `days`, and the `gap` within which times count as
+    the same. `rank` is each row's among them."""
+
+    labels: pd.Index
+    days: Array
+    dated: bool
+    gap: float
+    rank: Array
+
+
+def _times(model: LatentModel) -> _Times:
     times = _columns(model, _time_column, "Leaving the future out needs a time in every row.")[0]
-    _, first_row, rank = np.unique(
-        as_days("time", times)[0], return_index=True, return_inverse=True
+    days, dated = as_days("time", times)
+    places = pd.concat(
+        [
+            r.data.reindex(columns=r.optional or list(r.support.coords))
+            for r in model.responses.values()
+        ]
     )
-    return times, first_row, rank
+    site_of = np.zeros(len(days), int)
+    if len(places.columns):
+        site_of = places.groupby(list(places), dropna=False, observed=True).ngroup().to_numpy()
+    distinct, _, gap = occasions(days, site_of, dated=dated)
+    rank = nearest(distinct, days)
+    return _Times(
+        pd.Index(times[np.unique(rank, return_index=True)[1]]), distinct, dated, gap, rank
+    )
 
 
 def forecast_folds(
     model: LatentModel, horizon: int, origins: int | Times, window: int | None
 ) -> list[Fold]:
-    times, first_row, rank = _ranked_times(model)
+    """Horizons and the window are in usual steps, so that a time without data counts too."""
+    times = _times(model)
     horizon = _checks.count("horizon", horizon)
-    window = len(first_row) if window is None else _checks.count("window", window)
-    last = len(first_row) - horizon  # each is the number of times up to an origin
+    lengths = np.diff(times.days)
+    steps = (
+        np.r_[0, np.cumsum(np.maximum(np.rint(lengths / np.median(lengths)), 1))].astype(int)
+        if len(lengths)
+        else np.zeros(1, int)
+    )
+    window = steps[-1] + 1 if window is None else _checks.count("window", window)
     if isinstance(origins, int | np.integer):
-        if last < _FEWEST_TIMES:
-            raise InputError(
-                f"data has {len(first_row)} times, too few for a horizon of {horizon}."
-            )
-        first = min(max(min(window, len(first_row) // 2), _FEWEST_TIMES), last)
-        known = np.linspace(last, first, _checks.count("origins", origins)).round().astype(int)
+        usable = np.flatnonzero((np.diff(steps) <= horizon) & (steps[:-1] + horizon <= steps[-1]))
+        usable = usable[usable >= _FEWEST_TIMES - 1]
+        if not len(usable):
+            raise InputError(f"data has {len(steps)} times, too few for a horizon of {horizon}.")
+        usable = usable[usable >= min(window, len(steps) // 2, usable[-1] + 1) - 1]
+        shares = np.linspace(1, 0, _checks.count("origins", origins))
+        chosen = usable[np.rint(shares * (len(usable) - 1)).astype(int)]
     else:
         schema = next(iter(model.responses.values())).schema
         days, dated = as_days("origins", schema.times("origins", pd.Index(np.atleast_1d(origins))))
-        distinct, has_dates = as_days("time", times[first_row])
-        known = np.searchsorted(distinct, days, "right")
-        if dated != has_dates or not len(known) or known.min() < 1 or known.max() == len(distinct):
+        chosen = np.searchsorted(times.days - times.gap, days, "right") - 1
+        ahead = np.append(np.diff(steps), horizon + 1)[chosen]
+        if dated != times.dated or not len(chosen) or chosen.min() < 0 or ahead.max() > horizon:
             raise InputError(
-                f"origins must be a number of them, or a list of times from {times[first_row[0]]} "
-                f"to before {times[first_row[-1]]}."
+                f"origins must be a number of them, or a list of times from {times.labels[0]} to "
+                f"before {times.labels[-1]}, each with data within the horizon."
             )
     folds = []
-    for count in np.unique(known):
-        ahead = rank - count + 1
+    for origin in np.unique(chosen):
+        ahead = steps[times.rank] - steps[origin]
         train = (-window < ahead) & (ahead <= 0)
-        folds.append(
-            Fold(times[first_row[count - 1]], train, (ahead > 0) & (ahead <= horizon), ahead)
-        )
+        folds.append(Fold(times.labels[origin], train, (ahead > 0) & (ahead <= horizon), ahead))
     return folds
 
 
 def _future(model: LatentModel, folds: int, horizon: int) -> list[Fold]:
-    times, first_row, rank = _ranked_times(model)
-    last_origin = len(first_row) - horizon  # an origin is the number of times to train on
+    labels, *_, rank = _times(model)
+    last_origin = len(labels) - horizon  # an origin is the number of times to train on
     origins = range(last_origin - folds + 1, last_origin + 1)
     if origins[0] < _FEWEST_TIMES:
         raise InputError(
-            f"data has {len(first_row)} times, too few for {folds} folds and a horizon of "
-            f"{horizon}."
+            f"data has {len(labels)} times, too few for {folds} folds and a horizon of {horizon}."
         )
-    return [Fold(times[first_row[k - 1]], rank < k, rank == k + horizon - 1) for k in origins]
+    return [Fold(labels[k - 1], rank < k, rank == k + horizon - 1) for k in origins]

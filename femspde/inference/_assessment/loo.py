@@ -24,7 +24,10 @@ _LEAST_SHARE = 1e-13  # of a row's precision that the other rows give
 
 def require_exact_variances(laplace: Laplace) -> None:
     if not laplace.assembly.system.exact_variances:
-        raise InputError("Leave-one-out needs exact variances. Use cross_validate(refit=False).")
+        raise InputError(
+            "Leave-one-out and the criteria need exact variances, which the iterative solver "
+            "lacks. Use cross_validate(refit=False)."
+        )
 
 
 def _others_share(laplace: Laplace) -> Array:

@@ -28,9 +28,6 @@ class Estimated(float):
     def __repr__(self) -> str:
         return f"{float(self):.10g} ± {self.error:.2g}"
 
-    def __str__(self) -> str:
-        return repr(float(self))
-
 
 def standard_error(replicates: Array) -> Array:
     """Of their mean along the first axis."""

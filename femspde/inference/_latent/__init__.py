@@ -6,6 +6,7 @@ from femspde.inference._latent.formula import python_factors
 from femspde.inference._latent.longitudes import western_limit, wrapped
 from femspde.inference._latent.model import LatentModel
 from femspde.inference._latent.observations import ObservationModel, Provenance
+from femspde.inference._latent.occasions import nearest, occasions, thinned
 from femspde.inference._latent.predictor import LinearPredictor
 from femspde.inference._latent.reopening import reopened_version, reopening
 from femspde.inference._latent.schema import Roles, Schema

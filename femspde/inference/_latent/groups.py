@@ -7,6 +7,7 @@ import pandas as pd
 from scipy import sparse
 
 from femspde import _lonlat
+from femspde._errors import InputWarning, warn
 from femspde._types import Array, Column, Sparse
 from femspde.fields import Block, Repeated
 from femspde.inference._latent.effects import Effect
@@ -14,6 +15,7 @@ from femspde.inference._latent.support import Support
 
 _SAME_PLACE = 2.0**-30  # of the stations' extent
 _SINGLE_PRECISION = 3e-7  # of a coordinate, by which a station's may differ in a new table
+_MOSTLY = 0.5
 _CLEARLY_NEAREST = 0.01  # of the distance to the next station
 
 
@@ -115,6 +117,13 @@ class StationEffect(GroupEffect):
             near = np.maximum(near, 2 * block.grain)
             distances, nearest = tree.query(self._points(data[unlabelled]))
             codes[unlabelled] = np.where(distances <= near[nearest], block.level_at[nearest], -1)
+            missed = (distances > near[nearest]) & (distances < _CLEARLY_NEAREST * apart[nearest])
+            if missed.mean() > _MOSTLY:
+                warn(
+                    "Most targets lie very near a station but not at it, and count as new ones. If "
+                    "their coordinates are rounded, give the exact ones or the stations' names.",
+                    InputWarning,
+                )
         return codes
 
     def fresh(self, block: Block, data: pd.DataFrame, support: Support) -> Array:

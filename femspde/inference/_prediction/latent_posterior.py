@@ -149,15 +149,15 @@ class LatentPosterior:
         params = [response.family_params(prefix, params) for _, params in self.parameters.mixture]
         return Predictive(latent, response.likelihood, params, columns)
 
-    def with_error(self, table: pd.DataFrame) -> pd.DataFrame:
-        """Add the standard error of the sds, if they come from simulation."""
+    def with_error(self, table: pd.DataFrame, simulated: Array | None = None) -> pd.DataFrame:
+        """Add the standard error of the sds, if they come from simulation. `simulated` is the part
+        of each variance that does, if not all."""
         objective = self.parameters.objective
         system = self.assemblies.at(objective.params, objective.names).system
-        return (
-            table
-            if system.exact_variances
-            else table.assign(sd_error=table["sd"] * system.sd_error)
-        )
+        if system.exact_variances:
+            return table
+        sds = table["sd"] if simulated is None else simulated / np.maximum(table["sd"], 1e-300)
+        return table.assign(sd_error=sds * system.sd_error)
 
     def prefix(self, response: str | None) -> str:
         """That of the response which a user names."""

@@ -213,6 +213,7 @@ class PredictionRows:
                 part = posterior.moments(rows_of, longer, latent=self._kind == "latent")
                 means[:, rows] = part.means
                 sds[:, rows] = part.sds
+        self._on_mesh = posterior.weights @ sds**2
         if self._at_automatic_points:
             missing = sum(part.variances(self._points) for part in posterior.unresolved.values())
             sds = np.sqrt(np.maximum(sds**2 + missing, _LEAST_KEPT * sds**2))
@@ -267,4 +268,6 @@ class PredictionRows:
             facts = predictive.latent.table(level)
         values = np.full((len(self.usable), len(facts)), np.nan)
         values[self.usable] = np.column_stack(list(facts.values()))
-        return self._posterior.with_error(pd.DataFrame(values, self.index, list(facts)))
+        simulated = np.full(len(values), np.nan)
+        simulated[self.usable] = self._on_mesh
+        return self._posterior.with_error(pd.DataFrame(values, self.index, list(facts)), simulated)

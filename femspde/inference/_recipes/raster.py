@@ -15,6 +15,7 @@ from femspde._errors import InputError
 from femspde._optional import require
 from femspde._types import CRS, Array, Covariate, Region, Times
 from femspde.fields import as_dates, as_days
+from femspde.inference._latent import nearest
 from femspde.inference._posterior import Posterior, latent_posterior_of
 from femspde.inference._prediction import check_grid
 from femspde.inference._tasks import progress_bar
@@ -176,8 +177,7 @@ class Mapper:
         times = pd.Index(axes[0].labels if asked is None else np.atleast_1d(asked))
         if automatic and asked is None:  # the data's times, without the knots that fill their gaps
             days, _ = self.response.support.limits(axes[0], self.response.data)
-            between = (axes[0].knots[1:] + axes[0].knots[:-1]) / 2
-            times = times[np.unique(np.searchsorted(between, days))]
+            times = times[np.unique(nearest(axes[0].knots, days))]
         if asked is not None:
             times = self.response.schema.times("times", times)
         plain = isinstance(times.dtype, np.dtype) and times.dtype.kind in "iufM"

@@ -10,7 +10,7 @@ from scipy import sparse
 from femspde._types import Array, Sparse
 from femspde.linalg._iterative.time_basis import multipliers
 from femspde.linalg._kronecker import Layout
-from femspde.linalg._pattern import structure
+from femspde.linalg._pattern import structure, summed_into
 from femspde.linalg._sparse import SparseSystem
 from femspde.linalg._threads import in_threads
 
@@ -85,10 +85,10 @@ class Panel:
             rows = design[chunk]
             moving = self._moving_rows(rows)
             time, node = np.divmod(moving.indices, self.width)
-            in_time.append(_summed(moving, time, self.times))
+            in_time.append(summed_into(moving, time, self.times))
             pieces = [rows[:, self.parts[k]] for k in lasting]
             sums.append([piece.sum(axis=1) for piece in pieces])
-            in_space = _summed(moving, node, self.width)
+            in_space = summed_into(moving, node, self.width)
             patterns.append(_distinct_patterns(sparse.hstack([in_space, *pieces], format="csr")))
         pattern = _distinct_patterns(sparse.vstack(patterns, format="csr"))
         self.frequency_layouts = [Layout(layouts[k].space) for k in self.moving]
@@ -185,9 +185,3 @@ def _multipliers(in_time: Sparse, lasting: Sequence[Array]) -> Array:
 def _runs(sizes: Sequence[int], start: int = 0) -> list[slice]:
     ends = start + np.cumsum([0, *sizes])
     return [slice(int(ends[k]), int(ends[k + 1])) for k in range(len(sizes))]
-
-
-def _summed(rows: Sparse, columns: Array, size: int) -> Sparse:
-    matrix = sparse.csr_array((rows.data, columns, rows.indptr), (rows.shape[0], size), copy=True)
-    matrix.sum_duplicates()
-    return matrix

@@ -5,14 +5,18 @@ import pandas as pd
 
 from femspde import _checks
 from femspde._errors import InputWarning, MeshWarning, warn
+from femspde._types import Array
 from femspde.fields import ADVISED_EDGES_PER_RANGE, EDGES_PER_RANGE
 from femspde.inference._recipes.automatic.frame import Frame
+from femspde.inference._recipes.automatic.levels import split_levels
 from femspde.inference._recipes.automatic.meshing import Sizes, between_nodes
 from femspde.inference._recipes.automatic.pilot import Scales
 
 _FEWEST_COPIES = 0.05  # of the rows
 _MOSTLY_COPIES = 0.9  # of the rows that repeat a place and a time
 _VARIED = 0.2  # the share of distinct values, below which readings agree by chance
+_WANDER = 0.002  # of the stations' extent
+_PANEL = 0.3  # the share of all their times at which stations report
 _NOISE_LEFT = 0.25  # of its variance, in a prediction between stations
 _MOST_LOST = 0.3  # of the variance of such a prediction, which may fall between the nodes
 
@@ -27,6 +31,20 @@ def warn_of_copies(places: pd.DataFrame, values: pd.Series) -> None:
             f"data has {_checks.describe_rows(copies, places.index)} with the same place and value "
             "as an earlier one. They count as further readings, and make the noise seem too small. "
             "If they are copies, drop them.",
+            InputWarning,
+        )
+
+
+def warn_of_wandering_stations(frame: Frame, times: Array, residuals: Array) -> None:
+    """No site comes back, but rounded ones make a panel."""
+    cell = _WANDER * frame.diameter
+    _, rounded = np.unique(np.rint(frame.sites / cell), axis=0, return_inverse=True)
+    levels = split_levels(rounded.ravel()[frame.site_of], times, residuals)
+    if levels is not None and levels.filled > _PANEL:
+        warn(
+            f"Sites come back only to within about {cell * frame.unit:.2g}, so each reading counts "
+            "as a new station's, with no lasting level. Name the stations with station=COLUMN, or "
+            "give each one place.",
             InputWarning,
         )
 

@@ -23,14 +23,15 @@ from femspde.inference._recipes.automatic import advice
 from femspde.inference._recipes.automatic.frame import Frame
 from femspde.inference._recipes.automatic.meshing import Mesher, Sizes, even_mesh
 from femspde.inference._recipes.automatic.pilot import Scales, variogram
-from femspde.inference._recipes.automatic.plans import SpaceTimePlan, SpatialPlan
-from femspde.linalg import StalledError
+from femspde.inference._recipes.automatic.plans import Plan, SpaceTimePlan, SpatialPlan
+from femspde.linalg import SolverOption, StalledError, mesh_seconds
 from femspde.mesh import Mesh, geometry_of
 
 _log = logging.getLogger("femspde")
 _FEWEST_ROWS = 5
 _ROUNDS = 4
 _TOLERANCE = 0.02  # in log-likelihood: a fifth of a standard error, which no map shows
+_QUICK = 120.0  # seconds, that an exact fit may take where an iterative one was planned
 _LONG = 30.0  # seconds, from which a fit is announced
 _LEAST_START_NOISE = 0.3  # of the field's change between neighbours; from less it could not grow
 _MOST_START_NOISE = 3.0  # sigmas
@@ -60,7 +61,7 @@ class _Task(NamedTuple):
     margin: float | None
     on_response_scale: bool
     can_size: bool
-    model: Callable[[dict[str, Field | Term]], Model]
+    model: Callable[[dict[str, Field | Term], SolverOption], Model]
     announce: Callable[[str], None]
 
 
@@ -78,6 +79,7 @@ def fit_automatically(
     max_edge: float | None = None,
     margin: float | None = None,
     can_size: bool = True,
+    may_iterate: bool = True,
     announce: Callable[[str], None] = _log.info,
     **options: Unpack[ModelOptions],
 ) -> Posterior[Model]:
@@ -86,7 +88,7 @@ def fit_automatically(
 
     A `max_edge` holds all over the stations' region, and a `margin` is the least. `can_size` says
     whether the caller has those two options, which advice may then name. `announce` is told of a
-    long fit, and of one that is not exact.
+    long fit, and of one that is not exact, which `may_iterate` allows.
     """
     complete = data.dropna()  # the model itself reports or drops the other rows
     if len(complete) < _FEWEST_ROWS:
@@ -110,17 +112,18 @@ def fit_automatically(
     if likelihood.on_response_scale:
         places = complete[[*coords, *(column for column in (time, station) if column)]]
         advice.warn_of_copies(places, pd.Series(residuals, complete.index))
+    plan: Plan
     if time is None:
         plan = SpatialPlan(frame, residuals, nu)
     else:
         columns = (coords, time, station)
-        plan = SpaceTimePlan(frame, residuals, complete, columns, order, likelihood.quadratic)
-
-    def model(terms: dict[str, Field | Term]) -> Model:
-        own = options | ModelOptions(priors={**plan.priors, **options.get("priors", {})})
-        return Model(
-            formula, data, coords=coords, time=time, fields=terms, solver=plan.solver, **own
+        plan = SpaceTimePlan(
+            frame, residuals, complete, columns, order, may_iterate and likelihood.quadratic
         )
+
+    def model(terms: dict[str, Field | Term], solver: SolverOption) -> Model:
+        own = options | ModelOptions(priors={**plan.priors, **options.get("priors", {})})
+        return Model(formula, data, coords=coords, time=time, fields=terms, solver=solver, **own)
 
     scaled = likelihood.on_response_scale
     task = _Task(frame, stations, targets, max_edge, margin, scaled, can_size, model, announce)
@@ -144,10 +147,12 @@ def _mesh(task: _Task, mesher: Mesher, wanted: Sizes) -> tuple[Mesh, Sizes]:
     return mesh, Sizes(np.full(len(frame.sites), task.max_edge / frame.unit), wanted.radius)
 
 
-def _fit_on_meshes(task: _Task, plan: SpatialPlan) -> Posterior[Model]:
+def _fit_on_meshes(task: _Task, plan: Plan) -> Posterior[Model]:
     frame = task.frame
     scales = plan.found.scales
     start = plan.start | (_start(scales, task, plan) if plan.found.usable else {})
+    while plan.notes:
+        task.announce(plan.notes.pop(0))
     least_margin = (task.margin or 0) / frame.unit
     placed = frame.place(task.targets, "targets")
     mesher = Mesher(frame, placed, least_margin, plan.smoothness, plan.repeats, plan.budget)
@@ -156,7 +161,7 @@ def _fit_on_meshes(task: _Task, plan: SpatialPlan) -> Posterior[Model]:
         wanted = _both(wanted, mesher.sizes(plan.lasting))
     for attempt in range(_ROUNDS):
         mesh, sizes = _mesh(task, mesher, wanted)
-        model = task.model(plan.terms(mesh))
+        model = _model(task, plan, mesh)
         _announce(task, model, mesh, again=attempt > 0)
         parameters, laplace = _fitted(model, start)
         estimates = {name: parameters.values[name] for name in parameters.options.names}
@@ -192,6 +197,16 @@ def _fit_on_meshes(task: _Task, plan: SpatialPlan) -> Posterior[Model]:
     return Posterior(model, posterior)
 
 
+def _model(task: _Task, plan: Plan, mesh: Mesh) -> Model:
+    """The plan's, but with an exact solver if this mesh allows one after all."""
+    terms = plan.terms(mesh)
+    model = task.model(terms, plan.solver)
+    if plan.solver == "auto":
+        return model
+    layouts = [block.layout for block in assemblies_of(model).model.blocks.values()]
+    return task.model(terms, "auto") if mesh_seconds(layouts) <= _QUICK else model
+
+
 def _both(first: Sizes, second: Sizes) -> Sizes:
     return Sizes(np.minimum(first.edges, second.edges), max(first.radius, second.radius))
 
@@ -224,7 +239,7 @@ def _has_margin(mesh: Mesh, task: _Task) -> bool:
     return (task.max_edge is None or task.margin is None) and len(geometry_of(mesh).boundary) > 0
 
 
-def _start(scales: Scales, task: _Task, plan: SpatialPlan) -> dict[str, float]:
+def _start(scales: Scales, task: _Task, plan: Plan) -> dict[str, float]:
     """Start values near these scales, but away from where either variance has vanished."""
     start = {plan.range_name: float(scales.range * task.frame.unit)}
     if not task.on_response_scale:
@@ -236,7 +251,7 @@ def _start(scales: Scales, task: _Task, plan: SpatialPlan) -> dict[str, float]:
     return start | {"field.sigma": sigma, "noise.sigma": max(scales.noise, least_noise)}
 
 
-def _scales(laplace: Laplace, plan: SpatialPlan, frame: Frame) -> Scales:
+def _scales(laplace: Laplace, plan: Plan, frame: Frame) -> Scales:
     """The estimates. Any family's noise is that of the Gaussian with the same curvature."""
     params: Params = laplace.params
     _, second, _ = laplace.density.derivatives(laplace.eta)

@@ -1,14 +1,17 @@
 """What an automatic fit consists of on any mesh: its terms, priors, solver and node budget."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
+from femspde._errors import InputError
 from femspde._types import Array, Column
 from femspde.fields import DEMF, Field, Matern, as_days, can_be_exact, with_exact_steps
-from femspde.inference._latent import Stations, Term
+from femspde.inference._latent import Stations, Term, nearest
 from femspde.inference._priors import Hyperprior, LogNormal, PCSigma
+from femspde.inference._recipes.automatic import advice
 from femspde.inference._recipes.automatic.frame import Frame
 from femspde.inference._recipes.automatic.knots import data_knots
 from femspde.inference._recipes.automatic.levels import range_in_time, split_levels
@@ -29,39 +32,57 @@ _ITERATIVE_UNKNOWNS = 1e6
 _ITERATIVE_NODES = 30_000
 _ITERATIVE_KNOTS = 2000
 _ITERATIVE_DRAWS = 100
+_ITERATIVE_PROBES = 8
 _FILLED = 0.7  # the share of all stations' times with a reading, that the preconditioner needs
+_STILL = 1e-9  # of the residuals' sd
 _LEAST_LEVEL = 0.02  # of the residuals' sd, as the scale of the levels' priors
 _LEAST_OWN = 0.3  # of the levels' sd, as a start for each of their two parts
 _LEVEL_RANGE_SD = 1.0  # on the log scale
 
 
-class SpatialPlan:
-    """One Matérn field. `found` is the pilot's result, and `repeats` a site's rows at one time."""
+class Plan(ABC):
+    """`found` is the pilot's result for the term "field", of this `smoothness`. `repeats` is a
+    site's rows at one time, `budget` the most nodes, and `notes` what the user should be told."""
 
-    range_name = "field.range"
-    solver: SolverOption = "auto"
+    range_name: str
+    smoothness: float
+    found: Pilot
 
-    def __init__(self, frame: Frame, residuals: Array, nu: float | None) -> None:
-        self._nu = nu
-        self.smoothness = (
-            2 - frame.dim / 2 if nu is None else Matern(interval_mesh([0, 1]), nu=nu).nu
-        )
-        self.found: Pilot = pilot(frame, frame.site_of, None, residuals, self.smoothness)
-        self.repeats = len(residuals) / len(frame.sites)
+    def __init__(self, repeats: float) -> None:
+        self.repeats = repeats
+        self.solver: SolverOption = "auto"
         self.budget: float = _NODE_BUDGET
         self.lasting: Scales | None = None
         self.priors: dict[str, Hyperprior] = {}
         self.start: dict[str, float] = {}
+        self.notes: list[str] = []
 
-    def terms(self, mesh: Mesh) -> dict[str, Field | Term]:
-        return {"field": Matern(mesh, nu=self._nu)}
+    @abstractmethod
+    def terms(self, mesh: Mesh) -> dict[str, Field | Term]: ...
 
     def fall_back(self) -> bool:
         """Give up an iterative solver that has failed, if that is what it has."""
         return False
 
 
-class SpaceTimePlan(SpatialPlan):
+class SpatialPlan(Plan):
+    """One Matérn field."""
+
+    range_name = "field.range"
+
+    def __init__(self, frame: Frame, residuals: Array, nu: float | None) -> None:
+        super().__init__(len(residuals) / len(frame.sites))
+        self._nu = nu
+        self.smoothness = (
+            2 - frame.dim / 2 if nu is None else Matern(interval_mesh([0, 1]), nu=nu).nu
+        )
+        self.found = pilot(frame, frame.site_of, None, residuals, self.smoothness)
+
+    def terms(self, mesh: Mesh) -> dict[str, Field | Term]:
+        return {"field": Matern(mesh, nu=self._nu)}
+
+
+class SpaceTimePlan(Plan):
     """A DEMF "field" and, where stations come back, their lasting levels: a "station" effect, and a
     Matérn "level" of about the `lasting` scales if neighbours' levels are alike.
 
@@ -78,8 +99,9 @@ class SpaceTimePlan(SpatialPlan):
         data: pd.DataFrame,
         columns: tuple[tuple[Column, ...], str, str | None],
         order: str | Sequence[float],
-        gaussian: bool,
+        may_iterate: bool,
     ) -> None:
+        super().__init__(repeats=1.0)
         self._frame = frame
         self._coords, time, self._station = columns
         self._order = order
@@ -89,20 +111,21 @@ class SpaceTimePlan(SpatialPlan):
         self._exact = can_be_exact(in_time, in_space)
         # DEMF refuses what is too rough.
         self.smoothness = max(noise + in_space * (in_time - 0.5) - frame.dim / 2, 0.5)
-        self.repeats = 1.0
         self._axis = data_knots(data[time], frame.site_of, fill_gaps=not self._exact)
         days, _ = as_days("time", data[time])
         knots = self._axis.knots
-        times = np.unique(np.searchsorted((knots[1:] + knots[:-1]) / 2, days), return_inverse=True)[
-            1
-        ]
+        times = np.unique(nearest(knots, days), return_inverse=True)[1]
         stations = frame.site_of if self._station is None else pd.factorize(data[self._station])[0]
         levels = split_levels(stations, times, residuals)
         moving = residuals if levels is None else levels.moving
+        if levels is None and self._station is None:
+            advice.warn_of_wandering_stations(frame, times, residuals)
+        elif np.std(moving) <= _STILL * np.std(residuals):
+            raise InputError(
+                "The values do not change over time at any station. Leave the time out, and give "
+                "each station once."
+            )
         self.found = pilot(frame, frame.site_of, times, moving, self.smoothness)
-        self.lasting = None
-        self.priors = {}
-        self.start = {}
         self._stations = 0  # that get an effect
         if levels is not None:
             self._stations = len(levels.rows)
@@ -114,7 +137,7 @@ class SpaceTimePlan(SpatialPlan):
                 range_ = range_in_time(stations, days, moving, self.found.scales.noise)
                 self.start |= {"field.range_time": range_} if range_ else {}
         regular = levels is not None and levels.filled >= _FILLED and len(knots) <= _ITERATIVE_KNOTS
-        self._choose_solver(may_iterate=gaussian and regular)
+        self._choose_solver(may_iterate=may_iterate and regular)
 
     def _add_levels(self, found: Pilot, spread: float) -> None:
         weak = PCSigma(spread, np.exp(-1))
@@ -146,7 +169,7 @@ class SpaceTimePlan(SpatialPlan):
         if at_sites <= (_PATIENCE if may_iterate else _MOST_PATIENCE):
             self.budget = float(np.clip(_NODES_TIMES_SITES / sites, coarse, _NODE_BUDGET))
         elif may_iterate:
-            self.solver = Iterative(_ITERATIVE_DRAWS)
+            self.solver = Iterative(_ITERATIVE_DRAWS, probes=_ITERATIVE_PROBES)
             self.budget = float(np.clip(_ITERATIVE_UNKNOWNS / knots, coarse, _ITERATIVE_NODES))
         else:
             self.budget = coarse
@@ -154,7 +177,10 @@ class SpaceTimePlan(SpatialPlan):
                 self._drop_station_effects()
 
     def _drop_station_effects(self) -> None:
-        """They would cost far more than the field, and are left to the noise."""
+        self.notes.append(
+            f"Effects of {self._stations:,} stations would make this fit too slow, so what is a "
+            "station's own counts as noise."
+        )
         self._stations = 0
         del self.priors["station.sigma"], self.start["station.sigma"]
 
