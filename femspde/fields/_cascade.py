@@ -1,9 +1,9 @@
 """λ^(−f) ≈ Σⱼ rⱼ τⱼ(λ) / (λ + tⱼ), where part j lives on a mesh that passes only the share τⱼ.
 
-The finest part follows the power over the frequencies that it alone can hold. That leaves too little
-at the low ones, which each coarser part makes up in turn. The start has this in closed form, and a
-fixed number of Gauss–Newton steps refines it, so the result is analytic in f and in the range. As f
-nears 0 or 1, or as the range nears a coarse mesh's edge, that mesh's part fades away.
+The finest part follows the power over the frequencies that it alone can hold. That leaves too
+little at the low ones, which each coarser part makes up in turn. The start has this in closed form,
+and a fixed number of Gauss–Newton steps refines it, so the result is analytic in f and the range.
+As f nears 0 or 1, or as the range nears a coarse mesh's edge, that mesh's part fades away.
 """
 
 import numpy as np

@@ -34,8 +34,8 @@ class Matern(WhittleField):
     """The solution of (κ² − Δ)^(α/2) τu = W, with α = ν + d/2 and κ = √(8ν) / range.
 
     For an integer α the precision is τ² C(C⁻¹K)^α, with K = κ²C + G. For any other, the field is
-    a sum of a few independent GMRFs, and `precision()` is block diagonal over them. For a stationary
-    field on a plane or a sphere of 3,000 nodes or more, all but one of them lie on coarser meshes.
+    a sum of a few independent GMRFs, and `precision()` is block diagonal over them. On a plane or a
+    sphere of 3,000 nodes or more, a stationary field has all but one of them on coarser meshes.
 
     Args:
         mesh: Any mesh. On a sphere, the variance uses the sphere's own constant.

@@ -220,6 +220,7 @@ class PredictionRows:
                 part = posterior.moments(rows_of, longer, latent=self._kind == "latent")
                 means[:, rows] = part.means
                 sds[:, rows] = part.sds
+        self._on_mesh = posterior.weights @ sds**2
         if self._completion is not None:
             sds = self._completion.sds(sds)
         for own, (_, params) in zip(sds, posterior.parameters.mixture, strict=True):
@@ -279,4 +280,6 @@ class PredictionRows:
             column[rows] = 0 if name == "sd" else known
         values = np.full((len(self.usable), len(facts)), np.nan)
         values[self.usable] = np.column_stack(list(facts.values()))
-        return self._posterior.with_error(pd.DataFrame(values, self.index, list(facts)))
+        simulated = np.full(len(values), np.nan)
+        simulated[self.usable] = self._on_mesh
+        return self._posterior.with_error(pd.DataFrame(values, self.index, list(facts)), simulated)

@@ -101,8 +101,8 @@ def likeliest_smoothness(frame: Frame, residuals: Array) -> float:
 def _between_lattice_points(
     ranges: Array, likelihoods: Array, variances: Array, k: int
 ) -> tuple[float, Scales]:
-    """The log-likelihood and the scales at the top of parabolas: along the noise, and then along the
-    ridge about the k-th range. The tables are (ranges, noise ratios)."""
+    """The log-likelihood and the scales at the top of parabolas: along the noise, and then along
+    the ridge about the k-th range. The tables are (ranges, noise ratios)."""
     ridge = []
     for row in range(max(k - 1, 0), min(k + 2, len(ranges))):
         table = np.log([np.full(len(_NOISE_RATIOS), ranges[row]), variances[row], _NOISE_RATIOS])
