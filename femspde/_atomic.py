@@ -19,11 +19,19 @@ def require_writable(path: FilePath) -> Path:
     return target
 
 
+def folder_beside(target: Path) -> tempfile.TemporaryDirectory[str]:
+    """A temporary folder from which a rename reaches the target."""
+    try:
+        return tempfile.TemporaryDirectory(dir=target.parent, prefix=".femspde-")
+    except OSError as error:  # name the caller's path, not ours
+        raise OSError(error.errno, error.strerror, str(target)) from error
+
+
 @contextmanager
 def replacing(path: FilePath) -> Iterator[Path]:
     """A path of the same name to write to. It, and any files beside it, then take their place."""
     target = require_writable(path)
-    with tempfile.TemporaryDirectory(dir=target.parent, prefix=".femspde-") as folder:
+    with folder_beside(target) as folder:
         yield Path(folder, target.name)
         for written in list(Path(folder).iterdir()):
             with open(written, "r+b") as stream:

@@ -6,9 +6,12 @@ code that takes `abs` or drops the imaginary part, and much of SciPy refuses com
 """
 
 import math
+import re
 import threading
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -21,9 +24,37 @@ _COMPLEX_STEP = 1e-40
 _REAL_STEP = 1e-3  # of the room to the nearer bound; the five-point rule errs by its fourth power
 _AGREEMENT = 1e-7
 _ROUNDING = 100 * np.finfo(float).eps
-_warning_filters = threading.RLock()  # they are global, so threads must take turns to change them
 
 Function = Callable[[Params], ArrayLike]
+
+
+class _InThisThread(threading.local):
+    """A warning filter's pattern that matches nothing, but in a thread that sets `match`."""
+
+    pattern = "(?!)"
+    match: Callable[[str], object] = re.compile(pattern).match
+
+    def __reduce__(self) -> tuple[object, ...]:  # joblib sends the filters to its workers
+        return re.compile, (self.pattern,)
+
+
+@contextmanager
+def _casts_unreported() -> Iterator[None]:
+    """Ignore ComplexWarning in this thread. `catch_warnings` would swap every thread's filters,
+    and on leaving undo whatever the others had changed."""
+    here = _InThisThread()
+    here.match = re.compile("").match
+    entry = ("ignore", here, np.exceptions.ComplexWarning, None, 0)
+    filters: Any = warnings.filters
+    filters.insert(0, entry)
+    try:
+        yield
+    finally:
+        del here.match
+        current: Any = warnings.filters  # another thread may have made a copy
+        for holder in (filters, current):
+            with suppress(ValueError):
+                holder.remove(entry)
 
 
 def complex_step(function: Function, params: Params, name: str) -> Array:
@@ -53,8 +84,7 @@ def derivative(
 
 def _attempt(function: Function, params: Params, name: str) -> Array:
     """The complex step, or NaN if the function refuses complex numbers."""
-    with _warning_filters, warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore", np.exceptions.ComplexWarning)
+    with _casts_unreported(), np.errstate(all="ignore"):
         try:
             return complex_step(function, params, name)
         except Exception:  # a fault that real numbers meet too is raised by the differences

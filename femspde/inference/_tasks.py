@@ -1,13 +1,14 @@
 """Progress bars, and work spread over an executor."""
 
-import os
-import sys
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future
+from functools import cache
 from typing import TYPE_CHECKING, Generic, Protocol, TypeVar
 
 from femspde._errors import InputError
+from femspde._notices import watched
+from femspde._resources import usable_cores
 
 if TYPE_CHECKING:
     from tqdm import tqdm
@@ -25,17 +26,28 @@ class Executor(Protocol):
     def submit(self) -> Callable[..., Future]: ...
 
 
+@cache
+def _bar_class() -> "type[tqdm]":
+    """tqdm without its lasting thread, and without its lock for processes, whose making fixes
+    the caller's start method for `multiprocessing`."""
+    from tqdm.std import TqdmDefaultWriteLock, tqdm
+
+    class Bar(tqdm):
+        monitor_interval = 0
+
+    Bar.set_lock(TqdmDefaultWriteLock.th_lock)
+    return Bar
+
+
 def progress_bar(description: str, unit: str, shown: bool, total: int | None = None) -> "tqdm":
     """A bar that appears after a second, and only on a terminal or in a notebook."""
-    from tqdm import tqdm
-
-    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    return tqdm(
+    return _bar_class()(
         desc=description,
         unit=f" {unit}",
         total=total,
-        disable=not (shown and watched),
+        disable=not (shown and watched()),
         delay=1,
+        miniters=1,
         leave=False,
     )
 
@@ -64,7 +76,7 @@ def iterate_tasks(
 def _submitted(
     function: Callable[..., Result], shared: object, items: Sequence[object], executor: Executor
 ) -> Iterator[Result]:
-    cores = os.cpu_count() or 1
+    cores = usable_cores()
     if hasattr(executor, "nthreads"):
         # One copy in Dask's task graph, which unlike scattered data outlives any worker.
         shared = executor.submit(_Opaque.unwrap, _Opaque(shared), pure=False)

@@ -1,14 +1,14 @@
 """Compiled look-ups and updates of single entries in a column-compressed pattern."""
 
 import numpy as np
-from numba import njit
 
+from femspde._compiled import kernel
 from femspde._types import Array
 
 Compressed = tuple[Array, Array, Array]  # indptr, indices, values
 
 
-@njit(cache=True, inline="always")
+@kernel(inline="always")
 def search(values: Array, start: int, stop: int, wanted: int) -> int:
     """The position of `wanted` in the sorted values[start:stop], or -1."""
     low = np.int64(start)
@@ -22,7 +22,7 @@ def search(values: Array, start: int, stop: int, wanted: int) -> int:
     return low if low < stop and values[low] == wanted else -1  # type: ignore[return-value]
 
 
-@njit(cache=True, nogil=True)
+@kernel(nogil=True)
 def find_entries(indptr: Array, indices: Array, rows: Array, columns: Array) -> Array:
     """The position of each (row, column) among the stored entries, or -1."""
     found = np.empty(len(rows), np.int64)
@@ -31,7 +31,7 @@ def find_entries(indptr: Array, indices: Array, rows: Array, columns: Array) -> 
     return found
 
 
-@njit(cache=True, nogil=True)
+@kernel(nogil=True)
 def weighted_gram(
     indptr: Array, indices: Array, row_start: Array, columns: Array, data: Array, weights: Array
 ) -> Array:
@@ -44,13 +44,13 @@ def weighted_gram(
             scaled = weights[row] * data[a]
             for b in range(a, row_start[row + 1]):
                 if indices[at] != columns[b]:
-                    at = np.int64(search(indices, at, stop, columns[b]))  # type: ignore[arg-type]
+                    at = np.int64(search(indices, at, stop, columns[b]))
                 values[at] += scaled * data[b]
                 at += 1
     return values
 
 
-@njit(cache=True, nogil=True)
+@kernel(nogil=True)
 def product_values(target: tuple, left: tuple, right: tuple) -> Array:
     """left @ right on a pattern. Matrices are (indptr, rows, values); the target has no values."""
     target_start, target_rows = target[:2]
@@ -70,7 +70,7 @@ def product_values(target: tuple, left: tuple, right: tuple) -> Array:
     return values
 
 
-@njit(cache=True, nogil=True)
+@kernel(nogil=True)
 def add_panel_variances(
     by_column: Compressed,
     by_row: Compressed,
@@ -104,7 +104,7 @@ def add_panel_variances(
             out[row] += column_values[a] * total
 
 
-@njit(cache=True, nogil=True)
+@kernel(nogil=True)
 def column_heights(matrix: Array) -> Array:
     """For each column, the rows down to the last entry that is not zero in it or before it."""
     heights = np.full(matrix.shape[1], 0)
@@ -118,7 +118,7 @@ def column_heights(matrix: Array) -> Array:
     return heights
 
 
-@njit(cache=True, nogil=True)
+@kernel(nogil=True)
 def block_reach(
     row_start: Array, columns: Array, place: Array, width: int, count: int
 ) -> tuple[Array, Array]:
@@ -137,7 +137,7 @@ def block_reach(
     return first, last
 
 
-@njit(cache=True, nogil=True)
+@kernel(nogil=True)
 def panel_rows(
     by_row: Compressed, rows: Array, first: int, band_end: int, border: int, height: int
 ) -> Array:

@@ -3,24 +3,25 @@
 from abc import ABC, abstractmethod
 
 import numpy as np
-import psutil
 from scipy import sparse
 
 from femspde._errors import NumericalError
+from femspde._resources import available_memory
 from femspde._types import Array, Sparse
 
 _DENSE_BATCH = 2**24  # numbers in one batch of right-hand sides
+_NOT_POSITIVE_DEFINITE = (
+    "The precision matrix is not positive definite to working precision. Likely causes: "
+    "a range of thousands of mesh edges (fewer for smoother fields), a noise sd many "
+    "orders below the field's, or terms of the model that the data cannot tell apart."
+)
 
 
 class NotPositiveDefiniteError(NumericalError):
     """A Cholesky factorisation met a pivot that is negative, or lost in rounding."""
 
-    def __init__(self) -> None:
-        super().__init__(
-            "The precision matrix is not positive definite to working precision. Likely causes: "
-            "a range of thousands of mesh edges (fewer for smoother fields), a noise sd many "
-            "orders below the field's, or terms of the model that the data cannot tell apart."
-        )
+    def __init__(self, message: str = _NOT_POSITIVE_DEFINITE) -> None:  # pickle passes it back
+        super().__init__(message)
 
 
 class Factor(ABC):
@@ -72,16 +73,6 @@ def batches(count: int, length: int) -> list[slice]:
     """Split `count` vectors of this length into groups that are cheap to hold densely."""
     step = max(1, _DENSE_BATCH // max(length, 1))
     return [slice(start, min(start + step, count)) for start in range(0, count, step)]
-
-
-def available_memory() -> float:
-    """Bytes that can still be allocated, within the container's limit if there is one."""
-    available = float(psutil.virtual_memory().available)
-    try:
-        with open("/sys/fs/cgroup/memory.max") as limit:
-            return min(available, float(limit.read()) - psutil.Process().memory_info().rss)
-    except (OSError, ValueError):
-        return available
 
 
 def require_memory(size: float, purpose: str) -> None:

@@ -1,11 +1,11 @@
 """Mesh files, through meshio."""
 
-import contextlib
-import io
 import os
 import re
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -32,18 +32,26 @@ _SIMPLICES = {
 }
 
 
-def read(path: FilePath) -> tuple[Array, Array]:
-    import meshio
+def _parse(path: Path) -> Any:
+    """Not `meshio.read`, which prints as it tries each reader, and exits if none succeeds."""
+    from meshio import ReadError
+    from meshio._helpers import _filetypes_from_path, reader_map
 
+    *others, last = _filetypes_from_path(path)
+    for name in others:
+        with suppress(ReadError):
+            return reader_map[name](str(path))
+    return reader_map[last](str(path))
+
+
+def read(path: FilePath) -> tuple[Array, Array]:
     if not os.path.isfile(path):
         raise InputError(f"path: there is no file {os.fspath(path)!r}.")
     _limits.enforce("file_bytes", os.path.getsize(path), "The file")
     try:
-        # meshio prints as it tries each reader, and exits if none succeeds.
-        with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
-            content = meshio.read(path)
-    except (Exception, SystemExit) as error:
-        detail = f" ({error})" if isinstance(error, Exception) else ""
+        content = _parse(Path(path))
+    except Exception as error:
+        detail = f" ({error})" if str(error) else ""
         raise InputError(f"path: {os.fspath(path)!r} is not a readable mesh{detail}.") from error
 
     blocks = [block for block in content.cells if len(block.data) and block.dim > 0]

@@ -3,8 +3,8 @@
 from functools import reduce
 
 import numpy as np
-from numba import njit
 
+from femspde._compiled import kernel
 from femspde._types import Array
 from femspde.mesh import _simplices
 
@@ -101,7 +101,7 @@ def _tree_boxes(low: Array, high: Array) -> Array:
     return boxes
 
 
-@njit(cache=True, nogil=True)
+@kernel(nogil=True)
 def _spatial_order(points: Array, box: Array) -> Array:
     """A counting sort of the points by the cell of a lattice over the box."""
     side = int(len(points) ** (1 / points.shape[1]) / 2) + 1
@@ -121,7 +121,7 @@ def _spatial_order(points: Array, box: Array) -> Array:
     return order
 
 
-@njit(cache=True, inline="always")
+@kernel(inline="always")
 def _squared_gap(points: Array, p: int, boxes: Array, node: int) -> float:
     """The squared distance from point p to a node's box."""
     total = 0.0
@@ -131,7 +131,7 @@ def _squared_gap(points: Array, p: int, boxes: Array, node: int) -> float:
     return total
 
 
-@njit(cache=True, inline="always")
+@kernel(inline="always")
 def _coordinates(
     points: Array, p: int, origins: Array, gradients: Array, cell: int, result: Array
 ) -> None:
@@ -143,7 +143,7 @@ def _coordinates(
         result[k + 1] = total
 
 
-@njit(cache=True, nogil=True)
+@kernel(nogil=True)
 def _containing(
     points: Array, boxes: Array, origins: Array, gradients: Array, slack: Array, radial: bool
 ) -> tuple[Array, Array]:
@@ -187,7 +187,7 @@ def _containing(
     return found, weights
 
 
-@njit(cache=True)
+@kernel()
 def _squared_miss(offset: Array, spans: Array, weights: Array) -> float:
     total = 0.0
     for axis in range(len(offset)):
@@ -198,7 +198,7 @@ def _squared_miss(offset: Array, spans: Array, weights: Array) -> float:
     return total
 
 
-@njit(cache=True)
+@kernel()
 def _closest_in_cell(offset: Array, spans: Array, trial: Array) -> float:
     """Move the coordinates in `trial` to the cell's closest point; return its squared distance."""
     trial[0] = 1.0
@@ -231,7 +231,7 @@ def _closest_in_cell(offset: Array, spans: Array, trial: Array) -> float:
     return best
 
 
-@njit(cache=True, nogil=True)
+@kernel(nogil=True)
 def _nearest(
     points: Array, boxes: Array, origins: Array, gradients: Array, spans: Array, reach: float
 ) -> tuple[Array, Array]:

@@ -1,7 +1,6 @@
 """Large ensembles of draws, in chunks that any executor can run and Zarr can store."""
 
 import os
-import tempfile
 from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING, TypeVar
@@ -9,7 +8,7 @@ from typing import TYPE_CHECKING, TypeVar
 import numpy as np
 
 from femspde import _checks, _limits
-from femspde._atomic import require_writable
+from femspde._atomic import folder_beside, require_writable
 from femspde._errors import InputError
 from femspde._optional import require
 from femspde._types import Array, FilePath, Seed
@@ -77,8 +76,7 @@ def ensemble(
     if os.path.lexists(store):
         raise InputError(f"store: {os.fspath(store)!r} exists already.")
     # Built aside, so that an interrupted run cannot pass for a whole ensemble.
-    beside = require_writable(store).parent
-    with tempfile.TemporaryDirectory(dir=beside, prefix=".femspde-") as folder:
+    with folder_beside(require_writable(store)) as folder:
         unfinished = os.path.join(folder, "draws")
         on_disk = partial(zarr.create_array, unfinished, dtype=float)
         collect(lambda shape: on_disk(shape=(size, *shape), chunks=(chunk, *shape)))

@@ -5,8 +5,9 @@ into one instruction.
 """
 
 import numpy as np
-from numba import njit, uint64
+from numba import uint64
 
+from femspde._compiled import kernel
 from femspde._types import Array
 
 Compressed = tuple[Array, Array, Array]  # indptr, indices, values
@@ -15,7 +16,7 @@ _FAST = {"contract", "reassoc"}
 _TIMES_AT_ONCE = 16
 
 
-@njit(cache=True, nogil=True, fastmath=_FAST)
+@kernel(nogil=True, fastmath=_FAST)
 def add_gram_product(
     design: Compressed, weights: Array, rows: tuple[int, int], x: Array, out: Array, lanes: Lanes
 ) -> None:
@@ -34,7 +35,7 @@ def add_gram_product(
                 out[column, lane] += value * eta[lane]
 
 
-@njit(cache=True, nogil=True, fastmath=_FAST)
+@kernel(nogil=True, fastmath=_FAST)
 def _mix(time: Compressed, row: int, x: Array, mixed: Array) -> bool:
     """One row of a time matrix times x, (times, numbers). False if that row is empty."""
     row_start, columns, values = time
@@ -46,7 +47,7 @@ def _mix(time: Compressed, row: int, x: Array, mixed: Array) -> bool:
     return row_start[row] < row_start[row + 1]
 
 
-@njit(cache=True, nogil=True, fastmath=_FAST)
+@kernel(nogil=True, fastmath=_FAST)
 def add_kronecker_product(
     time: Compressed, space: Compressed, times: tuple[int, int], x: Array, out: Array, lanes: Lanes
 ) -> None:
@@ -67,7 +68,7 @@ def add_kronecker_product(
                 out[t, node, lane] += total[lane]
 
 
-@njit(cache=True, nogil=True, fastmath=_FAST)
+@kernel(nogil=True, fastmath=_FAST)
 def outer_products(
     time: Compressed, rows: Array, columns: Array, a: Array, b: Array, lanes: Lanes
 ) -> Array:
@@ -94,7 +95,7 @@ def outer_products(
     return found
 
 
-@njit(cache=True, nogil=True, fastmath=_FAST)
+@kernel(nogil=True, fastmath=_FAST)
 def triangular_solves(lower: Compressed, order: Array, vectors: Array, forward: bool) -> None:
     """In place on (count, size, lanes): solve with LLᵀ, or if not `forward` with Lᵀ alone."""
     column_start, rows, values = lower
@@ -129,7 +130,7 @@ def triangular_solves(lower: Compressed, order: Array, vectors: Array, forward: 
                 vectors[k, order[j], lane] = work[j, k * lanes + lane]
 
 
-@njit(cache=True, nogil=True, fastmath=_FAST)
+@kernel(nogil=True, fastmath=_FAST)
 def dots(a: Array, b: Array, lanes: Lanes) -> Array:
     total = np.zeros(len(lanes))
     for row in range(len(a)):
@@ -138,7 +139,7 @@ def dots(a: Array, b: Array, lanes: Lanes) -> Array:
     return total
 
 
-@njit(cache=True, nogil=True, fastmath=_FAST)
+@kernel(nogil=True, fastmath=_FAST)
 def combine(a: Array, keep: Array, b: Array, add: Array, lanes: Lanes) -> None:
     """a ← keep · a + add · b, with one factor of each for each vector."""
     for row in range(len(a)):

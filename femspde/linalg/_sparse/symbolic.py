@@ -4,9 +4,9 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 from scipy import sparse
 
+from femspde._compiled import kernel
 from femspde._types import Array
 from femspde.linalg._pattern import Pattern
 
@@ -71,7 +71,7 @@ class Symbolic:
         return Supernodes(first, owner, row_start, rows, value_start)
 
 
-@njit(cache=True)
+@kernel()
 def _elimination_tree(row_start: Array, columns: Array) -> Array:
     """parent[j] = min {i > j : Lᵢⱼ ≠ 0}, or −1 for a root.
 
@@ -93,7 +93,7 @@ def _elimination_tree(row_start: Array, columns: Array) -> Array:
     return parent
 
 
-@njit(cache=True)
+@kernel()
 def _postorder(parent: Array) -> Array:
     """An order in which each subtree is a run that ends with its root."""
     size = len(parent)
@@ -110,7 +110,7 @@ def _postorder(parent: Array) -> Array:
     return order
 
 
-@njit(cache=True)
+@kernel()
 def _column_counts(column_start: Array, rows: Array, parent: Array, postorder: Array) -> Array:
     """counts[j] = #{i ≥ j : Lᵢⱼ ≠ 0}, without forming L.
 
@@ -140,7 +140,7 @@ def _column_counts(column_start: Array, rows: Array, parent: Array, postorder: A
     return counts[:size]
 
 
-@njit(cache=True)
+@kernel()
 def _group_columns(parent: Array, counts: Array) -> Array:
     """`Supernodes.first`. A column joins the run of its child if that adds few zeros."""
     size = len(parent)
@@ -161,7 +161,7 @@ def _group_columns(parent: Array, counts: Array) -> Array:
     return first[: groups + 2]
 
 
-@njit(cache=True)
+@kernel()
 def _supernode_rows(
     entry_start: Array, columns: Array, parent: Array, first: Array, owner: Array, row_start: Array
 ) -> Array:

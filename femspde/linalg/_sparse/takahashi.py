@@ -11,8 +11,8 @@ Chin 1973, "Formation of a sparse bus impedance matrix and its application to sh
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
-from numba import njit
 
+from femspde._compiled import kernel
 from femspde._types import Array, Sparse
 from femspde.linalg._entries import search
 from femspde.linalg._sparse.symbolic import Supernodes
@@ -68,7 +68,7 @@ def _divide(nodes: Supernodes, workers: int) -> tuple[list[Run], list[Run]]:
     return trunk, sorted(subtrees, key=lambda run: work[run[0]] - work[run[1]])
 
 
-@njit(cache=True)
+@kernel()
 def _subtree_starts(nodes: Supernodes) -> Array:
     """The first supernode of the subtree under each."""
     starts = np.arange(len(nodes.first) - 1)
@@ -80,7 +80,7 @@ def _subtree_starts(nodes: Supernodes) -> Array:
     return starts
 
 
-@njit(cache=True, nogil=True)
+@kernel(nogil=True)
 def _sweep(
     nodes: Supernodes,
     indptr: Array,
@@ -135,7 +135,7 @@ def _sweep(
                 panel[j, i] = top[j, i]
 
 
-@njit(cache=True, fastmath={"contract"})
+@kernel(fastmath={"contract"})
 def _invert_upper(upper: Array) -> Array:
     size = len(upper)
     inverse = np.zeros((size, size))
@@ -152,7 +152,7 @@ def _invert_upper(upper: Array) -> Array:
     return inverse
 
 
-@njit(cache=True)
+@kernel()
 def _gather(nodes: Supernodes, panels: Array, rows: Array, relative: Array, known: Array) -> None:
     """Copy Σ[rows, rows] out of the panels that hold it."""
     size = len(rows)
@@ -179,7 +179,7 @@ def _gather(nodes: Supernodes, panels: Array, rows: Array, relative: Array, know
                 known[np.uint64(i), np.uint64(j)] = known[np.uint64(j), np.uint64(i)]
 
 
-@njit(cache=True, inline="always")
+@kernel(inline="always")
 def _position(nodes: Supernodes, a: int, b: int) -> int:
     """Where Σ[a, b] stands in the panels, or −1."""
     row, column = max(a, b), min(a, b)
@@ -193,7 +193,7 @@ def _position(nodes: Supernodes, a: int, b: int) -> int:
     return -1 if at < 0 else offset + at - start
 
 
-@njit(cache=True, nogil=True)
+@kernel(nogil=True)
 def panel_positions(nodes: Supernodes, rows: Array, columns: Array) -> Array:
     found = np.empty(len(rows), np.int64)
     for k in range(len(rows)):
@@ -201,7 +201,7 @@ def panel_positions(nodes: Supernodes, rows: Array, columns: Array) -> Array:
     return found
 
 
-@njit(cache=True, nogil=True)
+@kernel(nogil=True)
 def row_variances(
     nodes: Supernodes, panels: Array, row_start: Array, columns: Array, data: Array
 ) -> tuple[Array, Array]:
