@@ -38,6 +38,7 @@ nav:
       - gallery.md
       - command-line.md
       - solvers.md
+      - embedding.md
       - extending.md
       - troubleshooting.md
   - Reference:
