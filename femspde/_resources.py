@@ -2,7 +2,6 @@
 
 import math
 import os
-from collections.abc import Iterator
 from contextlib import suppress
 from functools import cache
 from pathlib import Path, PurePosixPath
@@ -45,9 +44,10 @@ def _mounts(controller: str) -> list[tuple[str, str]]:
     return found or [("/", f"/sys/fs/cgroup/{controller}")]
 
 
-def _groups(controller: str) -> Iterator[Path]:
-    """The folders of this process's group and of those above it, whose limits all bind."""
-    for line in (_read(_ROOT / "proc/self/cgroup") or "0::/").splitlines():
+@cache
+def _folders(root: Path, membership: str, controller: str) -> list[Path]:
+    found = []
+    for line in membership.splitlines():
         names, _, path = line.partition(":")[2].partition(":")
         if names and controller not in names.split(","):
             continue
@@ -55,8 +55,13 @@ def _groups(controller: str) -> Iterator[Path]:
         for top, folder in _mounts(controller if names else ""):
             # A container mounts its own group as the top, and may still see the host's path.
             inner = group.relative_to(top) if group.is_relative_to(top) else PurePosixPath()
-            for level in (inner, *inner.parents):
-                yield _ROOT / folder.lstrip("/") / level
+            found += [root / folder.lstrip("/") / level for level in (inner, *inner.parents)]
+    return found
+
+
+def _groups(controller: str) -> list[Path]:
+    """The folders of this process's group and of those above it, whose limits all bind."""
+    return _folders(_ROOT, _read(_ROOT / "proc/self/cgroup") or "0::/", controller)
 
 
 def _room(group: Path) -> float:

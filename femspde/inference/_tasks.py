@@ -33,6 +33,8 @@ def _bar_class() -> "type[tqdm]":
     from tqdm.std import TqdmDefaultWriteLock, tqdm
 
     class Bar(tqdm):
+        """A bar that no thread watches."""
+
         monitor_interval = 0
 
     Bar.set_lock(TqdmDefaultWriteLock.th_lock)
