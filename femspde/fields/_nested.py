@@ -20,7 +20,7 @@ from femspde.mesh import Mesh, coarsened
 NESTED_FROM = 3000  # nodes; on fewer, all parts on the one mesh cost little
 _FINE_SHARE = 0.25  # of the nodes, whose edges are shorter than the one that stands for the mesh
 _FACTORS = (3, 12, 48)  # of the coarser meshes' edges over that
-_FEWEST_EDGES = 10  # across the mesh, for a further coarse one to be of use
+_FEWEST_EDGES = 8  # across the mesh's fine part, for a further coarse one to be of use
 _ROUNDED_WITHIN = (0.4, 0.8)  # edges, as shares of the coarse one, over which the rounding fades
 _MOST_NODES = 1.2  # in all coarse meshes, for each of the fine one's
 
@@ -32,7 +32,7 @@ def fine_edge(mesh: Mesh) -> float:
 def coarser_meshes(mesh: Mesh) -> list[Mesh]:
     """Those of the parts, or none where they cannot be made or would save nothing."""
     edge = fine_edge(mesh)
-    width = np.ptp(mesh.vertices, axis=0).max()
+    width = np.ptp(mesh.vertices[node_edges(mesh) <= 2 * edge], axis=0).max()
     meshes = [mesh]
     for factor in _FACTORS:
         if len(meshes) > 1 and factor * edge * _FEWEST_EDGES > width:

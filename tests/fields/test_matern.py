@@ -61,7 +61,8 @@ def test_covariance_converges_to_the_matern_function(dim, nu, counts, finest, ga
     # Below ν = 1 the variance itself converges only as h^2ν, so the origin is left out.
     lags, errors = np.array([0, 0.2, 0.4, 0.8][dim > 1 and nu < 1 :]), []
     for count in counts:
-        field = fs.Matern(box(dim, count, {1: 2, 2: 2, 3: 1.2}[dim]), range=1.0, sigma=2.0, nu=nu)
+        mesh = box(dim, count, {1: 2, 2: 2, 3: 1.2}[dim])
+        field = fs.Matern(mesh, range=1.0, sigma=2.0, nu=nu, rational_order=3 if nu <= 1 else 2)
         points = np.outer(lags, np.eye(dim)[0])
         found = field.covariance(np.zeros((1, dim)), points)[0] / 4
         errors.append(np.abs(found - dense.matern_correlation(lags, 1.0, nu)).max())

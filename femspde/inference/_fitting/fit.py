@@ -16,7 +16,7 @@ from femspde.fields import Parameter, to_free
 from femspde.inference._fitting import stochastic
 from femspde.inference._fitting.doubts import AT_BOUND, Doubt, find_doubts
 from femspde.inference._fitting.objective import Evaluation, Objective, observed_curvature
-from femspde.inference._fitting.optimise import TOLERANCE, Bounds, Convergence, maximise
+from femspde.inference._fitting.optimise import NEGLIGIBLE, TOLERANCE, Bounds, Convergence, maximise
 from femspde.inference._fitting.saddles import (
     higher_point,
     may_be_saddle,
@@ -42,13 +42,14 @@ _MOST_RESTARTS = 3
 @dataclass(frozen=True)
 class FitOptions:
     """What a fit was asked to do. `names` are the parameters that it estimates, and `tolerance`
-    is the rise in log-likelihood that it may leave."""
+    is the rise in log-likelihood that it may leave, or `ridge_tolerance` along a flat ridge."""
 
     names: tuple[str, ...]
     method: str = "reml"
     integrate: bool = False
     max_iterations: int = 200
     tolerance: float = TOLERANCE
+    ridge_tolerance: float = NEGLIGIBLE
 
 
 class Estimate(NamedTuple):
@@ -196,7 +197,9 @@ def _search(
 
     def climb(point: Evaluation, box: Bounds) -> tuple[Evaluation, Convergence]:
         nonlocal iterations
-        point, report = maximise(counted, point, box, options.max_iterations, options.tolerance)
+        point, report = maximise(
+            counted, point, box, options.max_iterations, options.tolerance, options.ridge_tolerance
+        )
         iterations += report.iterations
         return point, report
 

@@ -16,7 +16,7 @@ from femspde._types import Array
 
 # The search ends when the gain still to be had is below one of these.
 TOLERANCE = 1e-8
-_NEGLIGIBLE = 1e-4  # along a flat ridge, or where a step fails
+NEGLIGIBLE = 1e-4  # along a flat ridge, or where a step fails
 _ROUNDING = 0.2  # where rounding hides the gain of even a short step
 _ROUNDING_MARGIN = 10.0  # the gain that is given up, in units of the rounding that was seen
 _UNEXPLAINED = 0.25  # the share of a miss that the gradients must leave, for it to be rounding
@@ -93,6 +93,7 @@ def maximise(
     bounds: Bounds,
     max_iterations: int,
     tolerance: float = TOLERANCE,
+    ridge_tolerance: float = NEGLIGIBLE,
 ) -> tuple[P, Convergence]:
     gradient = point.gradient
     information = point.curvature()
@@ -112,7 +113,7 @@ def maximise(
         room = Bounds(bounds.lower - point.position, bounds.upper - point.position)
         unit_step, remaining_gain = best_step(gradient, curvature, 1.0, room)
         on_ridge = np.linalg.norm(unit_step) > _RIDGE_STEP
-        if 0 <= remaining_gain < (_NEGLIGIBLE if on_ridge else tolerance):
+        if 0 <= remaining_gain < (ridge_tolerance if on_ridge else tolerance):
             return ending(True, "converged")
         if iterations >= max_iterations:
             return ending(False, f"stopped after max_iterations = {max_iterations}")
@@ -138,7 +139,7 @@ def maximise(
         if hidden:
             came_near = True
             hidden = _rounding(trial, step, gradient, actual_gain) > _UNEXPLAINED * model_error
-        if hidden or (actual_gain <= 0 and 0 <= remaining_gain < max(_NEGLIGIBLE, tolerance)):
+        if hidden or (actual_gain <= 0 and 0 <= remaining_gain < max(NEGLIGIBLE, tolerance)):
             return ending(True, "converged to rounding error")
         if actual_gain <= 0:
             if step_length < _SHORTEST_STEP:

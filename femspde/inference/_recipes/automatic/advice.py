@@ -65,6 +65,8 @@ def is_too_coarse(sizes: Sizes, scales: Scales) -> bool:
 
 def loses_variance(sizes: Sizes, scales: Scales, frame: Frame, nu: float) -> bool:
     """Whether much of what is uncertain between the stations falls between the nodes."""
+    if nu < 1 and frame.dim > 1:  # predictions add it
+        return False
     lengths = np.array([np.median(sizes.edges), np.median(frame.spacings)])
     lost, between_stations = between_nodes(lengths, scales.range, nu)
     noise = _NOISE_LEFT * (scales.noise / scales.sigma) ** 2

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import NamedTuple, TypedDict, Unpack
 
 import numpy as np
@@ -21,8 +22,8 @@ from femspde.inference._prediction import LatentPosterior, check_stations, check
 from femspde.inference._priors import Priors
 from femspde.inference._recipes.automatic import advice
 from femspde.inference._recipes.automatic.frame import Frame
-from femspde.inference._recipes.automatic.meshing import Mesher, Sizes, even_mesh
-from femspde.inference._recipes.automatic.pilot import Scales
+from femspde.inference._recipes.automatic.meshing import Mesher, Sizes, between_nodes, even_mesh
+from femspde.inference._recipes.automatic.pilot import Pilot, Scales
 from femspde.inference._recipes.automatic.plans import Plan, SpaceTimePlan, SpatialPlan
 from femspde.linalg import SolverOption, StalledError, mesh_seconds
 from femspde.mesh import Mesh, geometry_of
@@ -32,6 +33,7 @@ _FEWEST_ROWS = 5
 _ROUNDS = 4
 _TOLERANCE = 0.02  # in log-likelihood: a fifth of a standard error, which no map shows
 _QUICK = 120.0  # seconds, that an exact fit may take where an iterative one was planned
+_PLAIN = 300.0  # the pilot's evidence
 _LONG = 30.0  # seconds, from which a fit is announced
 _LEAST_START_NOISE = 0.3  # of the field's change between neighbours; from less it could not grow
 _MOST_START_NOISE = 3.0  # sigmas
@@ -178,7 +180,12 @@ def _fit_on_meshes(task: _Task, plan: Plan) -> Posterior[Model]:
         mesh, sizes = _mesh(task, mesher, wanted)
         model = _model(task, plan, mesh)
         _announce(task, model, mesh, again=attempt > 0)
-        parameters, laplace = _fitted(model, start)
+        if not attempt and "noise.sigma" in start and plan.smoothness < 1:
+            lost = between_nodes(
+                np.median(sizes.edges, keepdims=True), scales.range, plan.smoothness
+            )
+            start["noise.sigma"] = np.hypot(start["noise.sigma"], scales.sigma * lost[0] ** 0.5)
+        parameters, laplace = _fitted(model, start, plan.found)
         estimates = {name: parameters.values[name] for name in parameters.options.names}
         _log.info("%r: %s", mesh, estimates)
 
@@ -189,7 +196,7 @@ def _fit_on_meshes(task: _Task, plan: Plan) -> Posterior[Model]:
         if collapsed := unseen and fitted.range < np.median(sizes.edges):
             # The field has become noise at the nodes, so the last sound range is held.
             sound = {plan.range_name: float(scales.range * frame.unit)}
-            parameters, laplace = _fitted(model, plan.start | sound, fixed=list(sound))
+            parameters, laplace = _fitted(model, plan.start | sound, plan.found, fixed=list(sound))
             scales = _scales(laplace, plan, frame)
             break
         scales = fitted
@@ -248,10 +255,12 @@ def _announce(task: _Task, model: Model, mesh: Mesh, *, again: bool) -> None:
 
 
 def _fitted(
-    model: Model, start: dict[str, float], fixed: Sequence[str] = ()
+    model: Model, start: dict[str, float], found: Pilot, fixed: Sequence[str] = ()
 ) -> tuple[ParameterPosterior, Laplace]:
     assemblies = assemblies_of(model)
     options = FitOptions(free_names(assemblies.model, fixed, ()), tolerance=_TOLERANCE)
+    if found.evidence > _PLAIN:  # otherwise a ridge may lead from the noise to the field
+        options = replace(options, ridge_tolerance=_TOLERANCE)
     return infer(assemblies, assemblies.model.complete(start), options, progress=True)
 
 

@@ -19,6 +19,7 @@ _UNRESOLVED_SHARE = 0.2  # at a station that stands alone
 _UNRESOLVED_SHARE_OF_MANY = 0.02  # where stations share their noise, and the sd is even
 _FINE_NODES = 40_000  # that the stations share
 _NODES_PER_SITE = (1.5, 25)  # the least and the most that each gets of those
+_ROUGH_SHARE = 0.36  # of those
 _NODES_PER_SITE_ON_A_LINE = 30
 _GRADING = 0.45
 _SPARING_GRADING = 1.0
@@ -68,6 +69,8 @@ class Mesher:
         frame = self._frame
         range_ = min(scales.range, _ENDLESS * frame.diameter)
         nodes = np.clip(_FINE_NODES / len(frame.sites), *_NODES_PER_SITE)
+        if self._nu < 1:  # predictions add what such a field has between the nodes
+            nodes = nodes * _ROUGH_SHARE
         nodes = _NODES_PER_SITE_ON_A_LINE if frame.dim == 1 else nodes
         # Nothing is gained by edges much shorter than the gaps between stations, or than the range.
         shortest = np.minimum(frame.spacings, range_) / nodes ** (1 / frame.dim)

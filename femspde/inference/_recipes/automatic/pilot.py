@@ -1,7 +1,7 @@
 """A first estimate of the range, the sd and the noise, which needs no mesh.
 
 A mesh can show no range shorter than its edges, so a search on one never finds such a range. Here
-a few hundred rows are each conditioned on their nearest earlier ones, under the exact Matérn
+up to 2,000 rows are each conditioned on their nearest earlier ones, under the exact Matérn
 covariance (Vecchia 1988, "Estimation and model identification for continuous spatial processes").
 That likelihood is cheap enough to try every range and every share of noise.
 """
@@ -16,7 +16,8 @@ from femspde.inference._recipes.automatic.frame import Frame
 from femspde.linalg import in_threads
 
 _MOST_ROWS = 20_000
-_MOST_TERMS = 500
+_TERMS = (500, 2000)
+_TERMS_PER_ROW = 0.1
 _NUS = (0.5, 1.0, 1.5, 2.0, 2.5)
 _TERMS_FOR_NU = 3000
 _USUAL_BONUS = 0.5  # in log-likelihood, so that data which say nothing get the default
@@ -58,9 +59,10 @@ def pilot(
     times: Array | None,
     residuals: Array,
     nu: float,
-    terms: int = _MOST_TERMS,
+    terms: int | None = None,
 ) -> Pilot:
     """The likeliest scales of each row's residual. `times` numbers the rows' times."""
+    terms = terms or int(np.clip(len(residuals) * _TERMS_PER_ROW, *_TERMS))
     nothing = Pilot(Scales(_USUAL_RANGE * frame.diameter, 1.0, 1.0), usable=False)
     times = np.zeros(len(residuals)) if times is None else times
     order = np.lexsort((residuals, site_of, times))  # whatever the order of the rows
