@@ -1,20 +1,25 @@
 #!/usr/bin/env bash
-# Install the system libraries that are missing, then .venv with CHOLMOD and the given extras.
+# Install the system libraries that are missing, then .venv with the given extras.
+# Tests and benchmarks also get scikit-sparse, which is compiled against SuiteSparse.
 # Usage: scripts/setup.sh demo
 set -euo pipefail
 cd "$(dirname "$0")/.."
 extras=${1:?name the extras to install, such as demo or dev}
 python=${PYTHON:-python3}
+[ "$extras" = demo ] && compiled= || compiled=cholmod,
 
 "$python" -c 'import sys; sys.exit(sys.version_info < (3, 11))' ||
   { echo "femspde needs Python 3.11 or later. Name one with PYTHON=python3.11." >&2; exit 1; }
 
 install_with_apt() {
-  local wanted=(g++ libsuitesparse-dev libopenblas0-pthread libgomp1 libglu1-mesa libgl1
-    libxcursor1 libxft2 libxinerama1 libxrender1) missing=() as_root=()
+  local wanted=(libgomp1 libglu1-mesa libgl1 libxcursor1 libxft2 libxinerama1 libxrender1)
+  local missing=() as_root=()
   "$python" -c 'import ensurepip' 2>/dev/null || wanted+=(python3-venv)
-  [ -e "$("$python" -c 'import sysconfig; print(sysconfig.get_path("include"))')/Python.h" ] ||
-    wanted+=(python3-dev)
+  if [ -n "$compiled" ]; then
+    wanted+=(g++ libsuitesparse-dev libopenblas0-pthread)
+    [ -e "$("$python" -c 'import sysconfig; print(sysconfig.get_path("include"))')/Python.h" ] ||
+      wanted+=(python3-dev)
+  fi
   for package in "${wanted[@]}"; do
     [ "$(dpkg-query -W -f='${db:Status-Status}' "$package" 2>/dev/null)" = installed ] ||
       missing+=("$package")
@@ -34,7 +39,7 @@ install_with_apt() {
 
 if command -v apt-get >/dev/null; then
   install_with_apt
-elif command -v brew >/dev/null; then
+elif [ -n "$compiled" ] && command -v brew >/dev/null; then
   brew list suite-sparse >/dev/null 2>&1 || brew install suite-sparse
   SUITESPARSE_INCLUDE_DIR="$(brew --prefix suite-sparse)/include/suitesparse"
   SUITESPARSE_LIBRARY_DIR="$(brew --prefix suite-sparse)/lib"
@@ -44,9 +49,11 @@ fi
 [ -x .venv/bin/pip ] || "$python" -m venv .venv
 stamp=".venv/installed-$extras"
 [ "$stamp" -nt pyproject.toml ] && exit 0
-if .venv/bin/pip install --quiet --editable ".[cholmod,$extras]"; then
+if .venv/bin/pip install --quiet --editable ".[$compiled$extras]"; then
   touch "$stamp"
+elif [ -z "$compiled" ]; then
+  exit 1
 else
-  echo "scikit-sparse may not have built, for want of SuiteSparse. Going on with SuperLU." >&2
+  echo "scikit-sparse may not have built, for want of SuiteSparse. Going on with cvxopt." >&2
   .venv/bin/pip install --quiet --editable ".[$extras]"
 fi

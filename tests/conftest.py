@@ -60,10 +60,10 @@ def reference_data():
     return DATA
 
 
-@pytest.fixture(params=["cholmod", "superlu"])
+@pytest.fixture(params=["scikit-sparse", "cvxopt", "superlu"])
 def backend(request, monkeypatch):
-    if request.param == "cholmod" and cholmod_obstacle():
-        pytest.skip(cholmod_obstacle())
+    if request.param != "superlu" and (obstacle := cholmod_obstacle(request.param)):
+        pytest.skip(obstacle)
     monkeypatch.setenv("FEMSPDE_BACKEND", request.param)
     return request.param
 

@@ -14,7 +14,7 @@ import pandas as pd
 from femspde import _checks, _limits, inference, plot
 from femspde._errors import InputError
 from femspde._types import Array, Column, Shape
-from femspde.cli import _outputs
+from femspde.cli import _needs, _outputs
 from femspde.cli._inputs import Source, identifier, known_crs, note, read_boundary
 from femspde.cli._stations import Stations
 from femspde.fields import Matern
@@ -206,6 +206,7 @@ def _plan_grid(options: Namespace, stations: Stations, boundary: Shape | None) -
 def krige(options: Namespace) -> None:
     _check_destination(options)
     stations = Stations(options)
+    _needs.check_crs(options, stations.crs)
     targets = None
     boundary = stations.boundary()
     covered = _outline(boundary, stations.lonlat)
@@ -243,6 +244,7 @@ def _load(options: Namespace) -> tuple[Posterior, _Targets | None, Shape | None]
     response, lonlat = _describe(posterior, options)
     if response.provenance.crs is None and options.crs:
         response.provenance.crs = known_crs(options.crs).to_wkt()
+    _needs.check_crs(options, response.provenance.crs)
     boundary = None
     if options.boundary:
         boundary = read_boundary(
@@ -288,12 +290,13 @@ def _simulate_on_mesh(options: Namespace, names: list[str]) -> None:
             "On a mesh, draws are at its nodes: give --range and -o or --plot, and neither --at "
             "nor --grid."
         )
-    _outputs.check(options, None)
+    as_table = options.output and options.output.suffix.lower() in TABLE_SUFFIXES
+    _outputs.check(options, TABLE_SUFFIXES if as_table else None)
     source = Mesh.read(options.source)
     _limits.enforce("grid_cells", float(source.n_nodes) * options.size, "The draws")
     field = Matern(source, range=options.range, sigma=options.sigma, nu=options.nu)
     draws = field.sample(options.size, rng=options.seed)
-    if options.output and options.output.suffix.lower() in TABLE_SUFFIXES:
+    if as_table:
         axes = ["lon", "lat"] if source.radius else list("xyz"[: source.points.shape[1]])
         nodes = pd.DataFrame(source.points, columns=axes)
         _outputs.emit_table(nodes.join(pd.DataFrame(draws.T, columns=names)), options.output)

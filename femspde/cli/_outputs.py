@@ -16,6 +16,7 @@ from femspde._atomic import replacing, require_writable
 from femspde._errors import InputError
 from femspde._optional import require
 from femspde._types import CRS
+from femspde.cli import _needs
 from femspde.inference import Raster
 from femspde.io._grids import GRID_SUFFIXES, to_dataset, write_grid
 from femspde.io._reading import VECTOR_SUFFIXES
@@ -25,13 +26,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _PICTURE_SUFFIXES = (".png", ".pdf", ".svg", ".jpg")
-_NEEDS = {
-    **dict.fromkeys((".tif", ".tiff"), (("rasterio", "geo"), ("xarray", "geo"))),
-    **dict.fromkeys(VECTOR_SUFFIXES, (("geopandas", "geo"),)),
-    ".nc": (("netCDF4", "geo"), ("xarray", "geo")),
-    ".xlsx": (("openpyxl", "tables"),),
-    ".parquet": (("pyarrow", "tables"),),
-}
 
 
 def check(options: Namespace, suffixes: Collection[str] | None) -> None:
@@ -43,13 +37,12 @@ def check(options: Namespace, suffixes: Collection[str] | None) -> None:
         require_writable(path)
         if path.exists() and any(map(path.samefile, existing)):
             raise InputError(f"{path} is an input, and would be overwritten.")
+    suffix = None
     if options.output and suffixes is not None:
         suffix = _checks.one_of("The extension of -o", options.output.suffix.lower(), suffixes)
-        for module, extra in _NEEDS.get(suffix, ()):
-            require(module, extra)
     if options.plot:
         _checks.one_of("The extension of --plot", options.plot.suffix.lower(), _PICTURE_SUFFIXES)
-        require("matplotlib", "plot")
+    _needs.check(options, suffix)
 
 
 def beside(table: pd.DataFrame, results: pd.DataFrame) -> pd.DataFrame:

@@ -23,6 +23,7 @@ from femspde.linalg._sparse import (
     Cholesky,
     SparseFactor,
     backend,
+    binding,
     cholmod_obstacle,
     factorise,
 )

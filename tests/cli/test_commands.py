@@ -245,7 +245,7 @@ def test_errors_are_one_line(run, line, change, message):
 
 def test_doctor_says_how_to_mend(run, monkeypatch):
     monkeypatch.setenv("FEMSPDE_BACKEND", "superlu")
-    assert "libsuitesparse-dev" in run("doctor").out
+    assert "FEMSPDE_BACKEND asks for it" in run("doctor").out
     monkeypatch.setitem(sys.modules, "gmsh", None)
     assert "libglu1-mesa" in run("doctor", 1).out
 
@@ -269,4 +269,5 @@ def test_starting_loads_no_heavy_library(arguments):
         "geopandas",
         "skfem",
         "sksparse",
+        "cvxopt",
     }

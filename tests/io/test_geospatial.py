@@ -145,6 +145,6 @@ def test_vast_or_misplaced_grids_are_refused(posterior):
 def test_a_missing_extra_names_its_install_command():
     script = "import sys; sys.modules['xarray'] = None; import femspde; femspde.predict_grid(None)"
     assert (
-        'pip install ".[geo]"'
+        "pip install xarray"
         in subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stderr
     )

@@ -12,7 +12,7 @@ from threadpoolctl import ThreadpoolController
 import femspde as fs
 from femspde.linalg import _factor, _threads
 from femspde.linalg._pattern import Pattern
-from femspde.linalg._sparse import cholesky, cholmod
+from femspde.linalg._sparse import bindings, cholesky, cholmod
 from femspde.linalg._sparse.cholesky import factorise
 from femspde.linalg._sparse.symbolic import Symbolic
 
@@ -106,16 +106,16 @@ def test_factors_survive_pickling(backend):
     [
         ("sys.modules['sksparse'] = None", "cannot be imported"),
         (
-            "m = types.ModuleType('sksparse'); m.__version__ = '0.5.0';"
+            "m = types.ModuleType('sksparse'); m.__version__ = '0.6.0';"
             "sys.modules['sksparse'] = sys.modules['sksparse.cholmod'] = m",
-            "drives only 0.4.x",
+            "drives only 0.4 and 0.5",
         ),
     ],
 )
 def test_fallback_says_once_how_to_get_cholmod(setup, reason, monkeypatch):
     monkeypatch.delenv("FEMSPDE_BACKEND", raising=False)
     script = (
-        f"import sys, types; {setup}; import femspde as fs\n"
+        f"import sys, types; sys.modules['cvxopt'] = None; {setup}; import femspde as fs\n"
         "for k in (2.0, 4.0): print(fs.GMRF([[k]]).variance()[0].round(9))"
     )
     run = subprocess.run(
@@ -151,12 +151,11 @@ def test_thread_settings_are_changed_inside_and_restored_after():
     assert current() == before
 
 
-@pytest.mark.skipif(cholmod.obstacle() is not None, reason="needs CHOLMOD")
-def test_dissection_and_long_indices_give_the_same_answers(monkeypatch, fine):
+def test_dissection_and_long_indices_give_the_same_answers(backend, monkeypatch, fine):
     matrix = fs.Matern(fine, range=0.3, sigma=1).precision()
     expected = factorise(matrix).diagonal()
-    monkeypatch.setattr(cholmod, "_DISSECT_FROM", 0)
-    monkeypatch.setattr(cholmod, "_LONG_INDICES_FROM", matrix.nnz)
+    monkeypatch.setattr(cholmod, "DISSECT_FROM", 0)
+    monkeypatch.setattr(cholmod, "LONG_INDICES_FROM", matrix.nnz)
     np.testing.assert_allclose(factorise(matrix).diagonal(), expected, rtol=1e-9)
 
 
@@ -166,7 +165,7 @@ def test_a_fit_analyses_each_pattern_once_and_copies_the_factor_only_for_varianc
     monkeypatch.setenv("FEMSPDE_BACKEND", "superlu")
     analysed, copied = [], []
 
-    class Counting(cholesky.SuperLU):
+    class Counting(bindings.SuperLU):
         def __init__(self, lower, *sizes):
             analysed.append(lower.size)
             super().__init__(lower, *sizes)
@@ -176,7 +175,7 @@ def test_a_fit_analyses_each_pattern_once_and_copies_the_factor_only_for_varianc
             factor.lower = lambda lower=factor.lower: copied.append(1) or lower()
             return factor
 
-    monkeypatch.setattr(cholesky, "SuperLU", Counting)
+    monkeypatch.setattr(bindings, "SuperLU", Counting)
     model = fs.Model("z ~ w", stations, coords=("x", "y"), fields={"field": fs.Matern(coarse)})
     model.log_likelihood()
     assert not copied

@@ -1,60 +1,25 @@
 """General sparse Cholesky: one analysis of a pattern, then any number of factorisations."""
 
-import os
-from functools import cache, cached_property
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import sparse
 
-from femspde import _checks
-from femspde._errors import BackendWarning, NumericalError, warn
+from femspde._errors import NumericalError
 from femspde._types import Array, Sparse
 from femspde.linalg._factor import Factor, NotPositiveDefiniteError, require_memory
 from femspde.linalg._pattern import Pattern, structure
 from femspde.linalg._protocols import CholeskyBackend
-from femspde.linalg._sparse import cholmod
-from femspde.linalg._sparse.superlu import SuperLU
+from femspde.linalg._sparse.bindings import backend_class
 
 if TYPE_CHECKING:
     from femspde.linalg._sparse.symbolic import Symbolic
 
-GET_CHOLMOD = (
-    "To get CHOLMOD, install SuiteSparse (apt install libsuitesparse-dev libopenblas0-pthread, or "
-    'brew install suite-sparse), then pip install ".[cholmod]" in femspde\'s source folder.'
-)
 _SOLVES_PER_ANALYSIS = 200  # about what a new analysis, factorisation and inverse cost
 _WIDEST_EXTENSION = 100  # entries in a row; wider rows would fill the factor
 _FEW_ROWS = 4  # solving for so few is cheaper than the selected inverse
 _INVERSE_BYTES = 24  # for each entry of the factor: a copy of L, and the panels of Σ
-
-
-def backend() -> str:
-    """Say which sparse Cholesky is in use. The environment variable FEMSPDE_BACKEND forces either.
-
-    Returns:
-        "cholmod", or "superlu" where CHOLMOD is not installed.
-    """
-    asked = os.environ.get("FEMSPDE_BACKEND", "").lower() or "auto"
-    _checks.one_of("FEMSPDE_BACKEND", asked, ["auto", "cholmod", "superlu"])
-    if asked == "superlu":
-        return asked
-    obstacle = cholmod.obstacle()
-    if obstacle is None:
-        return "cholmod"
-    if asked == "cholmod":
-        raise NumericalError(f"FEMSPDE_BACKEND asks for CHOLMOD, but {obstacle}.")
-    _announce_fallback(obstacle)
-    return "superlu"
-
-
-@cache
-def _announce_fallback(obstacle: str) -> None:
-    warn(
-        f"Using SciPy's SuperLU, as {obstacle}. The answers are the same, but CHOLMOD is many "
-        f"times faster on large meshes. {GET_CHOLMOD}",
-        BackendWarning,
-    )
 
 
 class Cholesky:
@@ -71,7 +36,7 @@ class Cholesky:
         """The factor's shape under a good ordering, and the backend that works in that order."""
         from femspde.linalg._sparse.symbolic import Symbolic
 
-        kind: type[CholeskyBackend] = cholmod.Cholmod if backend() == "cholmod" else SuperLU
+        kind = backend_class()
         symbolic = Symbolic(self.lower, kind.ordering(self.lower))
         if np.any(np.diff(symbolic.postorder) != 1):  # subtrees must be runs of columns
             symbolic = Symbolic(self.lower, symbolic.order[symbolic.postorder])

@@ -1,4 +1,4 @@
-"""The one place that talks to scikit-sparse."""
+"""CHOLMOD through scikit-sparse 0.4, and whether scikit-sparse can be used at all."""
 
 from __future__ import annotations
 
@@ -21,22 +21,25 @@ from femspde.linalg._threads import serial_blas, serial_openmp
 if TYPE_CHECKING:
     from sksparse.cholmod import Factor as NativeFactor
 
-_DISSECT_FROM = 15_000  # below this size, finding a nested dissection costs more than it saves
-_THREADED_FROM = 5e9  # flops
-_RECYCLED_UP_TO = 10**8  # entries of the factor
-_LONG_INDICES_FROM = 2**30  # entries of the factor, before CHOLMOD pads them
+DISSECT_FROM = 15_000  # below this size, finding a nested dissection costs more than it saves
+THREADED_FROM = 5e9  # flops
+RECYCLED_UP_TO = 10**8  # entries of the factor
+LONG_INDICES_FROM = 2**30  # entries of the factor, before CHOLMOD pads them
+
+
+def version() -> str:
+    return getattr(import_module("sksparse"), "__version__", "unknown")
 
 
 @cache
 def obstacle() -> str | None:
-    """Why CHOLMOD cannot be used, or None if it can."""
+    """Why scikit-sparse cannot be used, or None if it can."""
     try:
-        version = getattr(import_module("sksparse"), "__version__", "unknown")
         import_module("sksparse.cholmod")
     except (ImportError, ValueError) as error:  # ValueError: built against another NumPy
         return f"scikit-sparse cannot be imported ({error})"
-    if not version.startswith("0.4."):
-        return f"scikit-sparse {version} is installed, and femspde drives only 0.4.x"
+    if not version().startswith(("0.4.", "0.5.")):
+        return f"scikit-sparse {version()} is installed, while femspde drives only 0.4 and 0.5"
     return None
 
 
@@ -66,20 +69,20 @@ class Cholmod:
 
     @staticmethod
     def ordering(lower: Pattern) -> Array:
-        method = "metis" if lower.size >= _DISSECT_FROM else "default"
-        analysis, _ = _analyse(lower, method, lower.nnz >= _LONG_INDICES_FROM)
+        method = "metis" if lower.size >= DISSECT_FROM else "default"
+        analysis, _ = _analyse(lower, method, lower.nnz >= LONG_INDICES_FROM)
         return np.array(analysis.P())
 
     def __init__(self, lower: Pattern, entries: int, flops: float) -> None:
-        self._analysis, self._matrix = _analyse(lower, "natural", entries >= _LONG_INDICES_FROM)
+        self._analysis, self._matrix = _analyse(lower, "natural", entries >= LONG_INDICES_FROM)
         if not np.array_equal(self._analysis.P(), np.arange(lower.size)):
             raise NumericalError("This CHOLMOD reorders unasked. Set FEMSPDE_BACKEND=superlu.")
         self._api = import_module("sksparse.cholmod")
-        self._small = flops < _THREADED_FROM
+        self._small = flops < THREADED_FROM
         # Factors that stem from one analysis share CHOLMOD's workspace.
         self._lock = threading.Lock()
         # The storage of a factor that nobody holds any more; new pages cost a fifth of the time.
-        self._spare: deque[NativeFactor] = deque(maxlen=int(entries < _RECYCLED_UP_TO))
+        self._spare: deque[NativeFactor] = deque(maxlen=int(entries < RECYCLED_UP_TO))
 
     def factorise(self, values: Array) -> CholmodFactor:
         try:
