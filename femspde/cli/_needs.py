@@ -1,5 +1,7 @@
 """Which optional libraries a command's files and options call for."""
 
+from __future__ import annotations
+
 from argparse import Namespace
 from collections.abc import Iterator
 from pathlib import Path
