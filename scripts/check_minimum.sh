@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Install exactly the minimum versions that pyproject.toml declares, in a new environment, and try
-# each library once. Arguments go to pytest, to run tests there too: tests/linalg, for example.
+# each library once.
 set -euo pipefail
 checkout=$(cd "$(dirname "$0")/.." && pwd)
 scratch=$(mktemp -d)
@@ -24,8 +24,4 @@ for line in project["dependencies"] + [line for name in wanted for line in extra
 PYTHON
 environment/bin/pip install --quiet --no-compile --prefer-binary -r minimum.txt "$checkout"
 environment/bin/python "$checkout/scripts/try_libraries.py"
-if [ $# -gt 0 ]; then
-  environment/bin/pip install --quiet hypothesis pytest pytest-xdist
-  (cd "$checkout" && "$scratch/environment/bin/pytest" "$@")
-fi
 echo "The minimum versions work"

@@ -40,6 +40,16 @@ _KERNELS = {
 _lock = threading.RLock()  # cvxopt has one workspace and one set of options
 
 
+def _renew_lock() -> None:
+    """In a forked child, the thread that held the lock is gone."""
+    global _lock
+    _lock = threading.RLock()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_renew_lock)
+
+
 @contextmanager
 def _current_kernels() -> Iterator[None]:
     """For the import. The wheel's old OpenBLAS takes a newer processor for a Pentium 4."""
@@ -123,7 +133,7 @@ def _header(capsule: object) -> _Header:
 
 def _view(address: int, count: int, dtype: type = np.intp) -> Array:
     memory = ctypes.c_char * (count * np.dtype(dtype).itemsize)
-    return np.frombuffer(memory.from_address(address), dtype)
+    return np.frombuffer(memoryview(memory.from_address(address)), dtype)
 
 
 @cache
@@ -230,10 +240,11 @@ class CvxoptFactor:
         from femspde.linalg._sparse import supernodal
 
         result = np.array(rhs, float, order="C")
+        first, row_start, value_start, rows = self._analysis.supernodes
         with serial_blas():
             if system == _WHOLE:
-                supernodal.forward(*self._analysis.supernodes, self._panels, result)
-            supernodal.backward(*self._analysis.supernodes, self._panels, result)
+                supernodal.forward(first, row_start, value_start, rows, self._panels, result)
+            supernodal.backward(first, row_start, value_start, rows, self._panels, result)
         return result
 
     def lower(self) -> Sparse:
