@@ -20,6 +20,7 @@ docs: setup-dev
 
 bench: setup-bench
 	$(BIN)/python -m benchmarks.peers
+	$(BIN)/python -m benchmarks.tmb
 
 setup-demo setup-dev setup-bench: setup-%:
 	@bash scripts/setup.sh $*

@@ -8,7 +8,7 @@ from benchmarks.measure import isolated, peak_gb, report, timed
 
 def run(nodes: int, method: str) -> dict:
     def draw(mesh: fs.Mesh) -> np.ndarray:
-        if method == "Rational":
+        if method == "Matern.sample":
             return fs.Matern(mesh, range=1000, sigma=1, nu=0.5).sample(rng=0)
         return fs.sample_spectrum(mesh, fs.spectral.matern(range=1000, sigma=1, nu=0.5), rng=0)
 
@@ -27,7 +27,7 @@ def run(nodes: int, method: str) -> dict:
 
 def main() -> None:
     rows = []
-    for method in ("Chebyshev", "Rational"):
+    for method in ("sample_spectrum", "Matern.sample"):
         small, large = (isolated(run, nodes, method) for nodes in (100_000, 1_000_000))
         growth = np.log(large["Sample (s)"] / small["Sample (s)"]) / np.log(
             large["Nodes"] / small["Nodes"]

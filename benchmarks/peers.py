@@ -1,15 +1,11 @@
 """femspde beside its peers, on Matérn data on the unit square. One process for each run."""
 
-from functools import partial
-
-import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
 import femspde as fs
 from benchmarks.measure import (
-    OUTPUT,
     best_time,
     isolated,
     peak_gb,
@@ -28,25 +24,24 @@ XY = ["x", "y"]
 AXIS = np.linspace(-0.25, 1.25, 200)  # of the lattice of 40,000 nodes
 
 
-def exact_data(count: int) -> tuple[pd.DataFrame, pd.DataFrame]:
+def exact_data(count: int, nu: float) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The continuous field, by FFT on a very fine lattice, so that no mesh is favoured."""
     rng, side = np.random.default_rng(0), 4096
-    field = fs.spectral.matern(range=0.2, sigma=1, nu=1).simulate((side, side), 1 / side, rng=rng)[
-        0
-    ]
-    cells = rng.choice(side**2, TARGETS + count, replace=False)
-    table = pd.DataFrame(np.column_stack(np.divmod(cells, side)) / side, columns=XY).assign(
-        truth=field.flat[cells]
+    (field,) = fs.spectral.matern(range=0.2, sigma=1, nu=nu).simulate(
+        (side, side), 1 / side, rng=rng
     )
+    cells = rng.choice(side**2, TARGETS + count, replace=False)
+    table = pd.DataFrame(np.column_stack(np.divmod(cells, side)) / side, columns=XY)
+    table["truth"] = field.flat[cells]
     table["z"] = table.truth + rng.normal(0, NOISE, len(table))
     return table[TARGETS:], table[:TARGETS]
 
 
-def run_femspde(points, values, targets):
-    return fs.krige(points, values, targets)[["mean", "sd"]].to_numpy().T
+def run_femspde(points, values, targets, nu):
+    return fs.krige(points, values, targets, nu=nu)[["mean", "sd"]].to_numpy().T
 
 
-def run_gpboost(points, values, targets, nu=1.0):
+def run_gpboost(points, values, targets, nu):
     import gpboost
 
     model = gpboost.GPModel(gp_coords=points, cov_fct_shape=nu, gp_approx="vecchia")
@@ -60,62 +55,66 @@ def run_gpboost(points, values, targets, nu=1.0):
     return found["mu"], np.sqrt(found["var"])
 
 
-def fitted_variogram(points, values):
+def fitted_variogram(points, values, nu):
     import gstools
 
     found = gstools.vario_estimate(
         points.T, values, np.linspace(0, 0.3, 30), sampling_size=5000, sampling_seed=0
     )
-    model = gstools.Matern(dim=2, nu=1.0, len_scale=0.1)
+    model = gstools.Matern(dim=2, nu=nu, len_scale=0.1)
     model.fit_variogram(*found, nu=False)
     return model
 
 
-def run_pykrige(points, values, targets):
-    """Its compiled moving window of 50 neighbours, with a Matérn variogram from GSTools."""
+def run_pykrige(points, values, targets, nu):
+    """Its moving window, with a Matérn variogram from GSTools. That needs its Python loop: its
+    compiled backend takes only its own variograms."""
     from pykrige.ok import OrdinaryKriging
 
-    model = fitted_variogram(points, values)
+    model = fitted_variogram(points, values, nu)
     mean, variance = OrdinaryKriging(*points.T, values, model).execute(
         "points", *targets.T, backend="loop", n_closest_points=50
     )
     return np.asarray(mean), np.sqrt(np.maximum(variance - model.nugget, 0))
 
 
-def run_gstools(points, values, targets):
+def run_gstools(points, values, targets, nu):
     import gstools
 
-    model = fitted_variogram(points, values)
+    model = fitted_variogram(points, values, nu)
     mean, variance = gstools.krige.Ordinary(model, points.T, values, exact=False, pseudo_inv=False)(
         targets.T, chunk_size=1000
     )
     return mean, np.sqrt(np.maximum(variance - model.nugget, 0))
 
 
-# GPBoost's own default, ν = 1.5, needs no Bessel function, but is not the data's model.
-# The dense peers get the sizes that fit in memory and in minutes.
 PEERS = {
-    "femspde": (run_femspde, (1250, 5000, 20_000, 80_000)),
-    "GPBoost (Vecchia)": (run_gpboost, (1250, 5000, 20_000)),
-    "GPBoost (Vecchia, ν = 1.5)": (partial(run_gpboost, nu=1.5), (1250, 5000, 20_000)),
-    "PyKrige (moving window)": (run_pykrige, (1250, 5000)),
-    "GSTools (dense)": (run_gstools, (1250, 2500)),
+    "femspde": run_femspde,
+    "GPBoost, Vecchia": run_gpboost,
+    "PyKrige, window of 50": run_pykrige,
+    "GSTools, dense": run_gstools,
 }
+# Stations, ν and the programs. The dense peers get the sizes that fit in memory and in minutes.
+JOBS = [
+    *((OBSERVATIONS, nu, list(PEERS)[:2]) for nu in (1.0, 1.5, 0.5)),
+    (5000, 1.0, list(PEERS)[:3]),
+    (1250, 1.0, list(PEERS)),
+]
 
 
-def whole_job(name: str, known: pd.DataFrame, targets: pd.DataFrame) -> dict:
-    run, (points, values) = PEERS[name][0], (known[XY].to_numpy(), known.z.to_numpy())
-    run(points[:300], values[:300], points[:9])  # imports, and loading compiled code
-    seconds, (mean, sd) = timed(lambda: run(points, values, targets[XY].to_numpy()))
+def whole_job(name: str, nu: float, known: pd.DataFrame, targets: pd.DataFrame) -> dict:
+    run, points, values = PEERS[name], known[XY].to_numpy(), known.z.to_numpy()
+    run(points[:300], values[:300], points[:9], nu)  # imports, and loading compiled code
+    seconds, (mean, sd) = timed(lambda: run(points, values, targets[XY].to_numpy(), nu))
     errors = mean - targets.truth.to_numpy()
     accuracy = {
         "RMSE": f"{np.sqrt(np.mean(errors**2)):.4f}",
         "Coverage": np.mean(np.abs(errors) < 1.96 * sd),
     }
     return {
-        "Work": "Fit, mean and sd",
-        "Program": name,
         "Observations": len(known),
+        "ν": nu,
+        "Program": name,
         "Seconds": seconds,
         "Peak GB": peak_gb(),
         **accuracy,
@@ -234,30 +233,20 @@ def same_mesh() -> list[dict]:
     ]
 
 
-def plot(table: pd.DataFrame) -> None:
-    figure, axes = plt.subplots(1, 2, figsize=(9, 3.6), layout="constrained")
-    for ax, column in zip(axes, ("Seconds", "Peak GB"), strict=True):
-        for name, runs in table.groupby("Program", sort=False):
-            ax.loglog(runs["Observations"], runs[column], "o-", label=name)
-        counts = table["Observations"].unique()
-        ax.set(xlabel="observations", ylabel=column)
-        ax.set_xticks(counts, [f"{count:,}" for count in counts], fontsize=8)
-        ax.set_xticks([], minor=True)
-    axes[0].set_title("Fit, then mean and sd at 10,000 targets", fontsize=10)
-    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside right center", fontsize=8)
-    figure.savefig(OUTPUT / "peers.png", dpi=100)
+def whole_jobs() -> list[dict]:
+    rows = []
+    for count, nu, names in JOBS:
+        data = isolated(exact_data, count, nu)
+        found = [isolated(whole_job, name, nu, *data) for name in names]
+        rows += [row | {"Times femspde's": row["Seconds"] / found[0]["Seconds"]} for row in found]
+        print(*found, sep="\n", flush=True)
+    return rows
 
 
 def main() -> None:
+    report(whole_jobs(), "peers")
     isolated(assert_agreement)
-    rows = []
-    for count in sorted({count for _, counts in PEERS.values() for count in counts}):
-        data = exact_data(count)
-        for name in (name for name, (_, counts) in PEERS.items() if count in counts):
-            rows.append(isolated(whole_job, name, *data))
-            print(rows[-1], flush=True)
-    report(rows + same_mesh(), "peers")
-    plot(pd.DataFrame(rows))
+    report(same_mesh(), "peers_same_mesh")
 
 
 if __name__ == "__main__":

@@ -5,8 +5,8 @@ begin with its own columns, and a dense panel, column by column, from `values[va
 """
 
 import numpy as np
-from numba import njit
 
+from femspde._compiled import kernel
 from femspde._types import Array
 
 _STRIP = 32  # columns that are solved by loops, before one product updates the other rows
@@ -24,7 +24,7 @@ def pattern(first: Array, row_start: Array, rows: Array) -> tuple[Array, Array]:
     return indices, indptr.astype(index)
 
 
-@njit(cache=True, nogil=True)
+@kernel(nogil=True)
 def _join(source: Array, starts: Array, ends: Array, joined: Array) -> None:
     at = 0
     for run in range(len(starts)):
@@ -44,7 +44,7 @@ def pack(first: Array, row_start: Array, value_start: Array, values: Array, data
     _join(values, tops + within, tops + heights, data)
 
 
-@njit(cache=True, nogil=True, fastmath={"contract"})
+@kernel(nogil=True, fastmath={"contract"})
 def forward(
     first: Array, row_start: Array, value_start: Array, rows: Array, values: Array, x: Array
 ) -> None:
@@ -72,7 +72,7 @@ def forward(
                     row[k] -= update[i, k]
 
 
-@njit(cache=True, nogil=True, fastmath={"contract"})
+@kernel(nogil=True, fastmath={"contract"})
 def backward(
     first: Array, row_start: Array, value_start: Array, rows: Array, values: Array, x: Array
 ) -> None:
