@@ -18,6 +18,7 @@ from femspde._lonlat import to_directions
 
 MAX_EDGE = 13.5  # km, which gives the monitors about 5,000 nodes
 FOLDS = 5
+NEIGHBOURS = 12
 
 
 def krige(known: pd.DataFrame, targets: pd.DataFrame, options: str) -> tuple[pd.DataFrame, dict]:
@@ -43,11 +44,12 @@ def accuracy(found: pd.DataFrame, value: str) -> dict:
 
 
 def weighted_by_distance(known: pd.DataFrame, targets: pd.DataFrame, places) -> np.ndarray:
-    """For each date, the known `value`s weighted by their inverse squared distances."""
+    """For each date, the nearest known `value`s weighted by their inverse squared distances."""
     found = pd.Series(np.nan, targets.index)
     for date, rows in targets.groupby("date"):
         own = known[known.date == date]
         weights = np.maximum(cdist(places(rows), places(own)), 1e-9) ** -2.0
+        weights[weights < np.sort(weights)[:, [-NEIGHBOURS]]] = 0
         found[rows.index] = weights @ own.value / weights.sum(axis=1)
     return found.to_numpy()
 
