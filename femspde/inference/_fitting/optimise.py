@@ -154,7 +154,7 @@ def maximise(
         # A whole Newton step that gains what was foreseen leaves a small share of that.
         whole = step_length < min(radius / 2, _RIDGE_STEP / _ON_MARK)
         if whole and model_error < _ON_MARK * predicted_gain < tolerance / _ON_MARK:
-            remaining_gain = model_error**2 / predicted_gain
+            remaining_gain = float(model_error**2 / predicted_gain)
             return ending(True, "converged")
         previous_gradient = gradient
         gradient = point.gradient
