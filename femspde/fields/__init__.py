@@ -21,6 +21,7 @@ from femspde.fields._matern import Matern, saved_matern
 from femspde.fields._mesh_check import MeshCheck, check_mesh
 from femspde.fields._modes import Modes, karhunen_loeve
 from femspde.fields._parameter import (
+    Kinked,
     Parameter,
     checked_parameters,
     checked_value,

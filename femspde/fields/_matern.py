@@ -14,16 +14,18 @@ from femspde._types import Array, Params, Scalar, Sparse
 from femspde.fields import _rational
 from femspde.fields._anisotropy import Anisotropy
 from femspde.fields._block import PrecisionFactor, structural
+from femspde.fields._cascade import STEEP_FROM
 from femspde.fields._derivative import complex_step
 from femspde.fields._field import block_of
 from femspde.fields._nested import NESTED_FROM, Nest, NestedBlock, coarser_meshes
 from femspde.fields._operator import Barrier, Covariates, Mask, Operator, Tensor
-from femspde.fields._parameter import Parameter
+from femspde.fields._parameter import Kinked, Parameter
 from femspde.fields._whittle import Powers, WhittleBlock, WhittleField, off_whole
 from femspde.linalg import Chebyshev, Layout
 from femspde.mesh import Mesh, geometry_of, require_mesh
 
 _INTEGER = 1e-12  # an α this close to a whole number is one
+_BARELY = 1e-7  # so little beyond the start of steepness gives none, to rounding
 _SMOOTHEST = 10.0
 _HIGHEST_RATIONAL_ORDER = 6
 _ROOT_SERIES_TOLERANCE = 1e-8  # to which the square root is resolved
@@ -137,14 +139,16 @@ class MaternBlock(WhittleBlock):
         if order is None:
             order = 4 if self.mesh.dim == 1 else 3 if nu <= 1 else 2
         self.order = _checks.count("rational_order", order)
-        if not self._may_nest:
+        if self._may_nest:
+            self.parameters["nu"] = Kinked(**vars(self.parameters["nu"]))
+        else:
             self.arguments["rational_order"] = self.order
         if self.order > _HIGHEST_RATIONAL_ORDER:
             raise InputError(
                 f"rational_order must be at most {_HIGHEST_RATIONAL_ORDER}, not {order}."
             )
         self.form = self._form_for(nu, moving=False)
-        self._forms: dict[_Form, WhittleBlock] = {}
+        self._forms: dict[tuple[_Form, bool], WhittleBlock] = {}
         self._nests: list[Nest | None] = []
 
     def _form_for(self, nu: float, *, moving: bool) -> _Form:
@@ -173,14 +177,16 @@ class MaternBlock(WhittleBlock):
 
     def resolve(self, params: Params, moving: Sequence[str]) -> WhittleBlock:
         form = self._form_for(params["nu"], moving="nu" in moving)
-        if form in self._forms:
-            return self._forms[form]
-        if form.fractional and (nest := self._nest()):
-            return self._forms.setdefault(form, NestedBlock(self, nest, form.whole))
+        nest = self._nest() if form.fractional else None
+        steep = nest is not None and params["nu"] + 1 - form.whole > STEEP_FROM + _BARELY
+        if (form, steep) in self._forms:
+            return self._forms[form, steep]
+        if nest:
+            return self._forms.setdefault((form, steep), NestedBlock(self, nest, form.whole, steep))
         variant = self.restructured()
         variant.form = form
         variant.has_own_logdet &= not form.fractional  # whose parts a subclass cannot know
-        return self._forms.setdefault(form, variant)
+        return self._forms.setdefault((form, steep), variant)
 
     def highest_power(self, params: Params) -> float:
         form = self._form_for(params["nu"], moving=False)

@@ -1,6 +1,6 @@
 """A Matérn field of any ν as a sum of whole-order parts, of which only one needs the fine mesh."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -20,7 +20,7 @@ from femspde.mesh import Mesh, coarsened
 NESTED_FROM = 3000  # nodes; on fewer, all parts on the one mesh cost little
 _FINE_SHARE = 0.25  # of the nodes, whose edges are shorter than the one that stands for the mesh
 _FACTORS = (3, 12, 48)  # of the coarser meshes' edges over that
-_FEWEST_EDGES = 8  # across the mesh's fine part, for a further coarse one to be of use
+_FEWEST_EDGES = 4  # across the mesh's fine part, for a further coarse one to be of use
 _ROUNDED_WITHIN = (0.4, 0.8)  # edges, as shares of the coarse one, over which the rounding fades
 _MOST_NODES = 1.2  # in all coarse meshes, for each of the fine one's
 
@@ -72,8 +72,8 @@ class Nest:
         ends = np.cumsum([0, *(operator.size for operator in self.operators)])
         self.parts = [slice(*ends[k : k + 2]) for k in range(len(self.operators))]
 
-    def pattern(self, power: int) -> Pattern:
-        patterns = (operator.pattern(power) for operator in self.operators)
+    def pattern(self, powers: Sequence[int]) -> Pattern:
+        patterns = map(Operator.pattern, self.operators, powers)
         return Pattern(sparse.block_diag([p.matrix(np.ones(p.nnz, bool)) for p in patterns], "csc"))
 
     def cell_rows(self) -> Sparse:
@@ -84,23 +84,26 @@ class Nest:
 
 
 class _Parts(NamedTuple):
-    """Part j has the precision sⱼ (K + tⱼD)(D⁻¹K)ⁿ on its own mesh."""
+    """Part j has the precision cⱼ (K + tⱼD)(I + sⱼD⁻¹K)(D⁻¹K)ⁿ on its own mesh."""
 
     kappa: Scalar
     shifts: Array  # t
-    scales: Array  # s
+    steepness: Array  # s
+    scales: Array  # c
 
 
 class NestedBlock(WhittleBlock):
-    """A stationary Matérn block with ⌊α⌋ = `whole`. The weights are those of each mesh in turn."""
+    """A stationary Matérn block with ⌊α⌋ = `whole`. The weights are those of each mesh in turn.
+    Where it is `steep`, the coarse parts have one power more."""
 
-    def __init__(self, plain: WhittleBlock, nest: Nest, whole: int) -> None:
+    def __init__(self, plain: WhittleBlock, nest: Nest, whole: int, steep: bool) -> None:
         vars(self).update(vars(plain))
         self.shared = {}
         self.has_own_logdet = False  # a subclass cannot know the parts
         self._plain = plain
         self.nest = nest
         self.whole = whole
+        self.steep = [steep and part > 0 for part in range(len(nest.parts))]
 
     def resolve(self, params: Params, moving: Sequence[str]) -> WhittleBlock:
         return self._plain.resolve(params, moving)  # type: ignore[return-value]
@@ -111,9 +114,9 @@ class NestedBlock(WhittleBlock):
     @structural
     def layout(self) -> Layout:
         nest = self.nest
-        return Layout(
-            nest.pattern(self.whole + 1), neighbours=nest.pattern(1), new_rows=nest.cell_rows
-        )
+        pattern = nest.pattern([self.whole + 1 + steep for steep in self.steep])
+        neighbours = nest.pattern([1] * len(self.steep))
+        return Layout(pattern, neighbours=neighbours, new_rows=nest.cell_rows)
 
     @property
     def node_map(self) -> Sparse:
@@ -123,83 +126,104 @@ class NestedBlock(WhittleBlock):
         nu, fraction = off_whole(params["nu"], 1.0, self.whole)
         kappa = np.sqrt(8 * nu) / params["range"]
         scale = self.operator.variance(kappa, nu + 1, params) / params["sigma"] ** 2
-        shifts, weights = _cascade.coefficients(fraction, nu, kappa * self.nest.edges)
-        return _Parts(kappa, shifts, scale / weights)
+        shifts, steepness, weights = _cascade.coefficients(fraction, nu, kappa * self.nest.edges)
+        return _Parts(kappa, shifts, steepness * self.steep, scale / weights)
 
     def unit_values(self, params: Params) -> Array:
-        kappa, shifts, scales = self.parts(params)
-        # (K + tD)(D⁻¹K)ⁿ = Kₙ₊₁ + tKₙ
-        weights = np.zeros((len(scales), 1, self.whole + 2), scales.dtype)
-        weights[:, 0, -2] = scales * shifts
-        weights[:, 0, -1] = scales
-        pairs = zip(self.nest.operators, weights, strict=True)
-        return np.hstack([operator.polynomials(kappa, params, own) for operator, own in pairs])
+        kappa, t, s, scales = self.parts(params)
+        # (K + tD)(I + sD⁻¹K)(D⁻¹K)ⁿ = tKₙ + (1 + st)Kₙ₊₁ + sKₙ₊₂
+        weights = np.pad(np.array([t, 1 + s * t, s]) * scales, ((self.whole, 0), (0, 0))).T
+        pieces = zip(self.nest.operators, weights, self.steep, strict=True)
+        return np.hstack(
+            [
+                operator.polynomials(kappa, params, own[None, : self.whole + 2 + steep])
+                for operator, own, steep in pieces
+            ]
+        )
 
     def unit_factor(self, params: Params) -> PrecisionFactor:
         return _NestedFactor(self, params)
 
 
-class _NestedFactor(PrecisionFactor[NestedBlock]):
-    """Each part through the factors of its K and K + tD."""
+class _PartFactor:
+    """One part, through the factors of K, K + tD and, where it is steep, K + D/s."""
 
+    def __init__(self, block: NestedBlock, params: Params, parts: _Parts, index: int) -> None:
+        operator = block.nest.operators[index]
+        self._index = index
+        self._power = block.whole
+        self._plain = Powers(operator, *operator.pencil(parts.kappa, params))
+        self._scale, self._shifts = self._product(parts)
+        self._shifted = [self._plain.shifted(shift) for shift in self._shifts]
+
+    def _product(self, parts: _Parts) -> tuple[Scalar, Array]:
+        """The c and the t for which the precision is c Π (D⁻¹K + t) times Kₙ."""
+        t, s, c = (values[self._index] for values in parts[1:])
+        return (c * s, np.array([t, 1 / s])) if s.real else (c, np.array([t]))
+
+    def logdet(self) -> float:
+        of_shifts = sum(shifted.logdet(1) - shifted.logdet(0) for shifted in self._shifted)
+        of_scale = len(self._plain.mass) * float(np.log(self._scale))
+        return of_scale + self._plain.logdet(self._power) + of_shifts
+
+    def logdet_linearised(self, parts: _Parts, params: Params) -> Scalar:
+        operator = self._plain.operator
+        mass, values = operator.pencil(parts.kappa, params)
+        scale, shifts = self._product(parts)
+        total = len(mass) * np.log(scale) + self._plain.logdet_linearised(self._power, mass, values)
+        for shifted, shift in zip(self._shifted, shifts, strict=True):
+            total += shifted.logdet_linearised(1, mass, operator.shifted(mass, values, shift))
+            total -= np.log(mass).sum()
+        return total
+
+    def solve(self, rhs: Array) -> Array:
+        solved = self._plain.solve(self._power, rhs)
+        for shifted in self._shifted:
+            solved = shifted.smooth(solved, 1)
+        return solved / self._scale
+
+    def draw(self, size: int, rng: np.random.Generator) -> Array:
+        def draw_with(power: int) -> Array:
+            return self._plain.draw_shifted(self._shifted[0], self._shifts[0], power, size, rng)
+
+        draws = draw_with(self._power)
+        if len(self._shifts) > 1:  # 1 / (λ + u) = (λ + u) / (λ + u)²
+            rough = draw_with(self._power - 1) + np.sqrt(self._shifts[1]) * draws
+            draws = self._shifted[1].smooth(rough, 1)
+        return draws / np.sqrt(self._scale)
+
+
+class _NestedFactor(PrecisionFactor[NestedBlock]):
     def __init__(self, block: NestedBlock, params: Params) -> None:
         super().__init__(block, params)
-        self._kappa, self._shifts, self._scales = block.parts(params)
-        self._power = block.whole
         self.size = block.node_map.shape[1]
 
-    def _new_powers(self) -> list[tuple[Powers, Powers]]:
-        found = []
-        for operator, shift in zip(self.block.nest.operators, self._shifts, strict=True):
-            plain = Powers(operator, *operator.pencil(self._kappa, self.params))
-            found.append((plain, plain.shifted(shift)))
-        return found
+    def _new_parts(self) -> Iterator[_PartFactor]:
+        parts = self.block.parts(self.params)
+        return (_PartFactor(self.block, self.params, parts, k) for k in range(len(parts.scales)))
 
     @cached_property
-    def _powers(self) -> list[tuple[Powers, Powers]]:
-        return self._new_powers()
+    def _parts(self) -> list[_PartFactor]:
+        return list(self._new_parts())
 
     @cached_property
     def logdet(self) -> float:  # type: ignore[override]
-        return sum(
-            plain.operator.size * float(np.log(scale))
-            + plain.logdet(self._power)
-            + shifted.logdet(1)
-            - shifted.logdet(0)
-            for (plain, shifted), scale in zip(self._powers, self._scales, strict=True)
-        )
+        return sum(part.logdet() for part in self._parts)
 
     def _logdet_linearised(self, params: Params) -> Scalar:
-        kappa, shifts, scales = self.block.parts(params)
-        total: Scalar = 0.0
-        for (plain, shifted), shift, scale in zip(self._powers, shifts, scales, strict=True):
-            operator = plain.operator
-            mass, values = operator.pencil(kappa, params)
-            total += operator.size * np.log(scale) - np.log(mass).sum()
-            total += plain.logdet_linearised(self._power, mass, values)
-            total += shifted.logdet_linearised(1, mass, operator.shifted(mass, values, shift))
-        return total
+        parts = self.block.parts(params)
+        return sum(part.logdet_linearised(parts, params) for part in self._parts)
 
     def logdet_derivative(self, name: str) -> float:
         return float(complex_step(self._logdet_linearised, self.params, name))
 
     def solve(self, rhs: Array) -> Array:
-        pieces = zip(self._powers, self.block.nest.parts, self._scales, strict=True)
-        return np.concatenate(
-            [
-                plain.smooth(shifted.factor.solve(rhs[part]), self._power) / scale
-                for (plain, shifted), part, scale in pieces
-            ]
-        )
+        pairs = zip(self._parts, self.block.nest.parts, strict=True)
+        return np.concatenate([part.solve(rhs[rows]) for part, rows in pairs])
 
     def sample(self, size: int, rng: np.random.Generator) -> Array:
-        powers = vars(self).get("_powers") or self._new_powers()  # new ones are not kept
-        pieces = zip(powers, self._shifts, self._scales, strict=True)
-        draws = [
-            plain.draw_shifted(shifted, shift, self._power, size, rng) / np.sqrt(scale)
-            for (plain, shifted), shift, scale in pieces
-        ]
-        return np.concatenate(draws).T
+        parts = vars(self).get("_parts") or self._new_parts()  # new ones are not kept
+        return np.concatenate([part.draw(size, rng) for part in parts]).T
 
     def variance(self, rows: Sparse) -> Array:
         pairs = zip(self._factors, self.block.nest.parts, strict=True)

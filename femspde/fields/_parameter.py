@@ -39,6 +39,10 @@ class Parameter:
     scale: float = 1.0
 
 
+class Kinked(Parameter):
+    """A parameter in which the likelihood's slope may jump at whole numbers."""
+
+
 def real(value: float = 0.0, scale: float = 1.0) -> Parameter:
     """A parameter with no bounds."""
     return Parameter(value, lower=-math.inf, scale=scale)

@@ -85,7 +85,7 @@ def test_it_agrees_with_the_one_mesh_form(lattice, rng, kind):
     )
 
 
-@pytest.mark.parametrize("nu", [0.4, 1.5])
+@pytest.mark.parametrize("nu", [0.4, 0.8, 1.5, 1.7])
 def test_it_agrees_with_its_own_precision(small, backend, nu):
     field = fs.Matern(small, range=0.9, sigma=1.5, nu=nu)
     assert small.n_nodes < weights_of(field) < 2 * small.n_nodes
@@ -98,7 +98,7 @@ def test_it_agrees_with_its_own_precision(small, backend, nu):
     dense.check_draws(field.sample(5000, rng=0)[:, ::9], expected[::9, ::9])
 
 
-@pytest.mark.parametrize("nu", [0.6, 1.4])
+@pytest.mark.parametrize("nu", [0.5, 0.6, 1.4, 1.9])
 def test_kriging_and_the_gradient_match_dense_algebra(small, stations, nu):
     field = fs.Matern(small, range=0.7, sigma=1.2, nu=nu, anisotropy=fs.Anisotropy(1.5, 20))
     model = fs.Model(
@@ -130,8 +130,9 @@ def test_it_serves_over_time_and_with_counts(small, stations, rng):
 def test_the_coefficients_are_smooth(fraction, whole, log_edge):
     def spectrum(shift, stretch):
         edges = np.exp(log_edge + stretch) * np.array([1, 3, 12])
-        shifts, sizes = _cascade.coefficients(fraction + shift, whole + fraction + shift, edges)
-        return np.log(np.sum(sizes / (np.array([[1], [10], [300]]) + shifts), axis=1))
+        t, s, r = _cascade.coefficients(fraction + shift, whole + fraction + shift, edges)
+        modes = np.array([[1], [10], [300]])
+        return np.log(np.sum(r / (modes + t) / (1 + s * modes), axis=1))
 
     for direction in (np.array([1, 0]), np.array([0, 5])):
         slope = spectrum(*(1e-30j * direction)).imag / 1e-30
@@ -151,7 +152,51 @@ def test_the_likelihood_is_smooth_in_nu_and_finds_it(rng):
     below, at, above = (
         model.log_likelihood(posterior.params | {"u.nu": nu}) for nu in (0.9999, 1, 1.0001)
     )
-    assert at - below == pytest.approx(above - at, rel=0.05)
+    # The two sides fit the slope in ν each in their own way, which leaves a kink.
+    assert at - below == pytest.approx(above - at, rel=0.25)
+
+
+@pytest.mark.parametrize("nu", [0.2, 0.5, 0.7, 0.95, 1.1, 1.5])
+def test_every_frequency_has_its_own_variance(nu):
+    """Estimates of ν and the range rest on it. Cosines are a lattice's modes."""
+    axis = np.linspace(0, 1, 57)
+    mesh = fs.grid_mesh(axis, axis, margin=0)
+    waves = np.array([[1, 1], [3, 2], [5, 4], [9, 6], [14, 11], [22, 17], [33, 30]])
+    rows = np.cos(np.pi * waves[:, None] * mesh.vertices).prod(axis=2) * mesh.mass().diagonal()
+
+    def variances(order):
+        block = block_of(fs.Matern(mesh, rational_order=order))
+        params = {"range": 0.3, "sigma": 1.0, "nu": nu}
+        block = block.resolve(params, ())
+        combinations = block.node_map.T @ rows.T
+        return np.sum(combinations * block.factor(params).solve(combinations), axis=0)
+
+    np.testing.assert_allclose(variances(None), variances(4), rtol=0.12)
+
+
+@pytest.mark.parametrize("nu", [1, 2])
+def test_a_long_range_keeps_its_digits_next_to_a_whole_nu(lattice, stations, nu):
+    field = fs.Matern(lattice, range=4, sigma=1)
+    model = fs.Model("z ~ 1", stations, coords=("x", "y"), fields=field, family=fs.Gaussian(0.7))
+    near = [model.log_likelihood({"field.nu": nu + step}) for step in (-1e-5, 0, 1e-5)]
+    assert np.ptp(near) < 0.02
+
+
+def test_a_fit_that_ends_on_a_kink_has_converged(small, stations, monkeypatch):
+    def peaked(fraction, nu, edges):  # too much variance, and more so away from ν = 1
+        found = plain(fraction, nu, edges)
+        return found._replace(weights=found.weights * np.exp(40 * fraction * (1 - fraction)))
+
+    plain = _cascade.coefficients
+    monkeypatch.setattr(_cascade, "coefficients", peaked)
+    field = fs.Matern(small, range=0.5, sigma=2, nu=1.05)
+    model = fs.Model("z ~ 1", stations, coords=("x", "y"), fields=field)
+    fixed = ["field.range", "field.sigma"]
+    posterior = model.fit(free=["field.nu"], fixed=fixed)
+    assert posterior.convergence.converged
+    held = fs.Model("z ~ 1", stations, coords=("x", "y"), fields=field.with_params(nu=1))
+    expected = held.fit(fixed=fixed).params | {"field.nu": 1}
+    assert posterior.params == pytest.approx(expected, rel=5e-3)
 
 
 def test_a_saved_fit_keeps_its_meshes(small, stations, tmp_path, monkeypatch):

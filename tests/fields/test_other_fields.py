@@ -222,7 +222,8 @@ def test_the_likelihood_is_smooth_in_nu_across_an_integer_alpha(fine, rng):
     table["z"] = fine.projector(table) @ fs.Matern(fine, range=0.3, sigma=1, nu=0.6).sample(rng=0)[
         0
     ] + rng.normal(0, 0.2, 300)
-    model = model_of(table, fs.Matern(fine, range=0.3, sigma=1), family=fs.Gaussian(0.2))
+    field = fs.Matern(fine, range=0.3, sigma=1, rational_order=3)
+    model = model_of(table, field, family=fs.Gaussian(0.2))
     (below, left), (at, middle), (above, right) = (
         model.log_likelihood_and_gradient({"u.nu": nu}) for nu in (0.999, 1.0, 1.001)
     )

@@ -32,7 +32,8 @@ def in_another_thread(manager):
 
 
 def counts():
-    return {library.get_num_threads() for library in _threads._libraries("blas")}
+    libraries = _threads._libraries("blas")
+    return {b.get_num_threads() for b in libraries if b.threading_layer != "disabled"}
 
 
 def openmp(store, name):

@@ -12,7 +12,7 @@ import numpy as np
 from femspde import _checks
 from femspde._errors import InputError, NumericalError
 from femspde._types import Array
-from femspde.fields import Parameter, to_free
+from femspde.fields import Kinked, Parameter, to_free
 from femspde.inference._fitting import stochastic
 from femspde.inference._fitting.doubts import AT_BOUND, Doubt, find_doubts
 from femspde.inference._fitting.objective import Evaluation, Objective, observed_curvature
@@ -37,6 +37,7 @@ _NOISE_FLOOR_PER_ROOT_ROW = 3e-5
 _HIGHEST_NOISE_FLOOR = 5e-3
 _RELEASE_PER_ROW = 0.05  # a steeper gradient than this lifts that bound
 _MOST_RESTARTS = 3
+_AT_KINK = 1e-3
 
 
 @dataclass(frozen=True)
@@ -211,6 +212,8 @@ def _search(
             held = Bounds(np.where(idle, start, box.lower), np.where(idle, start, box.upper))
             point, _ = climb(counted(np.where(idle, start, point.position)), held)
             point, report = climb(point, box)
+        if not report.converged and (kinks := _at_kinks(objective, point)).any():
+            point, report = climb(point, Bounds(*np.where(kinks, point.position, box)))
         on_floor = point.position <= floors + AT_BOUND
         pressed = on_floor.any() and np.any(on_floor & (-point.gradient > release_slopes))
         if box is not bounds and pressed:
@@ -234,6 +237,13 @@ def _search(
     doubts = find_doubts(objective, point, report, typical, box)
     report = replace(report, iterations=iterations, evaluations=evaluations)
     return Estimate(objective, point, report, curvature, doubts)
+
+
+def _at_kinks(objective: Objective, point: Evaluation) -> Array:
+    """The parameters that sit on a kink, where a maximum need have no zero slope."""
+    values = np.array([point.laplace.params[name] for name in objective.names])
+    kinked = np.array([isinstance(p, Kinked) for p in objective.parameters.values()])
+    return kinked & (np.abs(values - np.round(values)) < _AT_KINK)
 
 
 def _idle(objective: Objective, position: Array, typical: Array) -> Array:

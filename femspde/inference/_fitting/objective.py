@@ -11,6 +11,7 @@ import numpy as np
 from femspde._errors import NumericalError
 from femspde._types import Array, Params
 from femspde.fields import (
+    Kinked,
     Parameter,
     derivative,
     from_free,
@@ -211,8 +212,11 @@ class Evaluation:
 
 
 def observed_curvature(objective: Objective, position: Array) -> Array:
-    """Minus the Hessian, by differences of the exact gradient over a small part of each sd."""
+    """Minus the Hessian, by differences of the exact gradient over a small part of each sd. Kinks
+    would spoil those, so where there are any the average information stands in."""
     centre = objective(position)
+    if any(isinstance(parameter, Kinked) for parameter in objective.parameters.values()):
+        return centre.curvature()
     gradient = centre.gradient
     mode = centre.laplace.mode
     curvature = centre.curvature().copy()
