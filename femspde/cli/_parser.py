@@ -92,6 +92,11 @@ def smoothness(text: str) -> float | str:
     return text if text == "auto" else float(text)
 
 
+def transform(text: str) -> float | str:
+    """Likewise."""
+    return text if text in ("log", "sqrt", "boxcox") else float(text)
+
+
 def _modelling(command: ArgumentParser) -> None:
     command.add_argument(
         "stations", type=Path, help="CSV, TSV, Excel, Parquet or a vector file of points"
@@ -115,6 +120,12 @@ def _modelling(command: ArgumentParser) -> None:
         "--order", choices="ABCD", default="A", help="the space-time model (default: A, separable)"
     )
     group.add_argument("--family", choices=FAMILIES, default="gaussian", help="default: gaussian")
+    group.add_argument(
+        "--transform",
+        type=transform,
+        help="for skewed values: log, sqrt, a Box-Cox power, or boxcox for the likeliest; results "
+        "are on the values' own scale",
+    )
     group.add_argument(
         "--nu",
         type=smoothness,

@@ -18,6 +18,7 @@ FAMILIES = {
     "poisson": inference.Poisson,
     "negative-binomial": inference.NegativeBinomial,
     "bernoulli": inference.Bernoulli,
+    "beta": inference.Beta,
     "gamma": inference.Gamma,
     "tweedie": inference.Tweedie,
 }
@@ -81,11 +82,15 @@ class Stations:
                 may_iterate=not for_loo,
                 announce=note,
                 family=FAMILIES[options.family](),
+                transform=options.transform,
                 missing="drop" if options.drop_missing else "error",
             )
         except InputError as error:
             raise self.source.fault(by_lines(error)) from error
         if options.nu == "auto":
             note(f"the likeliest smoothness is --nu {posterior.fields['field'].params['nu']:g}.")
-        latent_posterior_of(posterior).response(None).provenance.crs = self.crs
+        response = latent_posterior_of(posterior).response(None)
+        if options.transform == "boxcox" and (family := response.likelihood.transformed):
+            note(f"the likeliest power is --transform {family.transform:g}.")
+        response.provenance.crs = self.crs
         return posterior

@@ -2,17 +2,18 @@
 
 from femspde.fields._advection import AdvectionDiffusion
 from femspde.fields._anisotropy import Anisotropy
+from femspde.fields._areal import Areal
 from femspde.fields._block import Block, PrecisionFactor
 from femspde.fields._demf import DEMF, saved_demf, with_exact_steps
 from femspde.fields._demf_block import can_be_exact
-from femspde.fields._derivative import derivative
+from femspde.fields._derivative import derivative, stepped
 from femspde.fields._diagnosis import (
     ADVISED_EDGES_PER_RANGE,
     EDGES_PER_RANGE,
     node_edges,
     typical_edge,
 )
-from femspde.fields._discrete import Repeated, Unit, Walk
+from femspde.fields._discrete import Repeated, Unit, Walk, Walked
 from femspde.fields._estimated import EstimatedPrecision
 from femspde.fields._field import Field, block_of, require_field, row_products
 from femspde.fields._gmrf import GMRF

@@ -63,6 +63,13 @@ def complex_step(function: Function, params: Params, name: str) -> Array:
     return np.imag(function({**params, name: params[name] + 1j * step})) / step
 
 
+def stepped(function: Callable[[Any], Any], slope: Callable[[Any], Any], x: Any) -> Any:
+    """A real function, extended by its `slope` so that a complex step passes through it."""
+    if not np.iscomplexobj(x):
+        return function(x)
+    return function(x.real) + 1j * x.imag * slope(x.real)
+
+
 def derivative(
     function: Function, params: Params, name: str, parameter: Parameter, *, analytic: bool
 ) -> Array:

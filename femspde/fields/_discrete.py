@@ -18,17 +18,81 @@ from femspde.fields._times import TimeAxis
 from femspde.linalg import KroneckerSum, Layout, Pattern
 
 _START_RHO = 0.5
+_STRETCHING = 1.3
 
 
 class Walk(IntrinsicBlock):
-    """A random walk of order 1 or 2, with one weight at each of some knots of any spacing."""
+    """A random walk of order 1 or 2, with one weight at each of some knots of any spacing.
+
+    Its mean under the weights `level` is zero; by default that is its mean over the knots. Unless
+    it is `scaled`, sigma is that of the walk's noise over one unit of the column.
+    """
 
     built_in = True
 
-    def __init__(self, knots: TimeAxis, order: int, parameters: Mapping[str, Parameter]) -> None:
+    def __init__(
+        self,
+        knots: TimeAxis,
+        order: int,
+        parameters: Mapping[str, Parameter],
+        level: Array | None = None,
+        *,
+        scaled: bool = True,
+    ) -> None:
         super().__init__(knots.mesh, parameters)
         self.knots = knots
         self._order = order
+        self._level = level
+        self._scaled = scaled
+
+    @structural
+    def unit_variance(self) -> float:
+        """The mean variance over the knots, about the walk's level and line, for unit noise."""
+        even = self if self._level is None else Walk(self.knots, self._order, self.parameters)
+        return even.mean_variance
+
+    def scale(self, sigma: Scalar) -> Scalar:
+        return (self.unit_variance if self._scaled else 1.0) / sigma**2
+
+    def start(self, scales: Mapping[str, float]) -> dict[str, float]:
+        return {"sigma": scales["response"] * np.sqrt(self.scale(1.0) / self.unit_variance)}
+
+    def sum_rows(self) -> Sparse:
+        return self.null_rows[:1]
+
+    def continued(self, values: Array) -> Sparse:
+        """Weights at any values. Beyond the knots, order 1 is level and order 2 straight."""
+        knots = self.knots
+        if knots.period is not None:
+            return knots.projector(values)
+        within = np.clip(values, *knots.knots[[0, -1]])
+        rows = knots.projector(within)
+        if self._order == 1 or np.array_equal(within, values):
+            return rows
+        slopes = sparse.diags_array(1 / knots.steps) @ _temporal.differences(knots)
+        last = np.where(values > within, len(knots.steps) - 1, 0)
+        return sparse.csr_array(rows + sparse.diags_array(values - within) @ slopes.tocsr()[last])
+
+    def innovations(self, values: Array) -> Sparse:
+        """F, such that for sigma = 1 the walk departs from `continued` by F z, with independent
+        standard normal z. Each z is the noise of one stretch beyond an end, and the stretches grow,
+        so the variances are exact and the correlations nearly so."""
+        knots = self.knots
+        sides = [sparse.csr_array((len(values), 0))]
+        ends = (knots.knots[0] - values, values - knots.knots[-1])
+        for beyond, step in zip(ends, knots.steps[[0, -1]], strict=True):
+            if knots.period is not None or not len(rows := np.flatnonzero(beyond > 0)):
+                continue
+            d = beyond[rows, None]
+            count = int(np.log1p(d.max() / step) / np.log(_STRETCHING)) + 2
+            left = np.maximum(d - step * (_STRETCHING ** np.arange(count) - 1), 0)
+            variances = -np.diff(left)
+            if self._order == 2:  # the terms in `step` make it that of further knots
+                variances = -np.diff(left**3 / 3 + left * step**2 / 6)
+                variances = np.hstack([d**2 * step / 2, variances])
+            placed = sparse.eye_array(len(values), format="csc")[:, rows]
+            sides.append(placed @ sparse.csr_array(np.sqrt(variances / self.scale(1.0))))
+        return sparse.hstack(sides, format="csr")
 
     def matrices(self) -> Sequence[Sparse]:
         return [_temporal.energy_matrices(self.knots, self._order)[2 * self._order]]
@@ -38,11 +102,12 @@ class Walk(IntrinsicBlock):
 
     @structural
     def null_rows(self) -> Sparse:
-        level = self.node_shares
+        shares = self.node_shares
+        level = shares if self._level is None else self._level
         if self._order == 1 or self.knots.period is not None:
             return sparse.csr_array(level[None])
-        centred = self.knots.knots - level @ self.knots.knots
-        slope = level * centred / np.sqrt(level @ centred**2)
+        centred = self.knots.knots - shares @ self.knots.knots
+        slope = shares * centred / np.sqrt(shares @ centred**2)
         return sparse.csr_array(np.array([level, slope]))
 
     def node_index(self) -> pd.Index:
@@ -127,10 +192,15 @@ class Repeated(Block):
         return [sparse.eye_array(size), sparse.diags_array(inner), beside]
 
     def link_weights(self, params: Params) -> Array:
-        if not self.linked:
+        if not self.is_link("rho"):
             return np.ones(1)
         rho = params["rho"]
         return np.array([1, rho**2, -rho]) / (1 - rho**2)
+
+    def link_logdet(self, params: Params) -> Array:
+        """log det T."""
+        rho = params["rho"] if self.is_link("rho") else 0.0
+        return -(len(self.levels) - 1) * np.log(1 - rho**2)
 
     @structural
     def layout(self) -> Layout:
@@ -199,7 +269,7 @@ class Repeated(Block):
 
     def start(self, scales: Mapping[str, float]) -> dict[str, float]:
         values = self.base.start(scales)
-        if self.linked:
+        if self.is_link("rho"):
             given = self.parameters["rho"].value
             values["rho"] = _START_RHO if given is None else given
         return values
@@ -223,8 +293,26 @@ class Repeated(Block):
         return self.base.step_advice(params, busy)
 
 
+class Walked(Repeated):
+    """A `base` block at the first level, to which each later one adds an independent copy."""
+
+    def __init__(self, base: Block, levels: pd.Index) -> None:
+        if base.null_rows is not None:
+            raise InputError("field cannot be intrinsic in a FieldWalk.")
+        super().__init__(base, levels)
+        self.linked = True
+
+    def is_link(self, name: str) -> bool:
+        return False
+
+    @structural
+    def links(self) -> list[Sparse]:
+        change = sparse.eye_array(len(self.levels)) - sparse.eye_array(len(self.levels), k=-1)
+        return [change.T @ change]
+
+
 class _RepeatedFactor(PrecisionFactor[Repeated]):
-    """Q = T ⊗ Q₀, through the factor of Q₀ alone. log det T = −(levels − 1) log(1 − ρ²)."""
+    """Q = T ⊗ Q₀, through the factor of Q₀ alone."""
 
     def __init__(self, block: Repeated, params: Params) -> None:
         super().__init__(block, params)
@@ -236,8 +324,7 @@ class _RepeatedFactor(PrecisionFactor[Repeated]):
         self.slack = np.tile(self._base.slack, self._count)
 
     def _link_logdet(self, params: Params) -> Array:
-        rho = params["rho"] if self.block.linked else 0.0
-        return -self._base.size * (self._count - 1) * np.log(1 - rho**2)
+        return self._base.size * self.block.link_logdet(params)
 
     def logdet_derivative(self, name: str) -> float:
         if self.block.is_link(name):

@@ -203,10 +203,10 @@ class IntrinsicBlock(MatrixBlock):
     (Sørbye and Rue 2014, "Scaling intrinsic Gaussian Markov random field priors")."""
 
     @structural
-    def _mean_variance(self) -> float:
+    def mean_variance(self) -> float:
         unscaled = FactorisedPrecision(self, {}, self._terms.in_space[:1])
         return float(unscaled.diagonal() @ self.node_shares)
 
     def scale(self, sigma: Scalar) -> Scalar:
         """The matrix's coefficient."""
-        return self._mean_variance / sigma**2
+        return self.mean_variance / sigma**2

@@ -9,21 +9,48 @@ The folders are layers, in the order of the mathematics:
 from femspde.inference._assessment import average_scores, by_horizon, compare, score
 from femspde.inference._families import (
     Bernoulli,
+    Beta,
     Binomial,
+    Censored,
+    Delta,
     Family,
     Gamma,
     Gaussian,
+    LogGaussian,
     NegativeBinomial,
     Poisson,
     StudentT,
     Tweedie,
+    Weibull,
+    ZeroInflated,
 )
 from femspde.inference._fitting import Convergence
-from femspde.inference._latent import AR1, IID, ObservationModel, RandomWalk, Term, require_columns
+from femspde.inference._latent import (
+    AR1,
+    BYM2,
+    IID,
+    Besag,
+    FieldWalk,
+    ObservationModel,
+    RandomWalk,
+    Term,
+    require_columns,
+)
 from femspde.inference._loading import load
 from femspde.inference._model import JointModel, Model
 from femspde.inference._posterior import Posterior, latent_posterior_of
-from femspde.inference._priors import Hyperprior, LogNormal, Normal, PCRange, PCSigma
+from femspde.inference._prediction import rows_for
+from femspde.inference._priors import (
+    GammaPrior,
+    HalfNormal,
+    Hyperprior,
+    LogNormal,
+    Normal,
+    PCCorrelation,
+    PCMixing,
+    PCRange,
+    PCSigma,
+)
 from femspde.inference._recipes import (
     Mapper,
     Raster,
@@ -38,19 +65,30 @@ from femspde.inference._recipes import (
 
 __all__ = [
     "AR1",
+    "BYM2",
     "IID",
     "Bernoulli",
+    "Besag",
+    "Beta",
     "Binomial",
+    "Censored",
     "Convergence",
+    "Delta",
     "Family",
+    "FieldWalk",
     "Gamma",
+    "GammaPrior",
     "Gaussian",
+    "HalfNormal",
     "Hyperprior",
     "JointModel",
+    "LogGaussian",
     "LogNormal",
     "Model",
     "NegativeBinomial",
     "Normal",
+    "PCCorrelation",
+    "PCMixing",
     "PCRange",
     "PCSigma",
     "Poisson",
@@ -59,6 +97,8 @@ __all__ = [
     "StudentT",
     "Term",
     "Tweedie",
+    "Weibull",
+    "ZeroInflated",
     "average_scores",
     "compare",
     "cox_process",

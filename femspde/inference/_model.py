@@ -5,10 +5,20 @@ from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Self
 
+import numpy as np
+import pandas as pd
+
 from femspde import _checks
 from femspde._errors import BackendWarning, InputError, warn
 from femspde._types import Table
-from femspde.inference._families import Family, Gaussian, require_family
+from femspde.inference._families import (
+    Censored,
+    Delta,
+    Family,
+    Gaussian,
+    Transformed,
+    require_family,
+)
 from femspde.inference._fitting import FitOptions, Objective, ParameterPosterior, free_names, infer
 from femspde.inference._laplace import (
     Assemblies,
@@ -22,6 +32,7 @@ from femspde.inference._latent import (
     ColumnNames,
     LatentModel,
     ObservationModel,
+    Reading,
     Support,
     Terms,
     as_table,
@@ -29,7 +40,11 @@ from femspde.inference._latent import (
     column_names,
     effect_of,
     in_order,
+    likeliest_power,
+    presence_terms,
     spatial_meshes,
+    two_parts,
+    with_inherited,
 )
 from femspde.inference._posterior import Posterior
 from femspde.inference._prediction import LatentPosterior
@@ -57,6 +72,11 @@ class Model:
         priors: {parameter or coefficient: a `Hyperprior`, or a frozen distribution of
             `scipy.stats`}. A coefficient's must be normal; it is otherwise flat.
         offset: A column added to η.
+        weights: A column that multiplies each row's log density: 2 counts a row twice, and 0 leaves
+            it out of the fit. For readings of known precision, use `Gaussian(sd=)`.
+        transform: "log", "sqrt", a Box–Cox power, or "boxcox" for the likeliest from 0 to 2. The
+            Gaussian family is then that of the transformed response, on whose scale η is.
+            Responses, observations, scores and the likelihood are on the response's own scale.
         region: A column of polygons that observations average over. A row with none is a point.
         span: Two columns, with the start and end of the time that observations average over.
         total: Observations are integrals over the region and span, not averages.
@@ -88,6 +108,8 @@ class Model:
         family: Family | None = None,
         priors: Priors | None = None,
         offset: str | None = None,
+        weights: str | None = None,
+        transform: str | float | None = None,
         region: str | None = None,
         span: ColumnNames = None,
         total: bool = False,
@@ -98,29 +120,35 @@ class Model:
         given_priors = checked_priors(priors)
         family = Gaussian() if family is None else require_family(family)
         _checks.one_of("missing", missing, ("error", "drop"))
-        if offset is not None and not isinstance(offset, str):
-            raise InputError("offset must name a column of the data, not hold values.")
+        for name, column in (("offset", offset), ("weights", weights)):
+            if column is not None and not isinstance(column, str):
+                raise InputError(f"{name} must name a column of the data, not hold values.")
         table = as_table("data", data)
-        support = Support(
-            in_order(column_names("coords", coords), spatial_meshes(terms)),
-            time,
-            region,
-            column_names("span", span),
-            total,
-        )
-        read = [*re.findall(r"\w+", str(formula)), time, offset, *family.columns.values()]
-        read += [column for term in terms.values() for column in effect_of(term).columns]
-        table, names, crs = _placing.adopt(
-            table, support.coords, spatial_meshes(terms), region, read
-        )
+        read = [*re.findall(r"\w+", str(formula)), time, offset, weights, *family.columns.values()]
+        every = terms
+        if isinstance(family, Delta):
+            every = terms | presence_terms(family, terms)
+            given_priors = with_inherited(given_priors, family, terms)
+            read += re.findall(r"\w+", family.formula or "")
+        read += [column for term in every.values() for column in effect_of(term).columns]
+        meshes = spatial_meshes(every)
+        names = in_order(column_names("coords", coords), meshes)
+        support = Support(names, time, region, column_names("span", span), total)
+        table, names, crs = _placing.adopt(table, names, meshes, region, read)
         support = replace(support, coords=names)
-        response = ObservationModel(
-            formula, table, support, terms, family, offset, given_priors, missing, crs
+        reading = Reading(
+            formula, support, terms, family, offset, weights, given_priors, missing, crs
         )
-        if not terms and not response.formula.names:
+        if transform is not None:
+            power = _likeliest(reading, table) if transform == "boxcox" else transform
+            reading = replace(reading, family=_transformed(family, power))
+        if isinstance(family, Delta):
+            responses = two_parts(reading, table)
+        else:
+            responses = {"": ObservationModel(reading, table)}
+        if any(not r.terms and not r.formula.names for r in responses.values()):
             raise InputError("The model is empty: give it fields, or covariates in the formula.")
-        latent = LatentModel({"": response}, given_priors, checked_solver(solver))
-        self._assemblies = Assemblies(latent)
+        self._assemblies = Assemblies(LatentModel(responses, given_priors, checked_solver(solver)))
 
     @property
     def _latent(self) -> LatentModel:
@@ -268,10 +296,32 @@ class Model:
             warn(f"An exact fit of this model may take {work}. {remedy}", BackendWarning)
 
     def __repr__(self) -> str:
-        responses = self._latent.responses.values()
+        responses = self._latent.observed.values()
         parts = [f"{r.formula.text!r} ({len(r.y):,} observations)" for r in responses]
         fields = ", ".join(self._latent.blocks) or "none"
         return f"<{type(self).__name__}: {', '.join(parts)}; fields {fields}>"
+
+
+def _transformed(family: Family, transform: str | float) -> Family:
+    if isinstance(family, Censored):
+        limits = {role: family.columns.get(role) for role in ("lower", "upper")}
+        return Censored(_transformed(family.family, transform), **limits)
+    if type(family) is not Gaussian:
+        raise InputError(f"transform is for Gaussian(), censored or not, and not for {family!r}.")
+    return Transformed(family, transform)
+
+
+def _likeliest(reading: Reading, table: pd.DataFrame) -> float:
+    if isinstance(reading.family, Censored):
+        raise InputError("With censored values, give transform as 'log', 'sqrt' or a power.")
+    response = ObservationModel(replace(reading, family=_transformed(reading.family, 1.0)), table)
+    if np.unique(response.y[response.y > 0]).size < 2:
+        raise InputError("transform='boxcox' needs positive values that vary.")
+    places = table.loc[response.provenance.used].reindex(columns=list(reading.support.coords))
+    points = _checks.floats("coords", places)
+    located = points.size and np.isfinite(points).all()
+    covariates = response.formula.covariates_at(response.data)
+    return likeliest_power(response.y, covariates, points if located else None)
 
 
 class JointModel(Model):

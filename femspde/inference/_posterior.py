@@ -1,5 +1,6 @@
 """A model given its data."""
 
+from collections.abc import Callable, Iterable
 from functools import cached_property
 from typing import Generic, TypeVar
 
@@ -7,20 +8,20 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from femspde import _checks
-from femspde._types import Array, FilePath, Seed, Table, Times
+from femspde._types import Array, FilePath, Seed
 from femspde.fields import Field
-from femspde.inference import _assessment, _prediction
+from femspde.inference import _prediction
 from femspde.inference._fitting import Convergence
-from femspde.inference._latent import ColumnNames, as_table, require_columns
-from femspde.inference._prediction import LatentPosterior, NewRows, PredictionRows
+from femspde.inference._latent import ColumnNames
+from femspde.inference._posterior_checks import Checks
+from femspde.inference._prediction import LatentPosterior, NewRows, rows_for
 from femspde.inference._saving import write_fit
 from femspde.inference._summary import Summary, summarise
-from femspde.inference._tasks import Executor
 
 M = TypeVar("M", covariant=True)
 
 
-class Posterior(Generic[M]):
+class Posterior(Checks, Generic[M]):
     """What `Model.fit`, `Model.condition` and `load` return. Intervals are central."""
 
     def __init__(self, model: M, components: LatentPosterior) -> None:
@@ -78,14 +79,17 @@ class Posterior(Generic[M]):
         return self._parameters.table(_checks.probability("level", level))
 
     def marginal(self, name: str) -> pd.DataFrame:
-        """A parameter's posterior density, after `fit(integrate=True)`.
+        """The posterior density of a coefficient or, after `fit(integrate=True)`, of a parameter.
 
         Args:
-            name: An estimated parameter.
+            name: A coefficient, or an estimated parameter.
 
         Returns:
             A table of value and density.
         """
+        coefficients = self._latent.coefficient_names
+        if _checks.one_of("name", name, [*self._parameters.values, *coefficients]) in coefficients:
+            return self._latent.coefficient_density(name)
         return self._parameters.marginal(name)
 
     def summary(self) -> str:
@@ -102,9 +106,10 @@ class Posterior(Generic[M]):
 
     def predict(
         self,
-        new: NewRows,
+        new: NewRows | None = None,
         *,
         kind: str = "latent",
+        terms: str | Iterable[str] | None = None,
         level: float = 0.95,
         outside: str = "error",
         response: str | None = None,
@@ -116,20 +121,25 @@ class Posterior(Generic[M]):
         """Predict rows. Times beyond the knots are forecast, and a new group is a new draw.
 
         Args:
-            new: A table with the model's columns, or an array of coordinates.
+            new: A table with the model's columns, or an array of coordinates. By default the
+                observed rows.
             kind: "latent" is the linear predictor, with the uncertainty of the coefficients;
-                "response" is its inverse link; "observation" adds the observation noise.
+                "response" is the expected value given that, for one unit of exposure or one trial;
+                "observation" adds the observation noise.
+            terms: Only these parts of the linear predictor: fields, terms of the formula, or
+                columns that it reads. `new` then needs only their columns.
             level: The probability of the intervals.
             outside: "nan" gives NaN, not an error, to rows off the mesh, beyond a spline, at an
                 unseen level of a factor, or with missing values.
-            response: In a `JointModel`, the one to predict.
+            response: In a `JointModel`, the one to predict; with `Delta`, "presence" or "positive".
             region: A column of polygons to average over (block kriging).
             span: Two columns, with the start and end of a time span to average over.
             total: Integrate over the region and span, in place of averaging.
             rng: Only the intervals of non-Gaussian observations are simulated.
 
         Returns:
-            mean, sd, lower and upper for each row of `new`, on its index.
+            mean, sd, lower and upper for each row of `new`, on its index. A model with a
+            `transform` adds the median, on the response's scale.
 
         Examples:
             >>> import femspde as fs
@@ -139,11 +149,12 @@ class Posterior(Generic[M]):
             0   3.0  0.58   1.87   4.13
         """
         level = _checks.probability("level", level)
-        rows = PredictionRows(
+        rows = rows_for(
             self._latent,
             new,
             response,
             kind=kind,
+            terms=terms,
             outside=outside,
             region=region,
             span=span,
@@ -153,7 +164,7 @@ class Posterior(Generic[M]):
 
     def sample(
         self,
-        new: NewRows,
+        new: NewRows | None = None,
         size: int = 1,
         *,
         rng: Seed = None,
@@ -173,10 +184,84 @@ class Posterior(Generic[M]):
         Returns:
             (size, len(new)).
         """
-        rows = PredictionRows(
+        rows = rows_for(
             self._latent, new, response, kind=kind, region=region, span=span, total=total
         )
         return rows.sample(_checks.count("size", size), _checks.generator(rng))
+
+    def total(
+        self,
+        new: NewRows,
+        *,
+        weights: str | float = 1.0,
+        by: str | Iterable[str] | None = None,
+        average: bool = False,
+        centre: str | None = None,
+        region: str | None = None,
+        kind: str = "response",
+        level: float = 0.95,
+        response: str | None = None,
+        size: int = 2000,
+        rng: Seed = 0,
+    ) -> pd.DataFrame:
+        """Add up the response over rows or polygons: an abundance index, or the expected number of
+        events. `new`, `kind`, `level` and `response` are as for `predict`.
+
+        The mean is that of the posterior, free of the bias of plugging in the mode. Sums of
+        Gaussian values are exact; other sds and intervals come from joint draws.
+
+        Args:
+            weights: A column that multiplies each row, such as a cell's area; or one number.
+            by: One column or several, for a total of each group. By default there is one total, or
+                with `region` one for each row.
+            average: Divide by the sum of the weights.
+            centre: A column whose mean to give instead, weighted by each row's share of the total.
+                For a coordinate, that is the centre of gravity.
+            region: A column of polygons to integrate over, each with its row's covariates.
+            size: The number of draws.
+            rng: A seed or a Generator.
+
+        Returns:
+            mean, sd, lower and upper for each group.
+
+        Examples:
+            >>> import femspde as fs
+            >>> counts = {"n": [380, 420, 400, 400]}
+            >>> posterior = fs.Model("n ~ 1", counts, family=fs.Poisson()).fit()
+            >>> cells = {"bay": ["east", "east", "west"], "area": [1, 2, 4]}
+            >>> posterior.total(cells, weights="area", by="bay")["mean"].round().tolist()
+            [1200.0, 1600.0]
+        """
+        request = _prediction.Summing(weights, by, average, centre, region)
+        level = _checks.probability("level", level)
+        draws = _checks.count("size", size, least=2), _checks.generator(rng)
+        return _prediction.total(self._latent, new, response, kind, request, level, *draws)
+
+    def derive(
+        self,
+        new: NewRows,
+        function: Callable[[pd.Series], object],
+        *,
+        kind: str = "response",
+        level: float = 0.95,
+        response: str | None = None,
+        size: int = 1000,
+        rng: Seed = 0,
+    ) -> pd.DataFrame:
+        """The posterior of any function of all the rows at once, such as the area above a limit.
+        `new`, `kind`, `level`, `response`, `size` and `rng` are as for `total`.
+
+        Args:
+            function: Takes one joint draw, as a Series on the index of `new`, and gives a number,
+                an array, a dict or a Series.
+
+        Returns:
+            mean, sd, lower and upper for each value that it gives.
+        """
+        rows = rows_for(self._latent.corrected(), new, response, kind=kind)
+        level = _checks.probability("level", level)
+        draws = _checks.count("size", size, least=2), _checks.generator(rng)
+        return _prediction.derive(rows, function, level, *draws)
 
     def field(self, name: str | None = None, *, level: float = 0.95) -> pd.DataFrame:
         """One field by itself.
@@ -199,19 +284,23 @@ class Posterior(Generic[M]):
         *,
         kind: str = "latent",
         response: str | None = None,
+        rng: Seed = 0,
     ) -> pd.Series:
         """The probability that each row exceeds a threshold. `new` and `response` are as for
         `predict`.
 
         Args:
             threshold: One number, or one for each row.
-            kind: Whether it is on the "latent" scale or on that of the "response".
+            kind: Whether it is for the "latent" value, the "response" or an "observation".
+            rng: Only non-Gaussian observations are simulated.
 
         Returns:
             A probability for each row of `new`, on its index.
         """
-        rows, limits = _prediction.thresholds(self._latent, new, threshold, kind, response)
-        return pd.Series(rows.predictive().latent.survival(limits), rows.index, name="exceedance")
+        rows = rows_for(self._latent, new, response, kind=kind)
+        limits = _checks.vector("threshold", threshold, len(rows.index))
+        chances = rows.survival(limits, _checks.generator(rng))
+        return pd.Series(chances, rows.index, name="exceedance")
 
     def excursion(
         self,
@@ -239,136 +328,11 @@ class Posterior(Generic[M]):
             and whether it is `inside` the set.
         """
         probability = _checks.probability("probability", probability)
-        rows, limits = _prediction.thresholds(self._latent, new, threshold, kind, response)
+        rows = rows_for(self._latent, new, response, kind=kind)
+        limits = _checks.vector("threshold", threshold, len(rows.index))
         size = _checks.count("size", size)
         table = _prediction.excursion(rows, limits, below, size, _checks.generator(rng))
         return table.assign(inside=table["joint"] >= probability)
-
-    def score(
-        self, new: Table, *, level: float = 0.95, response: str | None = None, rng: Seed = 0
-    ) -> pd.DataFrame:
-        """Score new observations. `level`, `response` and `rng` are as for `predict`.
-
-        Args:
-            new: A table with the model's columns, the response's among them.
-
-        Returns:
-            The columns of `femspde.score`, for the rows whose response is not missing.
-        """
-        _assessment.require_observations(self._latent)
-        level = _checks.probability("level", level)
-        observed = self._latent.response(response)
-        table = as_table("new", new)
-        require_columns("new", table, observed.formula.responses)
-        table = table[observed.observed(table)]
-        rows = PredictionRows(self._latent, table, response, kind="observation")
-        y, _ = observed.observations(rows.data)
-        facts = rows.predictive().observation(level, _checks.generator(rng), y)
-        return _assessment.score_table(y, facts, level, rows.index)
-
-    def loo(
-        self,
-        *,
-        by: str | ArrayLike | None = None,
-        full: bool = False,
-        level: float = 0.95,
-        rng: Seed = 0,
-    ) -> pd.DataFrame:
-        """Predict each observation from all the others, with no further factorisation. For Gaussian
-        noise at given parameters it is exact. `level` and `rng` are as for `predict`.
-
-        Args:
-            by: Leave out whole groups: "station", a column that the model reads, or one label for
-                each row of the data. Only a group of over 2,000 rows, or one without which a
-                coefficient may have no estimate, gets a factorisation of its own.
-            full: Give all the columns of `femspde.score`.
-
-        Returns:
-            mean, sd, log_score, crps and pit for each observation. They are NaN, with a warning,
-            in a row without which a coefficient has no estimate.
-        """
-        level = _checks.probability("level", level)
-        generator = _checks.generator(rng)
-        if by is None:
-            table = _assessment.leave_one_out(self._latent, level, generator)
-        else:
-            labels = _assessment.group_labels(self._latent.model, by)
-            table = _assessment.leave_groups_out(self._latent, labels, level, generator)
-        return table if full else table[["mean", "sd", "log_score", "crps", "pit"]]
-
-    def cross_validate(
-        self,
-        scheme: str | ArrayLike = "random",
-        *,
-        folds: int = 5,
-        block_size: float | None = None,
-        horizon: int = 1,
-        refit: bool = True,
-        level: float = 0.95,
-        rng: Seed = 0,
-        executor: Executor | None = None,
-    ) -> pd.DataFrame:
-        """Score rows that are held out, fold by fold.
-
-        Args:
-            scheme: "random"; "blocks", which deals squares into the folds; "future", which
-                forecasts each of the last times; or one label for each row of the data.
-            folds: Their number.
-            block_size: The squares' side; by default about six make a fold.
-            horizon: How many times ahead "future" forecasts.
-            refit: Estimate the parameters again in each fold, as this fit did.
-            level: The probability of the intervals.
-            rng: A seed or a Generator.
-            executor: A Dask client or a `concurrent.futures` executor to run the folds on.
-
-        Returns:
-            The columns of `femspde.score`, with each row's `fold`. A row is NaN, with a warning,
-            if a coefficient that it needs has no estimate without its fold.
-        """
-        generator = _checks.generator(rng)
-        level = _checks.probability("level", level)
-        made = _assessment.make_folds(
-            self._latent.model, scheme, folds, block_size, horizon, generator
-        )
-        return _assessment.cross_validate(self._latent, made, refit, level, generator, executor)
-
-    def forecast_scores(
-        self,
-        horizon: int = 7,
-        *,
-        origins: int | Times = 12,
-        window: int | None = None,
-        full: bool = False,
-        level: float = 0.95,
-        rng: Seed = 0,
-        executor: Executor | None = None,
-    ) -> pd.DataFrame:
-        """Score forecasts of the data from their own past, at this fit's parameters. `level`, `rng`
-        and `executor` are as for `cross_validate`.
-
-        Args:
-            horizon: How many of the data's usual steps ahead to forecast.
-            origins: A list of the last times that forecasts know, or how many to spread evenly:
-                from half of the times, or from the first full window, to the end.
-            window: How many steps up to its origin a forecast knows; by default all.
-            full: Give each row's scores, with its `horizon` and its origin as `fold`.
-
-        Returns:
-            For each horizon, the `femspde.average_scores` and the number of rows.
-        """
-        level = _checks.probability("level", level)
-        folds = _assessment.forecast_folds(self._latent.model, horizon, origins, window)
-        generator = _checks.generator(rng)
-        table = _assessment.cross_validate(self._latent, folds, False, level, generator, executor)
-        return table if full else _assessment.by_horizon(table)
-
-    def criteria(self) -> pd.Series:
-        """The information criteria.
-
-        Returns:
-            aic, dic and waic, with the effective numbers of parameters of the last two.
-        """
-        return _assessment.information_criteria(self._latent)
 
     def save(self, path: FilePath) -> None:
         """Write the fit, with its data and meshes, for `femspde.load`.

@@ -3,8 +3,11 @@
 import html
 from collections.abc import Mapping, Sequence
 
+import numpy as np
 import pandas as pd
 
+from femspde.fields import Areal, is_built_in
+from femspde.inference._families import Censored, Delta, Family, Transformed, ZeroInflated
 from femspde.inference._fitting import VAGUE_SD, ParameterPosterior
 from femspde.inference._latent import ObservationModel, Term
 from femspde.inference._prediction import LatentPosterior
@@ -40,7 +43,23 @@ def _response_line(response: ObservationModel) -> str:
         counts.append(f"{unobserved:,} unobserved (missing response)")
     if dropped := response.provenance.dropped:
         counts.append(f"{dropped:,} dropped (other values missing)")
-    return f"{response.formula.text}   [{type(response.family).__name__}; {', '.join(counts)}]"
+    if (limits := response.likelihood.limits(response.y, response.columns)) is not None:
+        counts.append(f"{np.any(limits == response.y, axis=0).sum():,} censored")
+    if response.reading.weights is not None:
+        counts.append(f"weighted by {response.reading.weights}")
+    return f"{response.formula.text}   [{_family_name(response.family)}; {', '.join(counts)}]"
+
+
+def _family_name(family: Family) -> str:
+    name = type(family).__name__
+    if type(family) is Transformed:
+        scale = family.transform
+        return f"Gaussian after {scale if isinstance(scale, str) else f'Box–Cox {scale:g}'}"
+    if isinstance(family, Censored | ZeroInflated | Delta):
+        inner = family.positive if isinstance(family, Delta) else family.family
+        return f"{name} {_family_name(inner)}"
+    link = getattr(family, "link", "logit") if is_built_in(family) else "logit"
+    return name if link == "logit" else f"{name}, {link} link"
 
 
 def _field_line(name: str, term: Term, parameters: ParameterPosterior) -> str:
@@ -52,6 +71,8 @@ def _field_line(name: str, term: Term, parameters: ParameterPosterior) -> str:
         for local, full in model.names[name].items()
         if full not in parameters.shown
     ]
+    if isinstance(block := model.blocks[name], Areal) and block.islands.any():
+        held.append(f"{block.islands.sum():,} of them island(s)")
     return ", ".join([f"{name}: {kind} on {shape} nodes", *held])
 
 

@@ -15,6 +15,10 @@ _SPHERE_PIECES = (40, 600)  # least and most pieces along the longer side of a p
 _SLIVER = 1e-14  # share of a polygon's area below which a piece is only rounding
 _UNCOVERED = 1e-6  # share of a polygon's area that may lie off the mesh
 
+# A triangle's quarters, and their quarters, by the barycentric coordinates of their corners.
+_QUARTERS = np.array([*(np.eye(3) + corner for corner in np.eye(3)), 1 - np.eye(3)]) / 2
+_SIXTEENTHS = (_QUARTERS[:, None] @ _QUARTERS).reshape(-1, 3, 3)
+
 
 def _pieces(mesh: Mesh, polygons: Sequence[Shape]) -> tuple[Array, Array, Array]:
     """Small parts of the polygons, on which the basis is linear: owner, centroid and area."""
@@ -80,6 +84,25 @@ def quadrature(mesh: Mesh, window: Shape) -> tuple[Array, Array]:
     points = np.concatenate([mesh.vertices[on_nodes > 0], centroids])
     weights = np.concatenate([on_nodes[on_nodes > 0] / 4, measures * 3 / 4])
     return points if mesh.radius is None else _lonlat.to_lonlat(points), weights
+
+
+def inner_quadrature(mesh: Mesh, polygon: Shape, name: str) -> tuple[Array, Array]:
+    """Points within a polygon and their areas, fine enough for a curved function of a field."""
+    import shapely
+
+    try:
+        _, centres, areas = _pieces(mesh, [polygon])
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from error
+    if mesh.radius is not None:
+        return centres, areas
+    triangles = shapely.polygons(mesh.vertices[mesh.cells])
+    corners = mesh.vertices[mesh.cells[shapely.STRtree(triangles).query(polygon, "intersects")]]
+    small = shapely.polygons(np.einsum("psk,cka->cpsa", _SIXTEENTHS, corners).reshape(-1, 3, 2))
+    centres, areas = _clip(small, np.full(len(small), polygon))
+    counted = areas > _SLIVER * polygon.area
+    counted[counted] = mesh.contains(centres[counted])
+    return centres[counted], areas[counted]
 
 
 def _whole_cells(mesh: Mesh, window: Shape) -> Array:

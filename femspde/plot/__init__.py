@@ -1,6 +1,7 @@
 """Pictures. They need matplotlib, the extra `plot`, and each returns its figure or animation."""
 
 from femspde.plot._diagnostics import checks, variogram
+from femspde.plot._effects import effects
 from femspde.plot._maps import animation, field, maps, mesh, panels
 
-__all__ = ["animation", "checks", "field", "maps", "mesh", "panels", "variogram"]
+__all__ = ["animation", "checks", "effects", "field", "maps", "mesh", "panels", "variogram"]

@@ -63,7 +63,10 @@ def variogram(
     rows = np.sort(generator.permutation(rows)[:_MOST_POINTS])
     design = laplace.design[rows]
     fixed = predictor.coefficient_parts[prefix]
-    residuals = response.y[rows] - predictor.offset[rows] - design[:, fixed] @ laplace.mode[fixed]
+    transformed = response.likelihood.transformed
+    y = response.y if transformed is None else transformed.scale.forward(response.y)
+    level = predictor.offset[rows] + design[:, fixed] @ laplace.mode[fixed]
+    residuals = y[rows] - level
     signal = sum(
         design[:, part] @ laplace.density.constrained_factors[name].sample(_DRAWS, generator).T
         for name, part in predictor.parts.items()
@@ -71,7 +74,10 @@ def variogram(
     params = response.family_params(prefix, laplace.params) | {
         role: v[rows] for role, v in response.columns.items()
     }
-    simulated = response.family.sample(np.asarray(signal).T, params, generator)
+    simulated = response.family.sample(np.asarray(signal).T + level, params, generator)
+    if (limits := response.likelihood.limits(response.y, response.columns)) is not None:
+        simulated = np.clip(simulated, *limits[:, rows])
+    simulated = (simulated if transformed is None else transformed.scale.forward(simulated)) - level
     # Estimating the fixed effects takes some variance out of the data, so out of these too.
     covariates = sparse.csr_array(design[:, fixed]).toarray()
     residuals, *draws = (

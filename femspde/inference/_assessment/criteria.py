@@ -9,7 +9,7 @@ import pandas as pd
 
 from femspde._types import Array, Params
 from femspde.inference._assessment.loo import require_exact_variances
-from femspde.inference._assessment.observed import by_response, require_observations
+from femspde.inference._assessment.observed import by_part, require_observations
 from femspde.inference._laplace import Laplace
 from femspde.inference._latent import ObservationModel
 from femspde.inference._prediction import LatentPosterior, Predictive
@@ -19,7 +19,7 @@ def _log_density_sums(
     response: ObservationModel, predictive: Predictive, estimates: Params
 ) -> Array:
     """Summed over a response's rows: ℓ at the posterior mean, E ℓ, Var ℓ and log E exp ℓ."""
-    y = response.y
+    y = response.fitted_y
     likelihood = response.likelihood
     mean = predictive.latent.mean
     constants: dict[tuple[float, ...], Array] = {}
@@ -35,7 +35,8 @@ def _log_density_sums(
     expected = predictive.expect(log_density)
     variance = predictive.expect(lambda eta, params: (log_density(eta, params) - expected) ** 2)
     weighted = predictive.log_densities(y) + np.log(predictive.latent.weights)
-    return np.sum([at_mean, expected, variance, np.logaddexp.reduce(weighted, axis=0)], axis=1)
+    terms = np.array([at_mean, expected, variance, np.logaddexp.reduce(weighted, axis=0)])
+    return terms.sum(axis=1) if response.weights is None else terms @ response.weights
 
 
 def information_criteria(posterior: LatentPosterior) -> pd.Series:
@@ -48,7 +49,7 @@ def information_criteria(posterior: LatentPosterior) -> pd.Series:
     estimates = posterior.parameters.values
     sums = [
         _log_density_sums(response, predictive, response.family_params(prefix, estimates))
-        for prefix, response, predictive in by_response(posterior, moments)
+        for prefix, response, predictive in by_part(posterior, moments)
     ]
     at_mean, expected, variance, pointwise = np.sum(sums, axis=0)
 

@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 
 from femspde._errors import InputError
-from femspde._types import Array
 from femspde.inference._assessment.determined import (
     Determined,
     FlatDesign,
@@ -19,7 +18,7 @@ from femspde.inference._assessment.scores import score, score_table
 from femspde.inference._fitting import FitOptions, infer
 from femspde.inference._laplace import Assemblies
 from femspde.inference._latent import LatentModel
-from femspde.inference._prediction import LatentPosterior, PredictionRows
+from femspde.inference._prediction import LatentPosterior, rows_for
 from femspde.inference._tasks import Executor, iterate_tasks, progress_bar
 
 
@@ -50,7 +49,7 @@ def score_folds(
         results = list(iterate_tasks(_score_fold, job, tasks, executor, bar))
     return {
         prefix: pd.concat([result[prefix] for result in results]).sort_index(kind="stable")
-        for prefix in posterior.model.responses
+        for prefix in posterior.model.observed
     }
 
 
@@ -78,48 +77,45 @@ def cross_validate(
     return scores
 
 
-def _by_response(model: LatentModel, mask: Array) -> dict[str, Array]:
-    ends = np.cumsum([len(response.y) for response in model.responses.values()])
-    return dict(zip(model.responses, np.split(mask, ends[:-1]), strict=True))
-
-
 def _score_fold(job: _Job, task: tuple[Fold, int]) -> dict[str, pd.DataFrame]:
     """Each response's scores, by the rows' positions."""
     fold, seed = task
-    train = _by_response(job.model, fold.train)
+    train = job.model.by_response(fold.train)
     if not all(rows.any() for rows in train.values()):
         raise InputError(
             f"Fold {fold.label!r} holds every row of a response, which leaves none to fit."
         )
-    test = _by_response(job.model, fold.test)
+    test = job.model.by_response(fold.test)
     responses = job.model.responses
     # Rows that a term cannot do without stay among the data, and so are not scored.
     stay = {prefix: starved(job.model, prefix, train[prefix]) for prefix in responses}
     known = {p: FlatDesign(r).given(train[p] | stay[p]) for p, r in responses.items()}
     scored = {p: test[p] & found.predictable & ~stay[p] for p, found in known.items()}
+    if job.model.is_delta:
+        scored = {"": np.all(list(scored.values()), axis=0)}
     posterior = _refit(job, known) if any(rows.any() for rows in scored.values()) else None
     tables = {}
-    for prefix, response in responses.items():
+    for prefix, response in job.model.observed.items():
         rows = scored[prefix]
         y = response.y[rows]
         if posterior is None or not rows.any():
             table = score([0.0], 0.0, 1.0).iloc[:0]
         else:
             name = prefix.removesuffix(".") or None
-            data = response.data[rows]
-            new = PredictionRows(posterior, data, name, kind="observation", held_out=True)
-            facts = new.predictive().observation(job.level, np.random.default_rng(seed), y)
+            data = job.model.table(prefix)[rows]
+            new = rows_for(posterior, data, name, kind="observation", held_out=True)
+            _, facts = new.scored(job.level, np.random.default_rng(seed))
             table = score_table(y, facts, job.level, pd.Index(np.flatnonzero(rows)))
         table = table.reindex(np.flatnonzero(test[prefix]))
         tables[prefix] = table.assign(observed=response.y[test[prefix]], fold=fold.label)
         if fold.horizons is not None:
-            tables[prefix]["horizon"] = _by_response(job.model, fold.horizons)[prefix][test[prefix]]
+            tables[prefix]["horizon"] = job.model.by_response(fold.horizons)[prefix][test[prefix]]
     return tables
 
 
 def _refit(job: _Job, known: dict[str, Determined]) -> LatentPosterior | None:
     """None if separation leaves a response with no rows."""
-    if not all(found.train.any() for found in known.values()):
+    if not all((known[p].train & r.informative).any() for p, r in job.model.responses.items()):
         return None
     train = {prefix: found.train for prefix, found in known.items()}
     pinned = {prefix: found.pinned for prefix, found in known.items()}

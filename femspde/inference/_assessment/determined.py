@@ -14,7 +14,7 @@ import pandas as pd
 from femspde import _checks
 from femspde._errors import InputWarning, warn
 from femspde._types import Array
-from femspde.fields import Repeated
+from femspde.fields import Areal, Repeated
 from femspde.inference._latent import LatentModel, ObservationModel, separated_rows
 from femspde.inference._priors import Normal
 
@@ -42,15 +42,19 @@ class FlatDesign:
         coefficients = response.coefficients
         covariates = response.formula.covariates_at(response.data)[:, coefficients.flat]
         self._names = np.array(coefficients.names)[coefficients.flat]
-        self._basis, self._triangle = np.linalg.qr(covariates)
-        self._unbounded = response.likelihood.unbounded(response.y, response.columns)
+        self._informative = response.informative
+        self._triangle = np.asarray(np.linalg.qr(covariates[self._informative], "r"))
+        self._basis = np.linalg.solve(self._triangle.T, covariates.T).T
+        self._leverages = np.sum(self._basis**2, axis=1) * self._informative
+        self._unbounded = response.likelihood.unbounded(response.fitted_y, response.columns)
         self._spread = response.spread or 1.0
 
     def given(self, train: Array) -> Determined:
         from scipy.linalg import qr
 
         count = len(self._names)
-        train = train.copy()
+        idle = train & ~self._informative
+        train = train & self._informative
         while True:
             triangle = np.linalg.qr(np.vstack([self._basis[train], np.zeros((count, count))]), "r")
             _, values, directions = np.linalg.svd(triangle)
@@ -64,13 +68,13 @@ class FlatDesign:
         involved = np.linalg.norm(self._basis @ unseen, axis=1)
         predictable = involved <= _INVOLVED * np.linalg.norm(self._basis, axis=1)
         if seen.all():
-            return Determined(train, predictable, {})
+            return Determined(train | idle, predictable, {})
         sizes = np.linalg.norm(self._triangle, axis=0) / np.sqrt(len(train))
         effects = np.linalg.solve(self._triangle, unseen) * sizes[:, None]
         *_, order = qr(effects.T, pivoting=True)
         sds = _PINNED * self._spread / sizes
         pinned = {str(self._names[k]): Normal(0, sds[k]) for k in order[: unseen.shape[1]]}
-        return Determined(train, predictable, pinned)
+        return Determined(train | idle, predictable, pinned)
 
     def predictable_alone(self, slopes: Array) -> Array:
         """Whether each row is, when it alone is left out. `slopes` are the rows' ℓ′ at the mode.
@@ -78,7 +82,7 @@ class FlatDesign:
         There Xᵀℓ′ = 0, so a row without which the others are separated pulls as hard as all of
         them. That leaves at most 2p rows to try.
         """
-        predictable = np.sum(self._basis**2, axis=1) < _ALONE
+        predictable = self._leverages < _ALONE
         if self._unbounded.any() and len(self._names):
             weighted, _ = np.linalg.qr(self._basis * slopes[:, None])
             influential = np.sum(weighted**2, axis=1) > _INFLUENTIAL
@@ -88,7 +92,7 @@ class FlatDesign:
 
     def influential(self, groups: Array, slopes: Array, count: int) -> Array:
         """Whether a coefficient may hang on each of `count` groups, by the same reasoning."""
-        bases = [self._basis]
+        bases = [self._basis * self._informative[:, None]]
         if self._unbounded.any() and len(self._names):
             bases.append(np.linalg.qr(self._basis * slopes[:, None])[0])
         leverages = [np.bincount(groups, np.sum(basis**2, axis=1), count) for basis in bases]
@@ -106,9 +110,11 @@ def starved(model: LatentModel, prefix: str, train: Array, *, less: int = 0) -> 
     for name, effect in response.effects.items():
         block = model.blocks[name]
         if isinstance(block, Repeated) and block.null_rows is not None and effect.groups:
+            if isinstance(block.base, Areal):  # whose sums are constraints, and not flat
+                continue
             needed = block.null_rows.shape[0] / len(block.levels)
             levels = response.data.groupby(effect.groups, observed=True).ngroup().to_numpy()
-            found |= np.bincount(levels, train)[levels] - less < needed
+            found |= np.bincount(levels, train & response.informative)[levels] - less < needed
     return found
 
 

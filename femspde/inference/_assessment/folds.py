@@ -51,12 +51,12 @@ def make_folds(
 
 
 def _used(model: LatentModel) -> Array:
-    return np.concatenate([response.provenance.used for response in model.responses.values()])
+    return np.concatenate([response.provenance.used for response in model.observed.values()])
 
 
 def group_labels(model: LatentModel, by: str | ArrayLike) -> Array:
     """One for each row that the model has, from a column, the stations, or the user's labels."""
-    responses = model.responses.values()
+    responses = model.observed.values()
     if not isinstance(by, str):
         labels = _given_labels("by", by, model)
     elif all(by in response.data for response in responses):
@@ -86,7 +86,7 @@ def _given_labels(name: str, given: ArrayLike, model: LatentModel) -> Array:
     """A Series goes by its index, unless that merely counts its rows."""
     used = _used(model)
     labels = np.asarray(given)
-    index, *others = (response.data.index for response in model.responses.values())
+    index, *others = (response.data.index for response in model.observed.values())
     if isinstance(given, pd.Series) and not others and given.index.is_unique and index.is_unique:
         aligned = given.reindex(index).to_numpy() if index.isin(given.index).all() else None
         if aligned is not None and not isinstance(given.index, pd.RangeIndex):
@@ -114,7 +114,7 @@ def _columns(
 ) -> pd.DataFrame:
     """Some columns of every response, one below the other."""
     tables = []
-    for response in model.responses.values():
+    for response in model.observed.values():
         names = list(names_of(response))
         table = response.data.reindex(columns=names)
         if not names or table.isna().any(axis=None):
@@ -126,7 +126,7 @@ def _columns(
 def _blocks(model: LatentModel, folds: int, block_size: float | None) -> Array:
     """The number of the square (on a sphere, the cube) that each row is in."""
     points = _columns(model, lambda r: r.support.coords, "Spatial blocks need coords in every row.")
-    mesh = next(mesh for response in model.responses.values() for mesh in response.meshes)
+    mesh = next(mesh for response in model.observed.values() for mesh in response.meshes)
     positions = geometry_of(mesh).cartesian(points)
     if block_size is None:
         extents = np.sort(np.ptp(positions, axis=0))[-mesh.dim :]
@@ -159,7 +159,7 @@ def _times(model: LatentModel) -> _Times:
     places = pd.concat(
         [
             r.data.reindex(columns=r.optional or list(r.support.coords))
-            for r in model.responses.values()
+            for r in model.observed.values()
         ]
     )
     site_of = np.zeros(len(days), int)
@@ -194,7 +194,7 @@ def forecast_folds(
         shares = np.linspace(1, 0, _checks.count("origins", origins))
         chosen = usable[np.rint(shares * (len(usable) - 1)).astype(int)]
     else:
-        schema = next(iter(model.responses.values())).schema
+        schema = next(iter(model.observed.values())).schema
         days, dated = as_days("origins", schema.times("origins", pd.Index(np.atleast_1d(origins))))
         chosen = np.searchsorted(times.days - times.gap, days, "right") - 1
         ahead = np.append(np.diff(steps), horizon + 1)[chosen]

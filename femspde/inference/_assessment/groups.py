@@ -10,7 +10,6 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import softmax
 
 from femspde._types import Array
 from femspde.inference._assessment.cross_validation import score_folds
@@ -89,25 +88,24 @@ def _left_out(laplace: Laplace, groups: Sequence[Array], correct_mean: bool) -> 
 def leave_groups_out(
     posterior: LatentPosterior, labels: Array, level: float, rng: np.random.Generator
 ) -> pd.DataFrame:
-    """`labels` has one for each row of all responses."""
+    """`labels` has one for each row of all observed responses."""
     require_observations(posterior)
     require_exact_variances(posterior.central)
-    codes, distinct = pd.factorize(labels)
+    of_rows, distinct = pd.factorize(labels)
+    codes = np.concatenate(list(posterior.model.by_response(of_rows).values()))
     apart = _needs_own_factor(posterior, codes)
     members = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
     groups = [rows for rows, own in zip(members, apart, strict=True) if not own]
     components = posterior.components(latent=False)
     found = [_left_out(laplace, groups, posterior.correct_mean) for laplace in components]
-    folds = [Fold(distinct[k], codes != k, codes == k) for k in np.flatnonzero(apart)]
+    folds = [Fold(distinct[k], of_rows != k, of_rows == k) for k in np.flatnonzero(apart)]
     refactorised = score_folds(posterior, folds, False, level, rng, None) if folds else {}
 
     tables = {}
     for prefix, response, predictive in by_response(posterior, [own[:2] for own in found]):
         rows = posterior.central.predictor.rows[prefix]
-        latent = predictive.latent
-        if len(latent.weights) > 1:  # leaving a group out also changes the parameters' posterior
-            log_densities = np.array([own.log_densities[rows] for own in found])
-            latent.weights = softmax(np.log(latent.weights) - log_densities, axis=0)
+        if len(found) > 1:  # leaving a group out also changes the parameters' posterior
+            predictive.reweigh(-np.array([own.log_densities[rows] for own in found]))
         facts = predictive.observation(level, rng, response.y)
         table = score_table(response.y, facts, level, pd.RangeIndex(len(response.y)))
         if prefix in refactorised:

@@ -9,12 +9,16 @@ the row do.
 
 import numpy as np
 import pandas as pd
-from scipy.special import softmax
 
 from femspde._errors import InputError
 from femspde._types import Array
 from femspde.inference._assessment.determined import FlatDesign, blanked, starved, warn_of_unscored
-from femspde.inference._assessment.observed import by_response, require_observations, stacked
+from femspde.inference._assessment.observed import (
+    by_response,
+    in_all_parts,
+    require_observations,
+    stacked,
+)
 from femspde.inference._assessment.scores import score_table
 from femspde.inference._laplace import Laplace
 from femspde.inference._prediction import LatentPosterior
@@ -72,13 +76,11 @@ def leave_one_out(
     ]
     tables = {}
     for prefix, response, predictive in by_response(posterior, moments):
-        latent = predictive.latent
-        if len(latent.weights) > 1:  # leaving a row out also changes the parameters' posterior
-            log_weights = np.log(latent.weights) - predictive.log_densities(response.y)
-            latent.weights = softmax(log_weights, axis=0)
+        if len(posterior.weights) > 1:  # leaving a row out also changes the parameters' posterior
+            predictive.reweigh(-response.given_weights * predictive.log_densities(response.y))
         facts = predictive.observation(level, rng, response.y)
         table = score_table(response.y, facts, level, response.data.index)
-        tables[prefix] = blanked(table, predictable[posterior.central.predictor.rows[prefix]])
+        tables[prefix] = blanked(table, in_all_parts(posterior, prefix, predictable))
     scores = stacked(tables)
     warn_of_unscored(scores)
     return scores

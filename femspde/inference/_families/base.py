@@ -1,5 +1,6 @@
 """The protocol of observation families."""
 
+import inspect
 from collections.abc import Mapping
 from typing import TypeAlias
 
@@ -9,7 +10,7 @@ import pandas as pd
 from femspde import _checks
 from femspde._errors import InputError
 from femspde._types import Array, Params
-from femspde.fields import Parameter, checked_parameters, start_value
+from femspde.fields import Parameter, checked_parameters, is_built_in, start_value
 
 Columns: TypeAlias = Mapping[str, Array]  # what a family reads beside y, each (n_rows,)
 Faults: TypeAlias = dict[str, Array]
@@ -212,9 +213,20 @@ class Family:
         return self.log_density(y, eta, params)
 
     def __repr__(self) -> str:
-        given = {name: p.value for name, p in self.parameters.items()} | self.columns
-        shown = (f"{name}={value!r}" for name, value in given.items() if value is not None)
+        given = arguments_of(self).items()
+        shown = (f"{name}={value!r}" for name, value in given if value not in (None, "logit"))
         return f"{type(self).__name__}({', '.join(shown)})"
+
+
+def arguments_of(family: Family) -> dict[str, object]:
+    """Those that rebuild one of femspde's families; of any other, its parameters and columns."""
+    given = {name: p.value for name, p in family.parameters.items()} | family.columns
+    if not is_built_in(family):
+        return dict(given)
+    known = vars(family) | given
+    return {
+        name: known[name] for name in inspect.signature(type(family)).parameters if name in known
+    }
 
 
 def require_family(family: object) -> Family:

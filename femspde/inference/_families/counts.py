@@ -1,11 +1,12 @@
 """Families of counts."""
 
 import numpy as np
-from scipy.special import expit, gammaln, log_expit, loggamma, logit
+from scipy.special import gammaln, loggamma
 
 from femspde._types import Array, Params
 from femspde.fields import Parameter
 from femspde.inference._families.base import Columns, Derivatives, Family, Faults
+from femspde.inference._families.links import LINKS, checked_link
 
 LARGEST_RATE = 1e18  # of a Poisson count that NumPy can draw
 _START_SIZE = 3.0
@@ -101,37 +102,43 @@ class NegativeBinomial(_Rate):
 
 
 class Binomial(Family):
-    """Successes in some trials, each with the probability 1 / (1 + exp(−η)).
+    """Successes in some trials, each with a probability that is the inverse link of η.
 
     Args:
         trials: A column, or one number.
+        link: "logit", "probit" or "cloglog".
     """
 
-    def __init__(self, *, trials: str | float = 1) -> None:
+    def __init__(self, *, trials: str | float = 1, link: str = "logit") -> None:
         super().__init__(columns={"trials": trials})
+        self.link = checked_link(link)
 
     def log_kernel(self, y: Array, eta: Array, params: Params) -> Array:
-        return y * log_expit(eta) + (params["trials"] - y) * log_expit(-eta)
+        link = LINKS[self.link]
+        return y * link.log_p(eta) + (params["trials"] - y) * link.log_q(eta)
 
     def log_density(self, y: Array, eta: Array, params: Params) -> Array:
         ways = gammaln(params["trials"] + 1) - gammaln(y + 1) - gammaln(params["trials"] - y + 1)
         return ways + self.log_kernel(y, eta, params)
 
     def derivatives(self, y: Array, eta: Array, params: Params) -> Derivatives:
-        second = -self.variance(eta, params)
-        return y - self.mean(eta, params), second, -second * np.tanh(eta / 2)
+        link = LINKS[self.link]
+        pairs = zip(link.p_slopes(eta), link.q_slopes(eta), strict=True)
+        first, second, third = (y * of_p + (params["trials"] - y) * of_q for of_p, of_q in pairs)
+        return first, second, third
 
     def inverse_link(self, eta: Array) -> Array:
-        return expit(eta)
+        return LINKS[self.link].p(eta)
 
     def mean(self, eta: Array, params: Params) -> Array:
-        return params["trials"] * expit(eta)
+        return params["trials"] * LINKS[self.link].p(eta)
 
     def variance(self, eta: Array, params: Params) -> Array:
-        return params["trials"] * expit(eta) * expit(-eta)
+        link = LINKS[self.link]
+        return params["trials"] * link.p(eta) * link.q(eta)
 
     def sample(self, eta: Array, params: Params, rng: np.random.Generator) -> Array:
-        return rng.binomial(params["trials"].astype(np.int64), expit(eta))
+        return rng.binomial(params["trials"].astype(np.int64), LINKS[self.link].p(eta))
 
     def check_columns(self, columns: Columns) -> Faults:
         trials = columns["trials"]
@@ -142,14 +149,18 @@ class Binomial(Family):
         return _count_faults(y) | {"There are more successes than trials": y > columns["trials"]}
 
     def start_predictor(self, y: Array, columns: Columns) -> Array:
-        return logit((y + 0.5) / (columns["trials"] + 1))
+        return LINKS[self.link].eta((y + 0.5) / (columns["trials"] + 1))
 
     def unbounded(self, y: Array, columns: Columns) -> Array:
         return 1.0 * (y == columns["trials"]) - (y == 0)
 
 
 class Bernoulli(Binomial):
-    """0 or 1, with the probability 1 / (1 + exp(−η)) of a 1."""
+    """0 or 1, where the probability of a 1 is the inverse link of η.
 
-    def __init__(self) -> None:
-        super().__init__()
+    Args:
+        link: "logit", "probit" or "cloglog".
+    """
+
+    def __init__(self, *, link: str = "logit") -> None:
+        super().__init__(link=link)

@@ -12,8 +12,14 @@ from femspde._errors import ConvergenceWarning, InputError, NumericalError, warn
 from femspde._types import Array, Params
 from femspde.fields import from_free, is_built_in, start_value, still_holds
 from femspde.inference._families.base import Columns, Family
+from femspde.inference._families.censored import Censored, Weibull, limits_of
+from femspde.inference._families.shares import Beta
+from femspde.inference._families.transformed import Transformed
+from femspde.inference._families.zeros import ZeroInflated
 
 T = TypeVar("T")
+WEIGHTS = "the rows' weights"  # among the params of a `Weighted` likelihood
+_ONE_UNIT = {"exposure": 1.0, "trials": 1.0, "sd": 0.0}
 _DENSITY = ("log_density", "derivatives")  # what a short cut rests on
 _LINK_PROBES = np.array([-30.0, -0.7, 0.2, 3.0, 30.0])
 _NEAR_Y = 0.1  # of y's size and spread: a density that peaks so near to η = y has y's scale
@@ -34,7 +40,11 @@ class Likelihood:
         analytic: Whether the complex step can be trusted.
         quadratic: Whether the log density is quadratic in η.
         identity_link: Whether the response is η itself.
-        on_response_scale: Whether η has the unit of y, so that y's spread is the scale of η.
+        transformed: The family by which a transform of y is Gaussian, if there is one.
+        on_response_scale: Whether η has the unit of y or of that transform, so that their spread is
+            the scale of η.
+        additive: Whether it has the unit of y itself, so that averages of η are those of y.
+        log_concave: Whether the density is known to be so.
         normal: Whether y is η plus normal noise, whose predictions have a closed form.
     """
 
@@ -43,7 +53,13 @@ class Likelihood:
         self.analytic = is_built_in(family)
         self.quadratic = bool(family.quadratic) and self._holds("quadratic")
         self.identity_link = self._has_identity_link()
-        self.on_response_scale = self._has_response_scale(y, columns)
+        whole = family.family if isinstance(family, Censored) else family
+        self.transformed = whole if isinstance(whole, Transformed) else None
+        self.additive = self.transformed is None and self._has_response_scale(y, columns)
+        self.on_response_scale = self.additive or self.transformed is not None
+        self.log_concave = self.analytic and not (
+            self.on_response_scale or isinstance(family, Beta | ZeroInflated)
+        )
         own_draws = not still_holds(family, "quadratic", ("mean", "sample"))
         self.normal = self.quadratic and self.identity_link and not own_draws
 
@@ -78,6 +94,22 @@ class Likelihood:
 
     def unbounded(self, y: Array, columns: Columns) -> Array:
         return self.family.unbounded(y, columns) if self._holds("unbounded") else np.zeros(len(y))
+
+    def limits(self, y: Array, columns: Columns) -> Array | None:
+        """The lower and upper ones of each row, if the family has censoring."""
+        return limits_of(self.family, y, columns)
+
+    @property
+    def response_has_parameters(self) -> bool:
+        return self.transformed is not None or isinstance(self.family, Weibull | ZeroInflated)
+
+    def response(self, eta: Array, params: Params) -> Array:
+        """E(y | η) for one unit of exposure or one trial, which rises with η."""
+        if self.identity_link:
+            return eta
+        if self.response_has_parameters:
+            return self.family.mean(eta, {**params, **_ONE_UNIT})
+        return self.family.inverse_link(eta)
 
     @property
     def _name(self) -> str:
@@ -153,7 +185,8 @@ class Likelihood:
         self, values: dict[str, float], y: Array, columns: Columns, noise: float
     ) -> dict[str, float]:
         """Move one parameter at a time, for as long as that makes such noise much likelier."""
-        eta = y + noise * ndtri((np.arange(len(y)) + 0.5) / len(y))
+        y_scale = self.start_predictor(y, columns) if self.transformed else y
+        eta = y_scale + noise * ndtri((np.arange(len(y)) + 0.5) / len(y))
 
         def fit(params: dict[str, float]) -> float:
             densities = self.log_density(y, eta, {**params, **columns})
@@ -222,6 +255,22 @@ class Likelihood:
                     ConvergenceWarning,
                 )
                 return
+
+
+class Weighted(Likelihood):
+    """Each row's log density times its weight, which is among the params."""
+
+    def __init__(self, plain: Likelihood) -> None:
+        vars(self).update(vars(plain))
+
+    def log_density(self, y: Array, eta: Array, params: Params) -> Array:
+        return params[WEIGHTS] * super().log_density(y, eta, params)
+
+    def log_kernel(self, y: Array, eta: Array, params: Params) -> Array:
+        return params[WEIGHTS] * super().log_kernel(y, eta, params)
+
+    def derivatives(self, y: Array, eta: Array, params: Params) -> list[Array]:
+        return [params[WEIGHTS] * values for values in super().derivatives(y, eta, params)]
 
 
 def _shown(params: Params) -> str:

@@ -64,14 +64,23 @@ class Tweedie(_Amount):
     Args:
         dispersion: The variance at μ = 1.
         power: Between 1 and 2.
+        exposure: A column, or one number, that multiplies μ.
     """
 
-    def __init__(self, dispersion: float | None = None, *, power: float | None = None) -> None:
-        super().__init__({"dispersion": Parameter(dispersion), "power": Parameter(power, 1.0, 2.0)})
+    def __init__(
+        self,
+        dispersion: float | None = None,
+        *,
+        power: float | None = None,
+        exposure: str | float | None = None,
+    ) -> None:
+        parameters = {"dispersion": Parameter(dispersion), "power": Parameter(power, 1.0, 2.0)}
+        super().__init__(parameters, {} if exposure is None else {"exposure": exposure})
 
     def _terms(self, y: Array, eta: Array, params: Params) -> tuple[Array, Array]:
         power = params["power"]
         dispersion = params["dispersion"]
+        eta = _exposed(eta, params)
         return y * np.exp((1 - power) * eta) / dispersion, np.exp((2 - power) * eta) / dispersion
 
     def log_kernel(self, y: Array, eta: Array, params: Params) -> Array:
@@ -92,12 +101,16 @@ class Tweedie(_Amount):
         )
         return first, second, third
 
+    def mean(self, eta: Array, params: Params) -> Array:
+        return params.get("exposure", 1.0) * self.inverse_link(eta)
+
     def variance(self, eta: Array, params: Params) -> Array:
-        return params["dispersion"] * np.exp(params["power"] * eta)
+        return params["dispersion"] * np.exp(params["power"] * _exposed(eta, params))
 
     def sample(self, eta: Array, params: Params, rng: np.random.Generator) -> Array:
         power = params["power"]
         dispersion = params["dispersion"]
+        eta = _exposed(eta, params)
         rate = np.exp((2 - power) * eta) / (dispersion * (2 - power))
         count = rng.poisson(np.minimum(rate, LARGEST_RATE))
         scale = dispersion * (power - 1) * np.exp((power - 1) * eta)
@@ -106,6 +119,14 @@ class Tweedie(_Amount):
     def check(self, y: Array, columns: Columns) -> Faults:
         return {"The response is negative": y < 0}
 
+    def check_columns(self, columns: Columns) -> Faults:
+        return (
+            {"exposure is not positive": columns["exposure"] <= 0} if "exposure" in columns else {}
+        )
+
+    def start_predictor(self, y: Array, columns: Columns) -> Array:
+        return super().start_predictor(y / columns.get("exposure", 1.0), columns)
+
     def unbounded(self, y: Array, columns: Columns) -> Array:
         return -1.0 * (y == 0)
 
@@ -113,6 +134,10 @@ class Tweedie(_Amount):
         # From P(y = 0) = exp(−2√μ / dispersion) at the power 1.5.
         zeros = (np.sum(y == 0) + 0.5) / (len(y) + 1)
         return {"dispersion": float(np.sqrt(y.mean() or 1.0) / -np.log(zeros)), "power": 1.5}
+
+
+def _exposed(eta: Array, params: Params) -> Array:
+    return eta + np.log(params.get("exposure", 1.0))
 
 
 def _log_series(y: Array, dispersion: Scalar, power: Scalar) -> Array:

@@ -145,7 +145,7 @@ def _white(field: str, name: str, range_: float, sigmas: list[str]) -> Doubt:
 def _held_back(objective: Objective, point: Evaluation, bounds: Bounds) -> list[Doubt]:
     """Parameters that press on a limit of the search, about a start that may be far off."""
     responses = objective.model.responses.items()
-    exact_data = [f"{p}noise.sigma" for p, response in responses if response.likelihood.normal]
+    exact_data = [f"{p}noise.sigma" for p, response in responses if response.likelihood.quadratic]
     falling = point.position <= bounds.lower + AT_BOUND
     rising = point.position >= bounds.upper - AT_BOUND
     if np.any(falling | rising):  # the last point may have no gradient yet

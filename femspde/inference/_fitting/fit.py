@@ -115,7 +115,7 @@ def estimate(
 
 def _require_enough_data(model: LatentModel, count: int) -> None:
     responses = model.responses.values()
-    rows = sum(len(r.y) for r in responses)
+    rows = sum(int(r.informative.sum()) for r in responses)
     flat = sum(int(r.coefficients.flat.sum()) for r in responses)
     if rows <= flat + count:
         raise InputError(

@@ -21,13 +21,14 @@ from femspde.fields import (
     to_free,
 )
 from femspde.inference._laplace import Assemblies, Gradient, Laplace, gradient_covariance, guarded
-from femspde.inference._priors import Normal, SciPyPrior
+from femspde.inference._priors import Normal, PCCorrelation, SciPyPrior
 from femspde.linalg import Effort
 
 VAGUE_SD = 2.5  # of the prior that stands in, on the unbounded scale, where one is needed
 FLAT_CURVATURE = 0.01  # that of a standard error of 10, from which the likelihood counts as flat
 _INSIDE = 0.05  # how far into a prior's support a value outside it is moved
 _PRIOR_STEP = 1e-4  # for the prior's curvature
+_OVER_KINK = 1.0  # one that spreads a kink's out
 _HESSIAN_STEP = 0.01  # of a standard error
 
 
@@ -79,7 +80,10 @@ class Objective:
         parameter = self.model.parameters[name]
         if name not in self.model.priors:
             return parameter
-        lower, upper = map(float, self.model.priors[name].prior.support)
+        prior = self.model.priors[name].prior
+        if isinstance(prior, PCCorrelation) and not prior.base:  # it has a peak at zero
+            parameter = Kinked(**vars(parameter))
+        lower, upper = map(float, prior.support)
         return replace(
             parameter, lower=max(lower, parameter.lower), upper=min(upper, parameter.upper)
         )
@@ -203,10 +207,11 @@ class Evaluation:
         objective = self._objective
         curvature = self._jacobian.T @ self._by_values.information() @ self._jacobian
         if objective.vague or objective.model.priors:
-            for k, step in enumerate(_PRIOR_STEP * np.eye(len(curvature))):
+            kinked = [isinstance(p, Kinked) for p in objective.parameters.values()]
+            for k, step in enumerate(np.diag(np.where(kinked, _OVER_KINK, _PRIOR_STEP))):
                 before = objective.prior_gradient(self.position - step)
                 after = objective.prior_gradient(self.position + step)
-                curvature[k] += (before - after) / (2 * _PRIOR_STEP)
+                curvature[k] += (before - after) / (2 * step[k])
         objective.latest_curvature = curvature
         return curvature
 

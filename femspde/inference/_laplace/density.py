@@ -69,15 +69,12 @@ class JointDensity:
         with guarded():
             self.factors = {n: assembly.prior_factor(n, params, effort) for n in assembly.blocks}
             self.design = self.predictor.design(params)
-        self.responses = {
-            prefix: ResponseRows(
-                r.likelihood,
-                r.y,
-                self.predictor.rows[prefix],
-                r.family_params(prefix, params) | r.columns,
-            )
-            for prefix, r in model.responses.items()
-        }
+        self.responses = {}
+        for prefix, response in model.responses.items():
+            likelihood, columns = response.weighted()
+            own = response.family_params(prefix, params) | columns
+            rows = self.predictor.rows[prefix]
+            self.responses[prefix] = ResponseRows(likelihood, response.fitted_y, rows, own)
 
     # p(y | η)
 

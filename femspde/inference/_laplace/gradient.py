@@ -127,7 +127,8 @@ class Gradient:
             k = self._column[name]
             self.values[k] = scores.sum()
             if likelihood.quadratic:
-                self._eta_changes[rows, k] = -d_first / self._weights[rows]
+                weights = self._weights[rows]
+                self._eta_changes[rows, k] = -d_first / np.where(weights > 0, weights, 1)
             else:
                 self._own_information[k] = np.sum((scores - scores.mean()) ** 2)
 

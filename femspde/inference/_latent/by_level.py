@@ -70,12 +70,13 @@ class ByLevel(Effect):
         at_level = sparse.eye_array(len(block.levels), format="csr")[codes]
         return row_products(at_level, self.inner.node_rows(block.base, data, support))
 
-    def fresh(self, block: Block, data: pd.DataFrame, support: Support) -> Array:
+    def fresh(self, block: Block, data: pd.DataFrame, support: Support) -> Sparse:
         assert isinstance(block, Repeated)
         inner = self.inner.fresh(block.base, data, support)
-        return np.where(
-            inner < 0, -1, inner * len(block.levels) + label_codes(block.levels, data[self.by])
-        )
+        if not inner.nnz:
+            return inner
+        codes = label_codes(block.levels, data[self.by])
+        return row_products(sparse.eye_array(len(block.levels), format="csr")[codes], inner)
 
     def multiplier(self, data: pd.DataFrame) -> None:
         return None

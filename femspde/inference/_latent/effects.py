@@ -18,6 +18,7 @@ from femspde.fields import (
     TimeAxis,
     Unit,
     Walk,
+    Walked,
     as_dates,
     as_days,
     block_of,
@@ -36,6 +37,8 @@ class Effect:
 
     The options are those of `Term`.
     """
+
+    placed = False  # whether it reads the model's coordinates without being `spatial`
 
     def __init__(
         self,
@@ -133,9 +136,9 @@ class Effect:
             rows = row_products(at_level, rows)
         return rows
 
-    def fresh(self, block: Block, data: pd.DataFrame, support: Support) -> Array:
-        """For each row the number of a N(0, sigma²) variable beside the block, or −1 for none."""
-        return np.full(len(data), -1)
+    def fresh(self, block: Block, data: pd.DataFrame, support: Support) -> Sparse:
+        """F, such that these rows get sigma F z beside the block, for standard normal z."""
+        return sparse.csr_array((len(data), 0))
 
     def multiplier(self, data: pd.DataFrame) -> Array | None:
         if self.by is None:
@@ -234,9 +237,12 @@ class AR1Effect(Effect):
         steps = learn_steps(columns, self.step)
         count = max(steps.numbers(column).max() for column in columns) + 1
         self._require_few(count)
-        block = _Stepped(self.base, steps.labels(np.arange(count)).rename(self.replicate), self.rho)
+        block = self._block(steps.labels(np.arange(count)).rename(self.replicate))
         block.steps = steps
         return block
+
+    def _block(self, levels: pd.Index) -> _Stepped:
+        return _Stepped(self.base, levels, self.rho)
 
     def _positions(self, block: Repeated, data: pd.DataFrame) -> tuple[Array, int]:
         """Each row's steps from the block's first level, and the number of that level."""
@@ -257,12 +263,40 @@ class AR1Effect(Effect):
         return block.steps.labels(first + reach).rename(self.replicate)
 
 
+class _WalkedSteps(Walked, _Stepped):
+    """A walk over consecutive `steps`."""
+
+
+class FieldWalkEffect(AR1Effect):
+    """Its levels are equal steps of the column, from the first that has data."""
+
+    def _block(self, levels: pd.Index) -> _Stepped:
+        return _WalkedSteps(self.base, levels)
+
+    def covered(self, block: Block, data: pd.DataFrame, support: Support) -> Array:
+        assert isinstance(block, Repeated)
+        return super().covered(block, data, support) & (self._positions(block, data)[0] >= 0)
+
+    def _require_begun(self, block: Repeated, data: pd.DataFrame) -> None:
+        if (early := self._positions(block, data)[0] < 0).any():
+            raise InputError(
+                f"{self.replicate!r} has {_checks.describe_rows(early, data.index)} before "
+                f"{block.levels[0]}, where the walk starts."
+            )
+
+    def _codes(self, block: Repeated, data: pd.DataFrame) -> Array:
+        self._require_begun(block, data)
+        return super()._codes(block, data)
+
+
 class WalkEffect(Effect):
     """A random walk along the one column in `coords`."""
 
     order: int
     knots: TimeAxis | int  # or their number, to spread over the data
     period: float | None
+    scaled: bool
+    centred = True  # on the data; old saved fits have it on the knots
 
     @property
     def times(self) -> list[Column]:
@@ -274,7 +308,14 @@ class WalkEffect(Effect):
 
     def build(self, tables: Sequence[pd.DataFrame]) -> Block:
         knots = self.knots if isinstance(self.knots, TimeAxis) else self._spread(self.knots, tables)
-        return Walk(knots, self.order, self.base.parameters)
+        (name,) = self.coords
+        # This also refuses data beyond given knots, whose own noise the walk could not hold.
+        sums = [
+            knots.projector(knots.days(table[name], str(name)), table.index, str(name)).sum(axis=0)
+            for table in tables
+        ]
+        level = np.sum(sums, axis=0) / sum(map(len, tables)) if self.centred else None
+        return Walk(knots, self.order, self.base.parameters, level, scaled=self.scaled)
 
     def _spread(self, count: int, tables: Sequence[pd.DataFrame]) -> TimeAxis:
         (name,) = self.coords
@@ -287,12 +328,17 @@ class WalkEffect(Effect):
         knots = days.min() + np.linspace(0, width, count, endpoint=self.period is None)
         return TimeAxis(knots, dated, self.period)
 
+    def _values(self, block: Walk, data: pd.DataFrame) -> Array:
+        (name,) = self.coords
+        return block.knots.days(data[name], str(name))
+
     def node_rows(self, block: Block, data: pd.DataFrame, support: Support) -> Sparse:
         assert isinstance(block, Walk)
-        (name,) = self.coords
-        return block.knots.projector(block.knots.days(data[name], str(name)), data.index, str(name))
+        return block.continued(self._values(block, data))
+
+    def fresh(self, block: Block, data: pd.DataFrame, support: Support) -> Sparse:
+        assert isinstance(block, Walk)
+        return block.innovations(self._values(block, data))
 
     def covered(self, block: Block, data: pd.DataFrame, support: Support) -> Array:
-        assert isinstance(block, Walk)
-        (name,) = self.coords
-        return block.mesh.contains(block.knots.days(data[name], str(name)))
+        return np.ones(len(data), bool)

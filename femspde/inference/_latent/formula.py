@@ -70,6 +70,16 @@ class _Side:
     def names(self) -> list[str]:
         return [] if self._spec is None else list(self._spec.column_names)
 
+    @property
+    def terms(self) -> dict[str, tuple[set[str], list[int]]]:
+        """{each term: the columns that it reads, and its positions among the `names`}."""
+        found = {}
+        for term, positions in {} if self._spec is None else self._spec.term_indices.items():
+            factors = [self.factors[f.expr] for f in term.factors if f.expr in self.factors]
+            name = ":".join(factor.code for factor in factors) or "Intercept"
+            found[name] = ({column for f in factors for column in f.columns}, list(positions))
+        return found
+
     def matrix(self, data: pd.DataFrame) -> Array:
         """(n_rows, len(names)). The first table is the one that is learned from."""
         learning = self._spec is None
@@ -138,6 +148,7 @@ class Formula:
     def learn(self, data: pd.DataFrame) -> Array:
         values = self._covariates(data)
         self.names = self._right.names
+        self.terms = self._right.terms
         return values
 
     def covariates_at(self, data: pd.DataFrame) -> Array:

@@ -27,16 +27,17 @@ class GroupEffect(Effect):
         assert isinstance(block, Repeated)
         return self._codes(block, data)
 
-    def node_rows(self, block: Block, data: pd.DataFrame, support: Support) -> Sparse:
-        codes = self._known(block, data, support)
-        rows = np.flatnonzero(codes >= 0)
-        return sparse.csr_array(
-            (np.ones(len(rows)), (rows, codes[rows])), (len(data), *block.shape)
-        )
-
-    def fresh(self, block: Block, data: pd.DataFrame, support: Support) -> Array:
+    def _new(self, block: Block, data: pd.DataFrame, support: Support) -> Array:
+        """Each row's number among the new levels, or −1."""
         labels = data[self.replicate].astype(object)
         return pd.factorize(labels.where(self._known(block, data, support) < 0))[0]
+
+    def node_rows(self, block: Block, data: pd.DataFrame, support: Support) -> Sparse:
+        return _indicators(self._known(block, data, support), block.shape[0])
+
+    def fresh(self, block: Block, data: pd.DataFrame, support: Support) -> Sparse:
+        codes = self._new(block, data, support)
+        return _indicators(codes, codes.max(initial=-1) + 1)
 
     def beyond(
         self, block: Block, data: pd.DataFrame, support: Support, busy: Array | None
@@ -63,6 +64,7 @@ class StationEffect(GroupEffect):
 
     place: tuple[Column, ...]
     lonlat: bool
+    placed = True
 
     @property
     def columns(self) -> list[Column]:
@@ -126,7 +128,7 @@ class StationEffect(GroupEffect):
                 )
         return codes
 
-    def fresh(self, block: Block, data: pd.DataFrame, support: Support) -> Array:
+    def _new(self, block: Block, data: pd.DataFrame, support: Support) -> Array:
         assert isinstance(block, _Placed)
         codes = np.full(len(data), -1)
         new = (self._known(block, data, support) < 0) & ~support.areal(data)
@@ -136,6 +138,11 @@ class StationEffect(GroupEffect):
             site_of, _ = _distinct(self._points(data[unlabelled]), block.grain)
             codes[unlabelled] = codes.max() + 1 + site_of
         return codes
+
+
+def _indicators(codes: Array, count: int) -> Sparse:
+    rows = np.flatnonzero(codes >= 0)
+    return sparse.csr_array((np.ones(len(rows)), (rows, codes[rows])), (len(codes), count))
 
 
 def _distinct(points: Array, grain: float) -> tuple[Array, Array]:

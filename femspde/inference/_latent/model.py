@@ -1,7 +1,7 @@
 """What a model consists of: responses, blocks, and the names of its parameters."""
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -12,14 +12,15 @@ from scipy import sparse
 from femspde import _checks
 from femspde._errors import InputError
 from femspde._types import Array, Params, Sparse
-from femspde.fields import Block, Field, Parameter, checked_value, real
+from femspde.fields import Areal, Block, Field, Parameter, checked_value, real
 from femspde.inference._latent.effects import Effect
+from femspde.inference._latent.hurdle import PRESENCE
 from femspde.inference._latent.joining import aligned, shared_effect
 from femspde.inference._latent.observations import ObservationModel
 from femspde.inference._latent.predictor import LinearPredictor
 from femspde.inference._latent.starts import at_slopes, block_starts, require_variation
 from femspde.inference._latent.support import Support
-from femspde.inference._priors import Hyperprior, LogNormal, Normal, PCRange, PCSigma
+from femspde.inference._priors import Hyperprior, MixingPrior, Normal, PCMixing, require_suitable
 from femspde.linalg import SolverOption, portable
 
 _START_LOADING = 0.5  # of the ratio of the two responses' spreads
@@ -36,7 +37,8 @@ class LatentModel:
     """Responses y | η, whose η = offset + A x share the latent x ~ N(0, blockdiag(Q₁, Q₂, …)⁻¹).
 
     Attributes:
-        responses: By the prefix of their names: "" in a `Model`, and "zinc." in a joint one.
+        responses: By the prefix of their names: "" in a `Model`, and "zinc." in a joint one. A
+            `Delta` has "" and "presence.", with the same rows.
         blocks: By the name of the field.
         names: For each block, {its own name for a parameter: the model's}.
         loadings: {(a later response, a block that it shares): the parameter that scales it there}.
@@ -82,6 +84,11 @@ class LatentModel:
         for name, part in parts.items():
             if not isinstance(name, str) or not name or "." in name:
                 raise InputError(f"models: {name!r} cannot be a name. Use text without '.'.")
+            if part.is_delta:
+                raise InputError(
+                    f"models: {name!r} has a Delta family, which is itself two responses. Join a "
+                    "Bernoulli model of presence and a model of the positive rows instead."
+                )
             for key in priors:
                 if key.removeprefix(f"{name}.") in part.responses[""].formula.names:
                     raise InputError(
@@ -89,6 +96,33 @@ class LatentModel:
                     )
         responses = {f"{name}.": part.responses[""] for name, part in parts.items()}
         return cls(aligned(responses), priors, solver, parts)
+
+    @property
+    def is_delta(self) -> bool:
+        return "" in self.responses and PRESENCE in self.responses
+
+    @property
+    def observed(self) -> dict[str, ObservationModel]:
+        """The responses that have rows of their own."""
+        return {"": self.responses[""]} if self.is_delta else self.responses
+
+    def table(self, prefix: str) -> pd.DataFrame:
+        """A response's rows. Those of a `Delta` have the columns of both its parts."""
+        data = self.responses[prefix].data
+        if not self.is_delta:
+            return data
+        data = data.copy(deep=False)
+        for response in self.responses.values():
+            for name in response.data.columns.difference(data.columns, sort=False):
+                data[name] = response.data[name].array
+        return data
+
+    def by_response(self, values: Array) -> dict[str, Array]:
+        """One value for each row of all `observed` responses, as each response's."""
+        if self.is_delta:
+            return dict.fromkeys(self.responses, values)
+        ends = np.cumsum([len(response.y) for response in self.responses.values()])
+        return dict(zip(self.responses, np.split(values, ends[:-1]), strict=True))
 
     def __getstate__(self) -> dict[str, object]:
         state = {**vars(self), "solver": portable(self.solver)}
@@ -153,8 +187,15 @@ class LatentModel:
             if name in coefficients:
                 continue
             parameter = self.parameters[name]
-            _require_suitable(name, prior, parameter)
-            block = self.blocks.get(name.split(".")[0])
+            require_suitable(name, prior, parameter)
+            block = next((b for own, b in self.blocks.items() if name.startswith(f"{own}.")), None)
+            if isinstance(prior, PCMixing):
+                areal = getattr(block, "base", block)
+                if not (isinstance(areal, Areal) and name.endswith(".mixing")):
+                    raise InputError(
+                        f"priors[{name!r}] is a PCMixing, which is for a BYM2's mixing."
+                    )
+                prior = MixingPrior(prior, areal.distance)
             mesh = block.mesh if block and parameter.unit == "length" else None
             attached[name] = AttachedPrior(prior, 1 if mesh is None else mesh.dim)
         return attached
@@ -293,20 +334,27 @@ class LatentModel:
             beyond |= effect.beyond(self.blocks[name], data, support, self._busy_steps(name))
         return beyond
 
-    def fresh(self, prefix: str, data: pd.DataFrame, support: Support, params: Params) -> Sparse:
-        """F, such that new groups add F z to these rows' η, for independent standard normal z."""
+    def fresh(
+        self,
+        prefix: str,
+        data: pd.DataFrame,
+        support: Support,
+        params: Params,
+        names: Iterable[str],
+    ) -> Sparse:
+        """F, such that these blocks add F z to these rows' η beyond what their weights hold, as in
+        new groups, for independent standard normal z."""
         response = self.responses[prefix]
         pieces = [sparse.csr_array((len(data), 0))]
-        for name, effect in response.effects.items():
-            codes = effect.fresh(self.blocks[name], data, support)
-            if not len(rows := np.flatnonzero(codes >= 0)):
+        for name in names:
+            effect = response.effects[name]
+            if not (rows := effect.fresh(self.blocks[name], data, support)).nnz:
                 continue
             sds = np.full(len(data), self.local(name, params)["sigma"])
             sds *= 1 if (multiplier := effect.multiplier(data)) is None else multiplier
             sds *= params[self.loadings[prefix, name]] if (prefix, name) in self.loadings else 1
             sds *= response.measures(data, support) if support.total else 1
-            places = (rows, codes[rows])
-            pieces.append(sparse.csr_array((sds[rows], places), (len(data), codes.max() + 1)))
+            pieces.append(sparse.diags_array(sds) @ rows)
         return sparse.hstack(pieces, format="csr")
 
     def covering(self, prefix: str, data: pd.DataFrame, support: Support) -> "LatentModel":
@@ -317,19 +365,3 @@ class LatentModel:
             for name, e in effects
         }
         return self._changed(self.responses, self.blocks | longer)
-
-
-def _require_suitable(name: str, prior: Hyperprior, parameter: Parameter) -> None:
-    if parameter.lower < 0 and isinstance(prior, PCRange | PCSigma | LogNormal):
-        raise InputError(
-            f"priors[{name!r}] must be Normal, or another prior that allows negative values, since "
-            "the parameter can be negative."
-        )
-    if isinstance(prior, PCRange) and parameter.unit not in ("length", "time"):
-        raise InputError(f"priors[{name!r}] is a PCRange, but the parameter is not a range.")
-    lower, upper = prior.support
-    if not max(lower, parameter.lower) < min(upper, parameter.upper):
-        raise InputError(
-            f"priors[{name!r}] lies from {lower:g} to {upper:g}, and the parameter from "
-            f"{parameter.lower:g} to {parameter.upper:g}: they have no value in common."
-        )

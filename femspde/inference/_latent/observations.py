@@ -10,7 +10,18 @@ import pandas as pd
 from femspde import _checks
 from femspde._errors import InputError, InputWarning, warn
 from femspde._types import Array, Column, Params
-from femspde.inference._families import Family, Likelihood, report_faults
+from femspde.inference._families import (
+    NO_LIMITS,
+    WEIGHTS,
+    Delta,
+    Family,
+    Likelihood,
+    Presence,
+    Weighted,
+    limits_of,
+    report_faults,
+    uncensored,
+)
 from femspde.inference._latent import longitudes
 from femspde.inference._latent.by_level import for_data
 from femspde.inference._latent.coefficients import Coefficients
@@ -37,38 +48,47 @@ class Provenance:
     dropped: int  # rows with another value missing
 
 
+@dataclass(frozen=True)
+class Reading:
+    """How a table is to be read as a response. The names are those of `Model`'s options."""
+
+    formula: str
+    support: Support
+    terms: Mapping[str, Term]
+    family: Family
+    offset: str | None
+    weights: str | None
+    priors: Mapping[str, Hyperprior]
+    missing: str
+    crs: str | None
+
+
 class ObservationModel:
     """y | η for one response, and how its rows read the fields and the covariates.
 
     `data` holds the n_rows rows that are observed and complete, and `schema` what their columns
     mean. `y`, and each of the family's `columns`, is (n_rows,). `start_params` are the family's
-    values that the data suggest.
+    values that the data suggest. `weights` multiply the rows' log densities, or are None. With a
+    `Delta`, this is its positive part, in which the zeros have no weight.
     """
 
-    def __init__(
-        self,
-        formula: str,
-        data: pd.DataFrame,
-        support: Support,
-        terms: Mapping[str, Term],
-        family: Family,
-        offset: str | None,
-        priors: Mapping[str, Hyperprior],
-        missing: str,
-        crs: str | None,
-    ) -> None:
-        self.formula = Formula(formula, data)
-        self.support = support
-        self.terms = terms
-        self.effects = {name: effect_of(term) for name, term in terms.items()}
-        self.meshes = spatial_meshes(terms)
-        self.family = family
-        self.offset = offset
+    def __init__(self, reading: Reading, data: pd.DataFrame) -> None:
+        self.reading = reading
+        self.formula = Formula(reading.formula, data)
+        self.support = support = reading.support
+        self.terms = reading.terms
+        self.effects = {name: effect_of(term) for name, term in self.terms.items()}
+        self.meshes = spatial_meshes(self.terms)
+        self.family = family = reading.family
+        self.offset = reading.offset
 
         gaps = self.gaps("data", data, support, observed=True)
-        require_columns("data", data, self.optional)
-        gaps |= {column: is_missing(data[column]) for column in self.optional}
-        self.provenance = self._select_rows(data, gaps, missing, crs)
+        further = [*self.optional, *([] if reading.weights is None else [reading.weights])]
+        require_columns("data", data, [*further, *self.recording.values()])
+        gaps |= {column: is_missing(data[column]) for column in further}
+        for role, column in self.recording.items():  # an empty limit is none
+            gaps[column] = gaps.get(column, is_missing(data[column]) & (role not in NO_LIMITS))
+        self.provenance = self._select_rows(data, gaps, reading.missing, reading.crs)
         areal = [] if support.region is None else [support.region]
         kept = dict.fromkeys([*self.formula.responses, *gaps, *areal, *support.span])
         rows = pd.DataFrame(data.loc[self.provenance.used, list(kept)])
@@ -77,14 +97,16 @@ class ObservationModel:
         self.data = self.schema.data
         self.effects = {name: for_data(effect, self.data) for name, effect in self.effects.items()}
         self.y, self.columns = self.observations(self.data)
+        self.weights = self._weights()
 
-        self.likelihood = Likelihood(family, self.y, self.columns)
-        if support.total and not self.likelihood.on_response_scale:
+        own = family.positive if isinstance(family, Delta) else family
+        self.likelihood = Likelihood(own, self.y, self.columns)
+        if support.total and not self.likelihood.additive:
             raise InputError(
                 "total needs a family whose link is the identity; use an exposure instead."
             )
         covariates = self.formula.learn(self.data)
-        self._priors = _coefficient_priors(self.formula.names, priors)
+        self._priors = _coefficient_priors(self.formula.names, reading.priors)
         self._find_starts(covariates)
         self._check_family(covariates)
 
@@ -92,6 +114,51 @@ class ObservationModel:
     def optional(self) -> list[Column]:
         """The columns that new rows need not have."""
         return [column for effect in self.effects.values() for column in effect.optional]
+
+    @property
+    def recording(self) -> dict[str, str]:
+        """The family's columns that say how y was censored, which predictions do not need."""
+        columns = {role: self.family.columns[role] for role in uncensored(self.family)}
+        return {role: column for role, column in columns.items() if isinstance(column, str)}
+
+    @property
+    def given_weights(self) -> Array:
+        return _numbers(self.data, "weights", self.reading.weights or 1.0)
+
+    def _weights(self) -> Array | None:
+        weights = None
+        if (name := self.reading.weights) is not None:
+            weights = self.given_weights
+            report_faults({f"The weight {name!r} is negative": weights < 0}, self.data.index)
+            if not weights.any():
+                raise InputError(f"The weight {name!r} is zero in every row.")
+        if not isinstance(self.family, Delta):
+            return weights
+        present = self.y[slice(None) if weights is None else weights > 0] > 0
+        if present.all() or not present.any():
+            raise InputError(
+                f"Delta needs both zeros and positive values, and the response is zero in "
+                f"{'no' if present.any() else 'every'} row."
+            )
+        return (self.y > 0) * (1.0 if weights is None else weights)
+
+    @property
+    def informative(self) -> Array:
+        """Whether each row has any weight."""
+        return np.ones(len(self.y), bool) if self.weights is None else self.weights > 0
+
+    @property
+    def fitted_y(self) -> Array:
+        """y, with a value that the likelihood can hold in place of a `Delta`'s zeros."""
+        if not isinstance(self.family, Delta):
+            return self.y
+        return np.where(self.y > 0, self.y, self.y.max() or 1.0)
+
+    def weighted(self) -> tuple[Likelihood, dict[str, Array]]:
+        """The likelihood that is fitted, and the columns that it reads."""
+        if self.weights is None:
+            return self.likelihood, self.columns
+        return Weighted(self.likelihood), self.columns | {WEIGHTS: self.weights}
 
     def _roles(self) -> Roles:
         effects = self.effects.values()
@@ -141,8 +208,7 @@ class ObservationModel:
 
     def with_data(self, data: pd.DataFrame, crs: str | None) -> "ObservationModel":
         """The same model of the same rows, given in another CRS or time zone."""
-        parts = (self.support, self.terms, self.family, self.offset, self._priors)
-        other = ObservationModel(self.formula.text, data, *parts, "error", crs)
+        other = ObservationModel(replace(self.reading, priors=self._priors, crs=crs), data)
         other.provenance = replace(self.provenance, crs=crs)
         return other
 
@@ -173,18 +239,24 @@ class ObservationModel:
         return observed
 
     def _find_starts(self, covariates: Array) -> None:
-        rough = self.likelihood.start_predictor(self.y, self.columns)
+        rows = slice(None) if self.weights is None else self.informative
+        y, data, covariates = self.y[rows], self.data[rows], covariates[rows]
+        if not len(y):
+            raise InputError("data has too few rows: none has any weight, or a positive value.")
+        columns = {role: values[rows] for role, values in self.columns.items()}
+        rough = self.likelihood.start_predictor(y, columns)
         if self.support.total:
-            rough = rough / self.measures(self.data, self.support)
-        rough = rough - self.offsets(self.data)
+            rough = rough / self.measures(data, self.support)
+        rough = rough - self.offsets(data)
         self.coefficients = Coefficients(self.formula.names, covariates, rough, self._priors)
-        noise = self._neighbour_noise(rough - covariates @ self.coefficients.centre)
-        self.start_params = self.likelihood.start_params(self.y, self.columns, noise)
-        unbounded = self.likelihood.unbounded(self.y, self.columns)
-        if abs(unbounded.sum()) == len(self.y) and self.coefficients.flat.any():
+        noise = self._neighbour_noise(data, rough - covariates @ self.coefficients.centre)
+        self.start_params = self.likelihood.start_params(y, columns, noise)
+        unbounded = self.likelihood.unbounded(y, columns)
+        if abs(unbounded.sum()) == len(y) and self.coefficients.flat.any():
             kind = "zero" if unbounded[0] < 0 else "a success"
             raise InputError(
-                f"The response is {kind} in every row, so its level has no finite estimate."
+                f"The response is {'censored' if uncensored(self.family) else kind} in every row, "
+                "so its level has no finite estimate."
             )
         self.coefficients.require_overlap(covariates, unbounded)
 
@@ -197,17 +269,17 @@ class ObservationModel:
         report_faults(self.likelihood.faults(self.y, eta, params), self.data.index)
         self.likelihood.compare_derivatives(self.y, eta, params, self.spread)
 
-    def _neighbour_noise(self, residuals: Array) -> float:
+    def _neighbour_noise(self, data: pd.DataFrame, residuals: Array) -> float:
         """A start for the noise's sd, from the differences between nearest stations."""
         from scipy.spatial import KDTree
 
         usual = self.spread / 2
         coords = list(self.support.coords)
-        at_points = coords and set(coords) <= set(self.data) and self.support.region is None
+        at_points = coords and set(coords) <= set(data) and self.support.region is None
         comparable = self.likelihood.on_response_scale and self.support.time is None
-        if not (at_points and comparable and len(self.y) in _NEIGHBOUR_ROWS):
+        if not (at_points and comparable and len(data) in _NEIGHBOUR_ROWS):
             return usual
-        points = _checks.points("coords", self.data[coords], (len(coords),))
+        points = _checks.points("coords", data[coords], (len(coords),))
         some = np.arange(0, len(points), 1 + len(points) // _NEIGHBOUR_PAIRS)
         _, pairs = KDTree(points, balanced_tree=False).query(points[some], k=2)
         between_neighbours = np.sqrt(np.mean(np.diff(residuals[pairs]) ** 2) / 2)
@@ -234,21 +306,37 @@ class ObservationModel:
         if self.offset is not None:
             everywhere.append(self.offset)
         if observed:
-            everywhere += [c for c in self.family.columns.values() if isinstance(c, str)]
+            columns = self.family.columns.items()
+            everywhere += [c for k, c in columns if isinstance(c, str) and k not in self.recording]
         needed |= dict.fromkeys(everywhere, np.ones(len(data), bool))
         require_columns(name, data, needed)
         return {column: is_missing(data[column]) & rows for column, rows in needed.items()}
 
-    def family_columns(self, data: pd.DataFrame) -> dict[str, Array]:
-        columns = {role: _numbers(data, role, c) for role, c in self.family.columns.items()}
+    def family_columns(self, data: pd.DataFrame, *, recorded: bool) -> dict[str, Array]:
+        """Unless they are for rows as `recorded`, they censor nothing."""
+        given = self.family.columns
+        columns = {}
+        for role, none in uncensored(self.family).items():
+            if not recorded:
+                columns[role] = np.full(len(data), none)
+            elif role in NO_LIMITS:
+                columns[role] = _limits(data, role, given[role])
+        columns |= {
+            role: _numbers(data, role, c) for role, c in given.items() if role not in columns
+        }
         report_faults(self.family.check_columns(columns), data.index)
         return columns
 
     def observations(self, data: pd.DataFrame) -> tuple[Array, dict[str, Array]]:
-        """y and the family's columns, checked."""
+        """y and the family's columns, checked. A censored y is its limit."""
         y = self.formula.response(data)
-        columns = self.family_columns(data)
+        if isinstance(self.family, Presence):
+            y = 1.0 * (y > 0)
+        require_columns("new", data, self.recording.values())
+        columns = self.family_columns(data, recorded=True)
         report_faults(self.family.check(y, columns), data.index)
+        if (limits := limits_of(self.family, y, columns)) is not None:
+            y = np.clip(y, *limits)
         return y, columns
 
     def offsets(self, data: pd.DataFrame) -> Array:
@@ -263,9 +351,11 @@ class ObservationModel:
         _, areas = support.in_space(self.meshes[0], data)
         return areas * support.durations(data)
 
-    def known_part(self, covariates: Array, data: pd.DataFrame, support: Support) -> Array:
+    def known_part(
+        self, covariates: Array, data: pd.DataFrame, support: Support, offset: bool = True
+    ) -> Array:
         """η where the latent vector is zero: the offsets, and the coefficients at their centre."""
-        known = covariates @ self.coefficients.centre + self.offsets(data)
+        known = covariates @ self.coefficients.centre + offset * self.offsets(data)
         return known * self.measures(data, support) if support.total else known
 
     def family_params(self, prefix: str, params: Params) -> dict[str, float]:
@@ -280,6 +370,7 @@ class ObservationModel:
         part.data = self.data[rows]
         part.y = self.y[rows]
         part.columns = {role: values[rows] for role, values in self.columns.items()}
+        part.weights = None if self.weights is None else self.weights[rows]
         part._find_starts(self.formula.covariates_at(part.data))
         return part
 
@@ -288,6 +379,11 @@ def _numbers(data: pd.DataFrame, role: str, column: str | float) -> Array:
     if not isinstance(column, str):
         return np.full(len(data), _checks.finite(role, column))
     return _checks.all_finite(column, _checks.floats(column, data[column]), data.index)
+
+
+def _limits(data: pd.DataFrame, role: str, column: str | float) -> Array:
+    limits = _checks.floats(str(column), data[column] if isinstance(column, str) else column)
+    return np.broadcast_to(np.where(np.isnan(limits), NO_LIMITS[role], limits), len(data)).copy()
 
 
 def _coefficient_priors(names: list[str], priors: Mapping[str, Hyperprior]) -> dict[str, Normal]:

@@ -11,6 +11,7 @@ from scipy import sparse
 from femspde._types import Array, Params, Sparse
 from femspde.fields import Block
 from femspde.inference._latent.observations import ObservationModel
+from femspde.inference._latent.selection import Selection
 from femspde.inference._latent.support import Support
 from femspde.linalg import ROW_CHUNK
 
@@ -90,14 +91,15 @@ class LinearPredictor:
         data: pd.DataFrame,
         support: Support,
         touched: dict[str, Array] | None = None,
+        only: Selection | None = None,
     ) -> tuple[Sparse, Array]:
         """A with all loadings at 1, and the offset, for any rows of a response. Their nodes are
-        added to `touched`."""
+        added to `touched`. With `only` some terms, the others and the model's offset are zero."""
         response = self.responses[prefix]
         pieces = []
         for name, block in self.blocks.items():
             effect = response.effects.get(name)
-            if effect is None:
+            if effect is None or (only is not None and name not in only.blocks):
                 pieces.append(sparse.csr_array((len(data), block.layout.size)))
                 continue
             rows = effect.node_rows(block, data, support)
@@ -108,6 +110,8 @@ class LinearPredictor:
             multiplier = effect.multiplier(data)
             pieces.append(rows if multiplier is None else sparse.diags_array(multiplier) @ rows)
         covariates = response.formula.covariates_at(data)
+        if only is not None:
+            covariates = (covariates - only.origin) * only.coefficients
         for other, part in self.coefficient_parts.items():
             if other == prefix:
                 pieces.append(sparse.csr_array(covariates @ response.coefficients.basis))
@@ -116,7 +120,7 @@ class LinearPredictor:
         design = sparse.hstack([_compact(piece) for piece in pieces], format="csr")
         if support.total:
             design = sparse.diags_array(response.measures(data, support)) @ design
-        return _compact(design), response.known_part(covariates, data, support)
+        return _compact(design), response.known_part(covariates, data, support, only is None)
 
     def loaded(self, prefix: str, design: Sparse, params: Params) -> Sparse:
         """Rows of one response, with its shared blocks multiplied by their loadings."""

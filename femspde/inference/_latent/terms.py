@@ -1,5 +1,6 @@
 """The terms of the linear predictor that users give a model."""
 
+import copy
 from collections.abc import Mapping
 from typing import TypeAlias
 
@@ -9,8 +10,10 @@ from femspde import _checks
 from femspde._errors import InputError
 from femspde._types import Times
 from femspde.fields import Field, Parameter, TimeAxis, require_field, with_value
-from femspde.inference._latent.effects import AR1Effect, Effect, Share, WalkEffect
+from femspde.inference._latent.effects import AR1Effect, Effect, FieldWalkEffect, Share, WalkEffect
+from femspde.inference._latent.graphs import as_graph
 from femspde.inference._latent.groups import GroupEffect, StationEffect
+from femspde.inference._latent.regions import RegionEffect
 from femspde.inference._latent.support import ColumnNames, column_names
 from femspde.mesh import Mesh
 
@@ -155,10 +158,44 @@ class AR1(Term):
         }
 
 
-class RandomWalk(Term):
-    """A smooth effect of a column: a random walk that is linear between knots and averages zero.
+class FieldWalk(Term):
+    """A random walk of fields over a column of equally spaced numbers or dates. The first time has
+    one draw of the field, and each step adds another, so forecasts stay level and grow less sure.
 
-    Beyond the knots it is unknown.
+    Args:
+        column: The column of the times. Gaps are allowed.
+        field: The field of one step's change.
+        step: By default the smallest in the column.
+        by: As for `Term`.
+        share: As for `Term`.
+    """
+
+    def __init__(
+        self,
+        column: str,
+        field: Field,
+        *,
+        step: float | None = None,
+        by: str | None = None,
+        share: Share = None,
+    ) -> None:
+        field = require_field("field", field)
+        self._effect = effect = FieldWalkEffect(field, by=by, replicate=column, share=share)
+        effect.step = None if step is None else _checks.positive("step", step)
+        effect.arguments = {
+            "column": column,
+            "field": field,
+            "step": step,
+            "by": by,
+            "share": share,
+        }
+
+
+class RandomWalk(Term):
+    """A smooth effect of a column: a random walk that is linear between knots, and averages zero
+    over the data.
+
+    Beyond the knots, order 1 stays level and order 2 goes on straight, with a growing sd.
 
     Args:
         column: The column of numbers or dates.
@@ -166,6 +203,8 @@ class RandomWalk(Term):
         knots: Their number, spread evenly over the data, or their values.
         sigma: The root of the walk's mean variance, about its line if it has one.
         period: Makes the walk cyclic.
+        scaled: With False, `sigma` is the sd of the change (of the value, or for order 2 of the
+            slope) over one unit of the column.
         by: As for `Term`.
         share: As for `Term`.
     """
@@ -178,6 +217,7 @@ class RandomWalk(Term):
         knots: int | Times = 30,
         sigma: float | None = None,
         period: float | None = None,
+        scaled: bool = True,
         by: str | None = None,
         share: Share = None,
     ) -> None:
@@ -189,15 +229,82 @@ class RandomWalk(Term):
         else:
             effect.knots = TimeAxis.of(knots, period, least=3)
         effect.period = None if period is None else _checks.positive("period", period)
+        effect.scaled = _checks.one_of("scaled", scaled, (True, False))
         effect.arguments = {
             "column": column,
             "order": order,
             "knots": effect.knots,
             "sigma": sigma,
             "period": period,
+            "scaled": scaled,
             "by": by,
             "share": share,
         }
+
+
+class Besag(Term):
+    """An effect of regions that is like its neighbours': the intrinsic conditional autoregression.
+
+    Each connected part of the graph sums to zero, and is scaled so that `sigma` is a typical
+    region's sd. An island is independent, with that sd. Regions with no data are predicted too.
+
+    Args:
+        column: The column of the regions' labels.
+        graph: Polygons, as a GeoDataFrame that is labelled by `column` or else by its index, which
+            are neighbours if they touch. Or pairs of labels in two columns, where a region that is
+            in no pair is an island; {label: its neighbours}; an adjacency matrix, which counts from
+            0; or a graph of libpysal or NetworkX. Weights are ignored.
+        sigma: The geometric mean of the regions' standard deviations.
+        by: As for `Term`.
+        share: As for `Term`.
+    """
+
+    def __init__(
+        self,
+        column: str,
+        graph: object,
+        *,
+        sigma: float | None = None,
+        by: str | None = None,
+        share: Share = None,
+    ) -> None:
+        self._effect = effect = RegionEffect(
+            None, sigma=sigma, by=by, replicate=column, share=share
+        )
+        effect.graph = as_graph(graph, column)
+        effect.further = {}
+        effect.arguments = {
+            "column": column,
+            "graph": effect.graph,
+            "sigma": sigma,
+            "by": by,
+            "share": share,
+        }
+
+
+class BYM2(Besag):
+    """An effect of regions with the sd `sigma`: a `Besag` effect with the share `mixing` of the
+    variance, and independent ones with the rest. `column`, `graph`, `by` and `share` are as there.
+
+    Args:
+        mixing: Between 0 and 1. The data say little of it, so give it a `PCMixing` prior.
+    """
+
+    def __init__(
+        self,
+        column: str,
+        graph: object,
+        *,
+        sigma: float | None = None,
+        mixing: float | None = None,
+        by: str | None = None,
+        share: Share = None,
+    ) -> None:
+        super().__init__(column, graph, sigma=sigma, by=by, share=share)
+        assert isinstance(self._effect, RegionEffect)
+        start = None if mixing is None else _checks.probability("mixing", mixing)
+        self._effect.further = {"mixing": Parameter(start, 0.0, 1.0)}
+        self._effect.arguments["mixing"] = mixing
 
 
 Terms: TypeAlias = Mapping[str, Field | Term] | Field | Term
@@ -205,6 +312,18 @@ Terms: TypeAlias = Mapping[str, Field | Term] | Field | Term
 
 def effect_of(term: Term) -> Effect:
     return term._effect  # noqa: SLF001  (the package's one way into a Term)
+
+
+def renamed(term: Term, prefix: str) -> Term:
+    """A copy for where all fields' names have this prefix."""
+    effect = copy.copy(effect_of(term))
+    if isinstance(effect.share, str):
+        effect.share = prefix + effect.share
+    elif effect.share:
+        effect.share = {parameter: prefix + name for parameter, name in effect.share.items()}
+    other = copy.copy(term)
+    vars(other)["_effect"] = effect
+    return other
 
 
 def spatial_meshes(terms: Mapping[str, Term]) -> list[Mesh]:

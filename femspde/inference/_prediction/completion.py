@@ -71,6 +71,7 @@ class Completion:
         tree = KDTree(stations)
         places = geometry.cartesian(self._points)
         rows = np.flatnonzero(np.isfinite(tree.query(places, distance_upper_bound=near)[0]))
-        residuals = response.y - self._posterior.central.eta
+        on_scale = response.likelihood.start_predictor(response.y, response.columns)
+        residuals = on_scale - self._posterior.central.eta
         readings = tree.query_ball_point(places[rows], near)
         return rows, np.array([residuals[own].mean() for own in readings])

@@ -63,8 +63,7 @@ def log_integral(integrand: Integrand) -> Array:
     with np.errstate(all="ignore"):
         if likelihood.quadratic:
             return _about_mode(integrand)
-        log_concave = likelihood.analytic and not likelihood.on_response_scale
-        easy = log_concave & (integrand.variance < _NARROW**2)
+        easy = likelihood.log_concave & (integrand.variance < _NARROW**2)
         found = np.empty(len(easy))
         if easy.any():
             found[easy] = _about_mode(integrand.at(easy))

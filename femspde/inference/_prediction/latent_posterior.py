@@ -1,5 +1,6 @@
 """The posterior of the latent vector, over whatever is known of the parameters."""
 
+import copy
 from collections.abc import Callable, Iterable, Iterator
 from typing import TypeAlias
 
@@ -13,11 +14,16 @@ from femspde._types import Array, Sparse
 from femspde.inference._families import Columns
 from femspde.inference._fitting import ParameterPosterior
 from femspde.inference._laplace import Assemblies, Laplace, OneSided, for_response, moments
-from femspde.inference._latent import ObservationModel
+from femspde.inference._latent import PRESENCE, ObservationModel
 from femspde.inference._prediction.mixture import Mixture
 from femspde.inference._prediction.predictive import Predictive
+from femspde.inference._prediction.transformed import TransformedPredictive
 from femspde.inference._prediction.unresolved import Unresolved
 from femspde.linalg import Effort, serial_numpy
+
+_PARTS = ("presence", "positive")
+_SHOWN_MASS = 1 - 2e-5
+_MARGINAL_POINTS = 200
 
 # Chunks (B, offset) of the rows offset + B x, for the whole x of one component.
 RowsOf: TypeAlias = Callable[[Laplace], Iterable[tuple[Sparse, Array | float]]]
@@ -102,6 +108,12 @@ class LatentPosterior:
     def components(self, longer: Assemblies | None = None, *, latent: bool) -> Iterator[Laplace]:
         return (self.component(k, longer, latent=latent) for k in range(len(self.weights)))
 
+    def corrected(self) -> "LatentPosterior":
+        """The same, with the latent vector moved from its mode towards its mean."""
+        other = copy.copy(self)
+        vars(other).update(vars(self), correct_mean=True, _central=self.central)
+        return other
+
     def mean(self, laplace: Laplace) -> Array:
         return laplace.mode + laplace.skew if self.correct_mean else laplace.mode
 
@@ -135,7 +147,12 @@ class LatentPosterior:
 
         return self.with_error(pd.DataFrame(self.moments(rows_of).table(level), index))
 
-    def coefficient_table(self, level: float) -> pd.DataFrame:
+    @property
+    def coefficient_names(self) -> list[str]:
+        responses = self.model.responses.items()
+        return [prefix + name for prefix, r in responses for name in r.formula.names]
+
+    def coefficients(self) -> Mixture:
         responses = self.model.responses
 
         def rows_of(laplace: Laplace) -> Iterator[tuple[Sparse, Array]]:
@@ -144,13 +161,29 @@ class LatentPosterior:
                 coefficients = responses[prefix].coefficients
                 yield predictor.placed(part, coefficients.basis), coefficients.centre
 
-        names = [prefix + name for prefix, r in responses.items() for name in r.formula.names]
-        return self.with_error(pd.DataFrame(self.moments(rows_of).table(level), names))
+        return self.moments(rows_of)
 
-    def predictive(self, prefix: str, latent: Mixture, columns: Columns) -> Predictive:
+    def coefficient_table(self, level: float) -> pd.DataFrame:
+        table = self.coefficients().table(level)
+        return self.with_error(pd.DataFrame(table, self.coefficient_names))
+
+    def coefficient_density(self, name: str) -> pd.DataFrame:
+        every = self.coefficients()
+        own = [self.coefficient_names.index(name)]
+        mixture = Mixture(every.weights, every.means[:, own], every.sds[:, own])
+        (lower,), (upper,) = mixture.interval(_SHOWN_MASS)
+        values = np.linspace(lower, upper, _MARGINAL_POINTS)
+        return pd.DataFrame({"value": values, "density": mixture.density(values)})
+
+    def predictive(
+        self, prefix: str, latent: Mixture, columns: Columns, component: int | None = None
+    ) -> Predictive:
+        """For η in all components, or in one."""
         response = self.model.responses[prefix]
         params = [response.family_params(prefix, params) for _, params in self.parameters.mixture]
-        return Predictive(latent, response.likelihood, params, columns)
+        params = params if component is None else [params[component]]
+        kind = TransformedPredictive if response.likelihood.transformed else Predictive
+        return kind(latent, response.likelihood, params, columns)
 
     def with_error(self, table: pd.DataFrame, simulated: Array | None = None) -> pd.DataFrame:
         """Add the standard error of the sds, if they come from simulation. `simulated` is the part
@@ -167,8 +200,10 @@ class LatentPosterior:
         if "" not in self.model.responses:
             names = [prefix.removesuffix(".") for prefix in self.model.responses]
             return f"{_checks.one_of('response', response, names)}."
+        if response is not None and self.model.is_delta:
+            return PRESENCE * (_checks.one_of("response", response, _PARTS) == "presence")
         if response is not None:
-            raise InputError("response is for a JointModel; this model has only one.")
+            raise InputError("response is for a JointModel or a Delta; this model has only one.")
         return ""
 
     def response(self, name: str | None) -> ObservationModel:

@@ -52,6 +52,11 @@ class Mixture:
     def cdf(self, x: Array) -> Array:
         return self._average(ndtr(self._standardised(x)))
 
+    def density(self, x: Array) -> Array:
+        return self._average(np.exp(-(self._standardised(x) ** 2) / 2) / self.sds) / np.sqrt(
+            2 * np.pi
+        )
+
     def survival(self, x: Array) -> Array:
         return self._average(ndtr(-self._standardised(x)))
 

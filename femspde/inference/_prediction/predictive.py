@@ -1,10 +1,11 @@
 """Predictive distributions: mixtures of Gaussians in η, seen through a family."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
-from scipy.special import logsumexp, ndtri
+from scipy.special import logsumexp, ndtri, softmax
 
 from femspde._types import Array, Params
 from femspde.inference._families import Columns, Likelihood
@@ -15,10 +16,15 @@ from femspde.inference._prediction.tails import Tails, beyond
 from femspde.linalg import batches
 
 _DRAWS = 4000  # for each row, where a non-Gaussian observation needs quantiles
+STRATA = (np.arange(_DRAWS) + 0.5) / _DRAWS
 _FEW_DRAWS = 60  # with fewer beyond y, they give its tail's probability to worse than an eighth
 _PLAUSIBLE = 5.0  # standard errors between the draws in a tail and its computed probability
 _FAR_BELOW = 10.0  # a fall of η, on a log scale, after which an atom at zero holds much of the mass
 _ATOM_DRAWS = 200
+_WIDEST_ETA = 700.0  # beyond it, exp(η) overflows
+_BISECTIONS = 64
+_ETA_STEP = 1e-4
+_LEAST_SD = 1e-3  # of a true value's, for a reading that is all but sure to be censored
 _VALUES_PER_TAIL = 4000  # about as many are held at once
 
 
@@ -45,39 +51,124 @@ class Predictive:
                 total += weight * node_weight * function(mean + sd * node, params)
         return total
 
+    def reweigh(self, log_factors: Array) -> None:
+        """Multiply each row's weights of the components, (components, n_rows)."""
+        self.latent.weights = softmax(np.log(self.latent.weights) + log_factors, axis=0)
+
+    # η, and the response
+
+    def linear(self, level: float) -> Facts:
+        return self.latent.table(level)
+
+    def mean(self, kind: str) -> Array:
+        if kind == "latent" or self.likelihood.identity_link:
+            return self.latent.mean
+        return self.expect(
+            self.likelihood.response if kind == "response" else self.likelihood.family.mean
+        )
+
+    def _first_response(self, eta: Array) -> Array:
+        return self.likelihood.response(eta, self.params[0])
+
+    def _aligned(self) -> Mixture:
+        """η, shifted in each component so that the first one's response serves for all. That is
+        exact where the family's parameters only multiply the response."""
+        if len(self.params) == 1 or not self.likelihood.response_has_parameters:
+            return self.latent
+        means = self.latent.means
+        own = [self.likelihood.response(*pair) for pair in zip(means, self.params, strict=True)]
+        first = self._first_response(means)
+        with np.errstate(all="ignore"):
+            shifts = (
+                _ETA_STEP
+                * np.log(own / first)
+                / np.log(self._first_response(means + _ETA_STEP) / first)
+            )
+        return replace(self.latent, means=means + np.where(np.isfinite(shifts), shifts, 0))
+
     def response(self, level: float) -> Facts:
         if self.likelihood.identity_link:
             return self.latent.table(level)
-        link = self.likelihood.family.inverse_link
-        mean = self.expect(lambda eta, _: link(eta))
-        sd = np.sqrt(self.expect(lambda eta, _: (link(eta) - mean) ** 2))
-        lower, upper = map(link, self.latent.interval(level))
-        return {"mean": mean, "sd": sd, "lower": lower, "upper": upper}
+        mean = self.mean("response")
+        variance = self.expect(lambda eta, p: (self.likelihood.response(eta, p) - mean) ** 2)
+        lower, upper = map(self._first_response, self._aligned().interval(level))
+        return {"mean": mean, "sd": np.sqrt(variance), "lower": lower, "upper": upper}
 
-    def observation(self, level: float, rng: np.random.Generator, y: Array | None = None) -> Facts:
-        """The table for new observations and, given their values, all that the scores need."""
+    def survival(self, limits: Array, kind: str, rng: np.random.Generator) -> Array:
+        """The probability of exceeding each row's limit."""
+        if kind == "observation":
+            if self.likelihood.normal:
+                return self._noisy().survival(limits)
+            parts = batches(len(limits), 4 * _DRAWS)
+            shares = [np.mean(self.at(r).draws(rng)[0] > limits[r], axis=0) for r in parts]
+            return np.concatenate([np.zeros(0), *shares])
+        if kind == "latent" or self.likelihood.identity_link:
+            return self.latent.survival(limits)
+        # A family gives only its inverse link, which is increasing.
+        distinct, which = np.unique(limits, return_inverse=True)
+        widest = np.sinh(_WIDEST_ETA / 10) if self.likelihood.transformed else _WIDEST_ETA
+        low, high = np.outer([-1, 1], np.full(len(distinct), np.arcsinh(widest)))
+        for _ in range(_BISECTIONS):
+            middle = (low + high) / 2
+            with np.errstate(over="ignore"):
+                above = self._first_response(np.sinh(middle)) > distinct
+            low = np.where(above, low, middle)
+            high = np.where(above, middle, high)
+        return self._aligned().survival(np.sinh(high)[which])
+
+    # Observations
+
+    def _noisy(self) -> Mixture:
+        """η plus the noise, where that is normal."""
+        family = self.likelihood.transformed
+        noise = self.likelihood.family if family is None else family.family
+        variances = [sd**2 + noise.variance(m, p) for _, m, sd, p in self._components()]
+        return Mixture(self.latent.weights, self.latent.means, np.sqrt(variances))
+
+    def _known_facts(self, level: float) -> Facts:
+        """Those of an observation that need no draws."""
         family = self.likelihood.family
-        if self.likelihood.normal:
-            variances = [sd**2 + family.variance(m, p) for _, m, sd, p in self._components()]
-            noisy = Mixture(self.latent.weights, self.latent.means, np.sqrt(variances))
-            return noisy.table(level) if y is None else noisy.against(y, level)
-
         mean = self.expect(family.mean)
         variance = self.expect(lambda e, p: family.variance(e, p) + (family.mean(e, p) - mean) ** 2)
-        simulated = ["lower", "upper", *([] if y is None else ["pit", "distance", "spread"])]
-        facts = {"mean": mean, "sd": np.sqrt(variance)}
-        facts |= {name: np.empty(len(mean)) for name in simulated}
-        tail = int(_DRAWS * (1 - level) / 2)
-        for rows in batches(len(mean), 4 * _DRAWS):
-            draws = self._sorted_draws(rows, rng)
-            facts["lower"][rows] = draws[tail]
-            facts["upper"][rows] = draws[-1 - tail]
+        return {"mean": mean, "sd": np.sqrt(variance)}
+
+    def _limits(self, y: Array) -> Array | None:
+        return self.likelihood.limits(y, self.columns)
+
+    def observation(self, level: float, rng: np.random.Generator, y: Array | None = None) -> Facts:
+        """The table for new observations and, given their values, all that the scores need. Those
+        are of the values as they are recorded, within any limits."""
+        if self.likelihood.normal:
+            return self._noisy().table(level) if y is None else self._noisy().against(y, level)
+        facts = self._known_facts(level)
+        if y is None and "lower" in facts:
+            return facts
+        count = len(facts["mean"])
+        ends = {"lower": int(_DRAWS * (1 - level) / 2), "upper": -1 - int(_DRAWS * (1 - level) / 2)}
+        ends = {name: rank for name, rank in ends.items() if name not in facts}
+        scored = [] if y is None else ["pit", "distance", "spread"]
+        facts |= {name: np.empty(count) for name in (*ends, *scored)}
+        limits = None if y is None else self._limits(y)
+        for rows in batches(count, 4 * _DRAWS):
+            part = self.at(rows)
+            draws = np.sort(part.draws(rng)[0], axis=0)
+            found = {name: draws[rank] for name, rank in ends.items()}
             if y is not None:
-                for name, values in _against_draws(draws, y[rows]).items():
-                    facts[name][rows] = values
-                facts["pit"][rows] = self._at(rows).pit(draws, y[rows], rng)
+                found["pit"] = part.pit(draws, y[rows], rng)
+                if limits is not None:
+                    known = {name: facts[name][rows] for name in ("mean", "sd")}
+                    draws, moments = _within(draws, limits[:, rows], known)
+                    found |= moments
+                found |= _against_draws(draws, y[rows])
+            for name, values in found.items():
+                facts[name][rows] = values
         if y is not None:
             facts["log_density"] = logsumexp(self.log_densities(y), b=self.latent.weights, axis=0)
+        if limits is not None:
+            share = rng.random(count) * np.exp(np.minimum(facts["log_density"], 0))
+            pit = np.select([y <= limits[0], y >= limits[1]], [share, 1 - share], facts["pit"])
+            facts["pit"] = inside_unit(pit)
+            facts |= {name: np.clip(facts[name], *limits) for name in ("lower", "upper")}
         return facts
 
     def log_densities(self, y: Array) -> Array:
@@ -88,12 +179,12 @@ class Predictive:
             found.append(log_integral(Integrand(self.likelihood, y, mean, variance, params)))
         return np.array(found)
 
-    def _at(self, rows: Array | slice) -> "Predictive":
+    def at(self, rows: Array | slice) -> Self:
         latent = self.latent
         weights = np.broadcast_to(latent.weights, latent.means.shape)
         part = Mixture(weights[:, rows], latent.means[:, rows], latent.sds[:, rows])
         columns = {role: values[rows] for role, values in self.columns.items()}
-        return Predictive(part, self.likelihood, self.params, columns)
+        return replace(self, latent=part, columns=columns)
 
     def pit(self, draws: Array, y: Array, rng: np.random.Generator) -> Array:
         """From sorted draws (draws, n_rows) in the bulk, and from the density in the tails."""
@@ -108,7 +199,7 @@ class Predictive:
         for batch in batches(len(far), _VALUES_PER_TAIL):
             rows = far[batch]
             upper = above[rows] < below[rows]
-            part = self._at(rows)
+            part = self.at(rows)
             outside, own = part.tail_masses(draws[:, rows], y[rows], upper)
             tail = outside + own * np.where(upper, 1 - spread[rows], spread[rows])
             # A user's density may go on beyond its support, or have atoms that we cannot know of.
@@ -148,10 +239,10 @@ class Predictive:
         """For several values of each row, (nodes, n_rows), which may be outside the support."""
         y = values.ravel()
         rows = np.tile(np.arange(values.shape[1]), len(values))
-        allowed = self._at(rows).allowed(y)
+        allowed = self.at(rows).allowed(y)
         found = np.full(len(y), -np.inf)
         if allowed.any():
-            part = self._at(rows[allowed])
+            part = self.at(rows[allowed])
             densities = part.log_densities(y[allowed])
             found[allowed] = logsumexp(densities, b=part.latent.weights, axis=0)
         return found.reshape(values.shape)
@@ -165,16 +256,13 @@ class Predictive:
         at_zero = np.exp(np.minimum(self._log_density_at(np.zeros((1, len(mean))))[0], 0))
         return np.where(np.any(draws == 0, axis=0), at_zero, 0)
 
-    def _sorted_draws(self, rows: slice, rng: np.random.Generator) -> Array:
-        """Observations (draws, rows), stratified over the components and over η."""
-        means = self.latent.means[:, rows]
-        sds = self.latent.sds[:, rows]
-        weights = np.broadcast_to(self.latent.weights, self.latent.means.shape)[:, rows]
-        strata = (np.arange(_DRAWS) + 0.5) / _DRAWS
+    def draws(self, rng: np.random.Generator) -> tuple[Array, Array]:
+        """Observations (draws, n_rows), stratified over η and over the components; and those."""
+        means, sds = self.latent.means, self.latent.sds
         component = np.zeros((_DRAWS, means.shape[1]), int)
-        for end in np.cumsum(weights, axis=0)[:-1]:
-            component += strata[:, None] > end
-        normals = rng.permutation(ndtri(strata))[:, None]
+        for end in np.cumsum(np.broadcast_to(self.latent.weights, means.shape), axis=0)[:-1]:
+            component += STRATA[:, None] > end
+        normals = rng.permutation(ndtri(STRATA))[:, None]
         eta = (
             np.take_along_axis(means, component, 0)
             + np.take_along_axis(sds, component, 0) * normals
@@ -183,11 +271,22 @@ class Predictive:
         for k, params in enumerate(self.params):
             chosen = component == k
             columns = {
-                role: np.broadcast_to(values[rows], eta.shape)[chosen]
+                role: np.broadcast_to(values, eta.shape)[chosen]
                 for role, values in self.columns.items()
             }
             draws[chosen] = self.likelihood.family.sample(eta[chosen], params | columns, rng)
-        return np.sort(draws, axis=0)
+        return draws, component
+
+
+def _within(draws: Array, limits: Array, moments: Facts) -> tuple[Array, Facts]:
+    """The draws as they would be recorded, with their mean and sd where that changes any."""
+    recorded = np.clip(draws, *limits)
+    changed = np.any(recorded != draws, axis=0)
+    own = {
+        "mean": recorded.mean(axis=0),
+        "sd": np.maximum(recorded.std(axis=0), _LEAST_SD * moments["sd"]),
+    }
+    return recorded, {name: np.where(changed, own[name], moments[name]) for name in own}
 
 
 def _against_draws(draws: Array, y: Array) -> Facts:

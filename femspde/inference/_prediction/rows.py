@@ -1,9 +1,10 @@
 """New rows to predict: checked, and turned into moments or draws of the linear predictor."""
 
-from collections.abc import Iterator
+import copy
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import cached_property
-from typing import TypeAlias
+from typing import Self, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -16,16 +17,21 @@ from femspde.inference._laplace import Assemblies, Laplace, sampler
 from femspde.inference._latent import (
     ColumnNames,
     LinearPredictor,
+    ObservationModel,
+    Selection,
     Support,
     as_table,
     column_names,
+    completed,
+    select,
 )
 from femspde.inference._prediction.completion import Completion
+from femspde.inference._prediction.joint import Draw, Rows
 from femspde.inference._prediction.latent_posterior import LatentPosterior, RowsOf
-from femspde.inference._prediction.mixture import Mixture
+from femspde.inference._prediction.mixture import Facts, Mixture
 from femspde.inference._prediction.placement import check_targets
 from femspde.inference._prediction.predictive import Predictive
-from femspde.linalg import batches
+from femspde.inference._prediction.transformed import TransformedPredictive
 from femspde.mesh import _crs
 
 NewRows: TypeAlias = Table | Points
@@ -33,15 +39,28 @@ KINDS = ("latent", "response", "observation")
 _CHUNK = 1_000_000  # rows whose design is held at once
 
 
-class PredictionRows:
-    """A user's table of one response. `usable` marks its rows that can be predicted, which `data`
-    holds, and `index` labels them all. The options are those of `Posterior.predict`. `held_out`
-    rows were among the data, so the fit has already judged the mesh at them."""
+def table_of(new: NewRows | None, response: ObservationModel) -> pd.DataFrame:
+    """A user's rows as a table; with None, the response's own."""
+    support = response.support
+    if new is None:
+        return response.data
+    if _crs.is_geo(new):
+        return new if new.ndim == 2 else new.to_frame("geometry")
+    if isinstance(new, np.ndarray | list | tuple) and support.coords:
+        names = [*support.coords, *([] if support.time is None else [support.time])]
+        return pd.DataFrame(_checks.points("new", new, (len(names),)), columns=names)
+    return as_table("new", new)
+
+
+class PredictionRows(Rows):
+    """A user's table of one response. The options are those of `Posterior.predict`. `held_out`
+    rows were among the data, so the fit has already judged the mesh at them. With `centred`, the
+    chosen `terms`' covariates are counted from their means in the data."""
 
     def __init__(
         self,
         posterior: LatentPosterior,
-        new: NewRows,
+        new: NewRows | None,
         response: str | None,
         *,
         kind: str = "latent",
@@ -49,26 +68,29 @@ class PredictionRows:
         region: Column | None = None,
         span: ColumnNames = None,
         total: bool | None = None,
+        terms: str | Iterable[str] | None = None,
+        centred: bool = False,
         held_out: bool = False,
     ) -> None:
-        self._held_out = held_out
-        self._kind = _checks.one_of("kind", kind, KINDS)
+        self._held_out = held_out or new is None
+        self.kind = _checks.one_of("kind", kind, KINDS)
         lenient = _checks.one_of("outside", outside, ("error", "nan")) == "nan"
-        self._posterior = posterior
+        self.posterior = posterior
         self.prefix = posterior.prefix(response)
         self.response = posterior.response(response)
-        table = self._table(new)
+        table = table_of(new, self.response)
         self.index = table.index
         self.support = self._support(table, region, span, total)
-        self._exact = posterior.exact and self.support.region is None
+        self._only = None if terms is None else self._selection(terms, centred)
+        self._exact = posterior.exact and self.support.region is None and terms is None
         if self._exact:  # what the fit took for noise belongs to the field
-            kind = self._kind = "observation"
-        table = self.response.read(table, self.support)
+            kind = self.kind = "observation"
+        table = self._read(table)
         averaged = (region is not None or span is not None) and kind != "latent"
-        if (self.support.total or averaged) and not self.response.likelihood.on_response_scale:
+        if (self.support.total or averaged) and not self.response.likelihood.additive:
             raise InputError(
                 "With a non-linear link, only the latent average over a region or span is exact. "
-                "For the response, sum draws from sample(..., kind='response') over a fine grid."
+                "For the response, use posterior.total."
             )
         self.usable = self._complete(table, lenient)
         if posterior.automatic and self.support.region is None:
@@ -76,16 +98,42 @@ class PredictionRows:
         if lenient or len(table) > _CHUNK:
             self._leave_out_uncovered(table, lenient)
         self.data = table if self.usable.all() else table[self.usable]
-        self.columns = self.response.family_columns(self.data) if kind == "observation" else {}
+        self.columns = {}
+        if kind == "observation":
+            self.columns = self.response.family_columns(self.data, recorded=False)
 
-    def _table(self, new: NewRows) -> pd.DataFrame:
-        support = self.response.support
-        if _crs.is_geo(new):
-            return new if new.ndim == 2 else new.to_frame("geometry")
-        if isinstance(new, np.ndarray | list | tuple) and support.coords:
-            names = [*support.coords, *([] if support.time is None else [support.time])]
-            return pd.DataFrame(_checks.points("new", new, (len(names),)), columns=names)
-        return as_table("new", new)
+    def at(self, rows: Array) -> Self:
+        other = copy.copy(self)
+        vars(other).pop("_completion", None)
+        vars(other)["_held_out"] = self._held_out or hasattr(self, "on_mesh")  # warned of once
+        other.data = self.data.iloc[rows]
+        other.columns = {role: values[rows] for role, values in self.columns.items()}
+        other.usable = np.zeros(len(self.usable), bool)
+        other.usable[np.flatnonzero(self.usable)[rows]] = True
+        return other
+
+    def _selection(self, terms: str | Iterable[str], centred: bool) -> Selection:
+        if self.kind == "observation":
+            raise InputError("terms gives a part of η, so kind must be 'latent' or 'response'.")
+        response = self.response
+        only = select(response, terms, self.support)
+        if centred:
+            return only._replace(origin=response.formula.covariates_at(response.data).mean(axis=0))
+        return only
+
+    def _read(self, table: pd.DataFrame) -> pd.DataFrame:
+        if self._only is None:
+            return self.response.read(table, self.support)
+        unread = [name for name in self.response.data if name not in self._only.columns]
+        table = table.drop(columns=unread, errors="ignore")
+        placed = not self._only.columns.isdisjoint(self.support.coords)
+        table = self.response.read(table if placed else pd.DataFrame(table), self.support)
+        return completed(table, self.response, self._only)
+
+    @property
+    def _blocks(self) -> list[str]:
+        names = self.response.effects
+        return [name for name in names if self._only is None or name in self._only.blocks]
 
     def _support(
         self, table: pd.DataFrame, region: Column | None, span: ColumnNames, total: bool | None
@@ -104,7 +152,7 @@ class PredictionRows:
         )
 
     def _complete(self, table: pd.DataFrame, lenient: bool) -> Array:
-        gaps = self.response.gaps("new", table, self.support, observed=self._kind == "observation")
+        gaps = self.response.gaps("new", table, self.support, observed=self.kind == "observation")
         complete = np.ones(len(table), bool)
         for column, rows in gaps.items():
             if rows.any() and not lenient:
@@ -129,7 +177,7 @@ class PredictionRows:
             complete = table if self.usable.all() else table[self.usable]
             self.usable[self.usable] = self.response.formula.defined(complete)
         for name, effect in self.response.effects.items():
-            block = self._posterior.model.blocks[name]
+            block = self.posterior.model.blocks[name]
             rest = table[self.usable]
             covered = effect.covered(block, rest, self.support)
             if not covered.all() and not lenient:
@@ -148,7 +196,7 @@ class PredictionRows:
                     kept.clear()
                     chunk = data.iloc[start : start + _CHUNK]
                     kept[predictor, start] = predictor.unloaded(
-                        self.prefix, chunk, self.support, touched
+                        self.prefix, chunk, self.support, touched, self._only
                     )
                 design, offset = kept[predictor, start]
                 yield predictor.loaded(self.prefix, design, laplace.params), offset
@@ -156,18 +204,18 @@ class PredictionRows:
         return rows_of
 
     def _beyond(self) -> Array:
-        return self._posterior.model.beyond(self.prefix, self.data, self.support)
+        return self.posterior.model.beyond(self.prefix, self.data, self.support)
 
     def _covering(self, data: pd.DataFrame) -> Assemblies:
-        return Assemblies(self._posterior.model.covering(self.prefix, data, self.support))
+        return Assemblies(self.posterior.model.covering(self.prefix, data, self.support))
 
     @cached_property
     def _completion(self) -> Completion | None:
-        if not (self._posterior.automatic and self.support.region is None and len(self.data)):
+        if not (self.posterior.automatic and self.support.region is None and len(self.data)):
             return None
-        return Completion(
-            self._posterior, self.data, self.support, noisy=self._kind == "observation"
-        )
+        if "field" not in self._blocks:
+            return None
+        return Completion(self.posterior, self.data, self.support, noisy=self.kind == "observation")
 
     def _through_stations(self) -> tuple[Array, Array]:
         """The rows at which an exact interpolator has no doubt, and its values there."""
@@ -176,17 +224,18 @@ class PredictionRows:
         rows, residuals = self._completion.at_stations()
         if not len(rows):
             return rows, residuals
-        return rows, self._posterior.moments(self._rows_of(self.data.iloc[rows], {})).means[
-            0
-        ] + residuals
+        (means,) = self.posterior.moments(self._rows_of(self.data.iloc[rows], {})).means
+        return rows, self.response.family.inverse_link(means + residuals)
 
     def _fresh(self, params: Params) -> Sparse:
-        return self._posterior.model.fresh(self.prefix, self.data, self.support, params)
+        return self.posterior.model.fresh(
+            self.prefix, self.data, self.support, params, self._blocks
+        )
 
     def _warn_of_mesh(self, touched: dict[str, Array]) -> None:
         if self._held_out:
             return
-        posterior = self._posterior
+        posterior = self.posterior
         values = posterior.parameters.values
         if not posterior.automatic:
             for advice in posterior.model.target_advice(values, touched):
@@ -206,7 +255,7 @@ class PredictionRows:
             )
 
     def predictive(self) -> Predictive:
-        posterior = self._posterior
+        posterior = self.posterior
         means = np.zeros((len(posterior.weights), len(self.data)))
         sds = np.zeros(means.shape)
         # Rows within the knots come from the model as it is, whatever else is asked for.
@@ -217,10 +266,10 @@ class PredictionRows:
                 data = self.data if rows.all() else self.data[rows]
                 longer = self._covering(data) if continued else None
                 rows_of = self._rows_of(data, touched)
-                part = posterior.moments(rows_of, longer, latent=self._kind == "latent")
+                part = posterior.moments(rows_of, longer, latent=self.kind == "latent")
                 means[:, rows] = part.means
                 sds[:, rows] = part.sds
-        self._on_mesh = posterior.weights @ sds**2
+        self.on_mesh = posterior.weights @ sds**2
         if self._completion is not None:
             sds = self._completion.sds(sds)
         for own, (_, params) in zip(sds, posterior.parameters.mixture, strict=True):
@@ -229,57 +278,69 @@ class PredictionRows:
         latent = Mixture(posterior.weights[:, None], means, sds)
         return posterior.predictive(self.prefix, latent, self.columns)
 
-    def sample(self, size: int, rng: np.random.Generator) -> Array:
-        """Joint draws, as (size, len(data))."""
-        posterior = self._posterior
-        draws = np.empty((size, len(self.data)))
-        if not len(self.data):
-            return draws
+    def sampler(self, component: int) -> tuple[Draw, int]:
+        posterior = self.posterior
         longer = self._covering(self.data) if self._beyond().any() else None
+        laplace = posterior.component(component, longer, latent=self.kind == "latent")
         touched: dict[str, Array] = {}
-        rows_of = self._rows_of(self.data, touched)
-        components = rng.choice(len(posterior.weights), size, p=posterior.weights)
-        for k in np.unique(components):
-            laplace = posterior.component(k, longer, latent=self._kind == "latent")
-            designs, offsets = zip(*rows_of(laplace), strict=True)
-            design = sparse.vstack(designs, format="csr")
-            draw, length = sampler(laplace, design, posterior.mean(laplace))
-            fresh = self._fresh(laplace.params)
-            chosen = np.flatnonzero(components == k)
-            for batch in batches(len(chosen), length // 4):
-                eta = np.concatenate(offsets) + draw(len(chosen[batch]), rng)
-                if self._completion is not None:
-                    eta += self._completion.draws(len(eta), rng)
-                eta += rng.standard_normal((len(eta), fresh.shape[1])) @ fresh.T
-                draws[chosen[batch]] = self._of_kind(eta, laplace, rng)
-        rows, values = self._through_stations()
-        draws[:, rows] = values
+        designs, offsets = zip(*self._rows_of(self.data, touched)(laplace), strict=True)
         self._warn_of_mesh(touched)
-        return draws
+        design = sparse.vstack(designs, format="csr")
+        draw_latent, length = sampler(laplace, design, posterior.mean(laplace))
+        offset = np.concatenate(offsets)
+        fresh = self._fresh(laplace.params)
+        params = self.response.family_params(self.prefix, laplace.params) | self.columns
+        likelihood = self.response.likelihood
+        stations, known = self._through_stations()
 
-    def _of_kind(self, eta: Array, laplace: Laplace, rng: np.random.Generator) -> Array:
-        kind = self._kind
-        family = self.response.family
-        if kind == "observation":
-            params = self.response.family_params(self.prefix, laplace.params) | self.columns
-            return family.sample(eta, params, rng)
-        unchanged = kind == "latent" or self.response.likelihood.identity_link
-        return eta if unchanged else family.inverse_link(eta)
+        def draw(size: int, rng: np.random.Generator) -> Array:
+            draws = offset + draw_latent(size, rng)
+            if self._completion is not None:
+                draws += self._completion.draws(size, rng)
+            if fresh.nnz:
+                draws += rng.standard_normal((size, fresh.shape[1])) @ fresh.T
+            if self.kind == "observation":
+                draws = likelihood.family.sample(draws, params, rng).astype(float)
+            elif self.kind == "response":
+                draws = likelihood.response(draws, params)
+            draws[:, stations] = known
+            return draws
 
-    def table(self, level: float, rng: np.random.Generator) -> pd.DataFrame:
-        """Predictions on the caller's index, with NaN in the rows that could not be predicted."""
+        return draw, length
+
+    def summed(self, weights: Sparse) -> Mixture | None:
+        linear = self.kind == "latent" or (
+            self.kind == "response" and self.response.likelihood.identity_link
+        )
+        if not linear or self._completion is not None:
+            return None
+        touched: dict[str, Array] = {}
+        chunks = self._rows_of(self.data, touched)
+
+        def rows_of(laplace: Laplace) -> Iterator[tuple[Sparse, Array]]:
+            parts = [
+                weights[:, start : start + _CHUNK] for start in range(0, len(self.data), _CHUNK)
+            ]
+            pairs = zip(parts, chunks(laplace), strict=True)
+            designs, offsets = zip(
+                *((w @ rows, w @ offset) for w, (rows, offset) in pairs), strict=True
+            )
+            yield sparse.csr_array(sum(designs)), np.sum(offsets, axis=0)
+
+        longer = self._covering(self.data) if self._beyond().any() else None
+        found = self.posterior.moments(rows_of, longer)
+        for own, (_, params) in zip(found.sds, self.posterior.parameters.mixture, strict=True):
+            own[:] = np.sqrt(own**2 + (weights @ self._fresh(params)).power(2).sum(axis=1))
+        self._warn_of_mesh(touched)
+        return found
+
+    def facts(self, level: float, rng: np.random.Generator, *, own_scale: bool) -> Facts:
         predictive = self.predictive()
-        if self._kind == "observation":
-            facts = predictive.observation(level, rng)
-        elif self._kind == "response":
-            facts = predictive.response(level)
+        if isinstance(predictive, TransformedPredictive) and self.kind == "latent" and own_scale:
+            facts = predictive.signal(level)
         else:
-            facts = predictive.latent.table(level)
+            facts = self._facts_of(predictive, level, rng)
         rows, known = self._through_stations()
         for name, column in facts.items():
             column[rows] = 0 if name == "sd" else known
-        values = np.full((len(self.usable), len(facts)), np.nan)
-        values[self.usable] = np.column_stack(list(facts.values()))
-        simulated = np.full(len(values), np.nan)
-        simulated[self.usable] = self._on_mesh
-        return self._posterior.with_error(pd.DataFrame(values, self.index, list(facts)), simulated)
+        return facts

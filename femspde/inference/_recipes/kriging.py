@@ -8,6 +8,8 @@ from femspde import _checks
 from femspde._errors import InputError, InputWarning, warn
 from femspde._frames import as_pandas, latitude_first
 from femspde._types import Column, Points
+from femspde.inference._posterior import latent_posterior_of
+from femspde.inference._prediction import rows_for
 from femspde.inference._recipes.automatic import fit_automatically
 from femspde.mesh import _crs
 
@@ -26,6 +28,7 @@ def krige(
     nu: float | str | None = None,
     anisotropy: bool = False,
     exact: bool = False,
+    transform: str | float | None = None,
 ) -> pd.DataFrame:
     """Mesh, fit and predict: a constant mean, a Matérn field and noise, estimated by REML.
 
@@ -44,9 +47,13 @@ def krige(
         anisotropy: Estimate the direction and the ratio of a longer and a shorter range.
         exact: Take the values as free of error. A target at a station then gets its value, with the
             sd 0. Whatever the fit takes for noise counts as variation over very short distances.
+        transform: For skewed values: "log", "sqrt", a Box–Cox power, or "boxcox" for the likeliest.
+            Results come back on the values' own scale. "latent" is then the field without its
+            noise; "response" is the expected value, which the noise raises, and is the one to sum.
 
     Returns:
-        Mean, sd, lower and upper (95%) for each target, on its index if it has one.
+        Mean, sd, lower and upper (95%) for each target, on its index if it has one. With a
+        `transform`, also the median.
 
     Examples:
         >>> import numpy as np
@@ -96,6 +103,10 @@ def krige(
         nu=nu,
         anisotropy=anisotropy,
         exact=exact,
+        transform=transform,
         can_size=False,
     )
-    return posterior.predict(pd.DataFrame(places, index, coords), kind=kind)
+    rows = rows_for(
+        latent_posterior_of(posterior), pd.DataFrame(places, index, coords), None, kind=kind
+    )
+    return rows.table(0.95, np.random.default_rng(0), own_scale=True)

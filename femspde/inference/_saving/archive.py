@@ -20,7 +20,7 @@ from femspde._errors import InputError
 from femspde._types import Array, FilePath
 
 FORMAT = "femspde-fit"
-VERSION = 2  # which is written, and the newest that can be read
+VERSION = 3  # which is written, and the newest that can be read
 _PLAIN_KINDS = "biufMm"  # of NumPy's types: booleans, numbers and times
 
 Json: TypeAlias = Any  # its shape is checked as it is read

@@ -1,7 +1,6 @@
 """The classes that a saved fit may hold, and the arguments that rebuild each."""
 
 import dataclasses
-import inspect
 from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
@@ -31,6 +30,10 @@ _CLASSES: dict[str, type] = {
     "Stations": _latent.Stations,
     "AR1": _latent.AR1,
     "RandomWalk": _latent.RandomWalk,
+    "FieldWalk": _latent.FieldWalk,
+    "Besag": _latent.Besag,
+    "BYM2": _latent.BYM2,
+    "Graph": _latent.Graph,
     "Gaussian": _families.Gaussian,
     "StudentT": _families.StudentT,
     "Gamma": _families.Gamma,
@@ -39,11 +42,22 @@ _CLASSES: dict[str, type] = {
     "NegativeBinomial": _families.NegativeBinomial,
     "Binomial": _families.Binomial,
     "Bernoulli": _families.Bernoulli,
+    "Beta": _families.Beta,
+    "LogGaussian": _families.LogGaussian,
+    "Transformed": _families.Transformed,
+    "Censored": _families.Censored,
+    "Weibull": _families.Weibull,
+    "ZeroInflated": _families.ZeroInflated,
+    "Delta": _families.Delta,
     "PointProcess": _families.PointProcess,
     "PCRange": _priors.PCRange,
     "PCSigma": _priors.PCSigma,
     "Normal": _priors.Normal,
     "LogNormal": _priors.LogNormal,
+    "HalfNormal": _priors.HalfNormal,
+    "GammaPrior": _priors.GammaPrior,
+    "PCCorrelation": _priors.PCCorrelation,
+    "PCMixing": _priors.PCMixing,
     "SciPyPrior": _priors.SciPyPrior,
     "FitOptions": _fitting.FitOptions,
     "Convergence": _fitting.Convergence,
@@ -85,8 +99,7 @@ def _arguments(value: object) -> Mapping[str, object]:
     if isinstance(value, _latent.Term):
         return _latent.effect_of(value).arguments
     if isinstance(value, _families.Family):
-        given = {name: p.value for name, p in value.parameters.items()} | value.columns
-        return {k: v for k, v in given.items() if k in inspect.signature(type(value)).parameters}
+        return _families.arguments_of(value)
     assert dataclasses.is_dataclass(value)
     return {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
 
@@ -98,11 +111,12 @@ def _describe_model(model: _latent.LatentModel) -> Entry:
     response = model.responses[""]
     own = {
         "formula": response.formula.text,
-        "data": response.data,
+        "data": model.table(""),
         **vars(response.support),
         "fields": response.terms,
         "family": response.family,
         "offset": response.offset,
+        "weights": response.reading.weights,
         "provenance": vars(response.provenance),
     }
     return Entry("Model", own | common)

@@ -1,4 +1,4 @@
-"""The models of format version 1 whose arguments have since come to mean something else."""
+"""The models of earlier format versions whose arguments have since come to mean something else."""
 
 from collections.abc import Callable
 from typing import Any
@@ -7,20 +7,29 @@ import numpy as np
 import pandas as pd
 
 from femspde._errors import InputWarning, warn
-from femspde.inference._latent import ObservationModel, Term, effect_of, reopened_version
+from femspde.inference._latent import (
+    ObservationModel,
+    Term,
+    WalkEffect,
+    effect_of,
+    reopened_version,
+)
 
 _ROUNDING = 1e-2  # of a column's largest value; small integers had logarithms in half precision
 
 
 def saved_term(kind: Callable[..., Term]) -> Callable[..., Term]:
-    """A constructor that keeps what `by` did. In version 1 it multiplied, even by categories."""
+    """A constructor that keeps what a term did. In version 1 `by` multiplied, even by categories,
+    and up to version 2 a random walk was centred on its knots."""
 
-    def build(*, multiplies: bool = False, **arguments: Any) -> Term:
+    def build(*, multiplies: bool = False, centred: bool = True, **arguments: Any) -> Term:
         term = kind(**arguments)
         effect = effect_of(term)
         if effect.by is not None and (multiplies or reopened_version() == 1):
             effect.multiplies = True
             effect.arguments["multiplies"] = True
+        if isinstance(effect, WalkEffect) and (not centred or reopened_version() in (1, 2)):
+            effect.centred = effect.arguments["centred"] = False
         return term
 
     return build

@@ -51,6 +51,7 @@ class ModelOptions(TypedDict, total=False):
     family: Family
     priors: Priors
     missing: str
+    transform: str | float | None
 
 
 class _Task(NamedTuple):
@@ -111,9 +112,11 @@ def fit_automatically(
     check_stations(stations, lonlat, complete.index)
     check_targets(stations, targets, lonlat, quiet=True)  # the prediction will warn
 
-    latent = assemblies_of(Model(formula, complete, **options)).model
+    latent = assemblies_of(Model(formula, complete, coords=coords, **options)).model
     response = latent.responses[""]
     likelihood = response.likelihood
+    if likelihood.transformed is not None:  # a power is chosen once
+        options["transform"] = likelihood.transformed.transform
     if exact and (time is not None or not likelihood.quadratic):
         raise InputError("Exact interpolation is for Gaussian values in space, with no time.")
     # What the fixed effects leave of a rough η.
