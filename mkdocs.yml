@@ -29,12 +29,15 @@ nav:
       - tutorials/globe.md
       - tutorials/space-time.md
       - tutorials/latent-models.md
+      - tutorials/survey-index.md
+      - tutorials/disease-mapping.md
       - r-inla.md
   - Guides:
       - automatic.md
       - tables.md
       - meshes.md
       - fields.md
+      - families.md
       - gallery.md
       - command-line.md
       - solvers.md

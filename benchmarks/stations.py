@@ -54,5 +54,34 @@ def meuse(folder: Path) -> dict:
     return held_out(table, fs.plane_mesh(table[["x", "y"]]), ["x", "y"], "root")
 
 
+def meuse_censored(folder: Path) -> pd.DataFrame:
+    """The lowest 30% of zinc are below a detection limit. In five folds, each way of treating them
+    is scored against the true log zinc of the held-out sites."""
+    table = pd.read_csv(folder / "meuse.csv")
+    limit = table.zinc.quantile(0.3)
+    field = fs.Matern(fs.plane_mesh(table[["x", "y"]], max_edge=(150, 600), margin=2000, cutoff=50))
+    folds = np.random.default_rng(0).permutation(len(table)) % 5
+    ways = {
+        "Censored": (table.zinc.clip(limit), fs.Censored(fs.LogGaussian(), lower=limit)),
+        "Dropped": (table.zinc.where(table.zinc > limit), fs.LogGaussian()),
+        "Half the limit": (table.zinc.where(table.zinc > limit, limit / 2), fs.LogGaussian()),
+    }
+    found = {}
+    for name, (zinc, family) in ways.items():
+        scores = []
+        for fold in range(5):
+            known, held = table.assign(zinc=zinc)[folds != fold], table[folds == fold]
+            model = fs.Model(
+                "zinc ~ np.sqrt(dist)", known, coords=("x", "y"), fields=field, family=family
+            )
+            posterior = model.fit()
+            logs = posterior.predict(held)
+            sds = np.hypot(logs.sd, posterior.params["noise.sigma"])
+            scores.append(fs.score(np.log(held.zinc), logs["mean"], sds))
+        found[name] = fs.average_scores(pd.concat(scores))[["rmse", "crps"]]
+    return pd.DataFrame(found).T
+
+
 if __name__ == "__main__":
     report([{"Data": run.__name__, **run(data_folder())} for run in (gsod, meuse)], "stations")
+    report(meuse_censored(data_folder()).reset_index(names="Low values"), "stations_censored")

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy import linalg
+from scipy import linalg, optimize
 from scipy.special import gamma, kv
 
 
@@ -76,6 +76,48 @@ def check_kriging(model, params, targets, expected):
     predicted = model.condition(params).predict(targets)
     np.testing.assert_allclose(predicted["mean"], expected.mean, atol=1e-8, rtol=0)
     np.testing.assert_allclose(predicted["sd"], expected.sd, atol=1e-8, rtol=0)
+
+
+def check_laplace(model, table, field, density):
+    """A model of "z ~ w" and this field, whose rows have the log `density` at η."""
+    design = np.column_stack(
+        [field.mesh.projector(table[["x", "y"]]).toarray(), np.ones(len(table)), table.w]
+    )
+    prior = np.pad(field.precision().toarray(), (0, 2))
+
+    def slopes(eta):
+        nodes = np.linspace(-1, 1, 13)
+        fitted = np.polynomial.polynomial.polyfit(
+            nodes, [np.asarray(density(eta + 0.15 * node)) for node in nodes], 10
+        )
+        return fitted[1] / 0.15, 2 * fitted[2] / 0.15**2
+
+    x = optimize.minimize(
+        lambda x: x @ prior @ x / 2 - density(design @ x).sum(),
+        np.zeros(len(prior)),
+        jac=lambda x: prior @ x - design.T @ slopes(design @ x)[0],
+    ).x
+    for _ in range(4):
+        first, second = slopes(design @ x)
+        hessian = prior - design.T * second @ design
+        x += np.linalg.solve(hessian, design.T @ first - prior @ x)
+    common = (
+        density(design @ x).sum() - x @ prior @ x / 2 + np.linalg.slogdet(prior[:-2, :-2])[1] / 2
+    )
+
+    assert model.log_likelihood() == pytest.approx(
+        common - np.linalg.slogdet(hessian)[1] / 2 + np.log(2 * np.pi), abs=1e-8
+    )
+    assert model.log_likelihood(method="ml") == pytest.approx(
+        common - np.linalg.slogdet(hessian[:-2, :-2])[1] / 2, abs=1e-8
+    )
+    predicted = model.condition().predict(table)
+    np.testing.assert_allclose(predicted["mean"], design @ x, atol=1e-8)
+    np.testing.assert_allclose(
+        predicted.sd**2, np.diag(design @ np.linalg.solve(hessian, design.T)), atol=1e-8
+    )
+    for method in ("reml", "ml"):
+        check_gradient(model, method=method, tolerance=1e-6)
 
 
 def check_draws(draws, covariance, mean=0.0):

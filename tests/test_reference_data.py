@@ -6,7 +6,9 @@ import pytest
 import shapely
 
 import femspde as fs
-from benchmarks import stations
+from benchmarks import stations, survey
+
+XY = ["X", "Y"]
 
 
 @pytest.mark.parametrize("held_out", [stations.gsod, stations.meuse])
@@ -43,19 +45,68 @@ def test_spdetoy_agrees_with_r_inla(reference_data):
     assert list(posterior.params.values()) == pytest.approx([0.420, 2.005, 0.525], rel=0.005)
 
 
-def test_pcod_agrees_with_sdmtmb(reference_data):
+@pytest.fixture
+def pcod(reference_data):
+    """The hauls from 2011 on, and sdmTMB's own mesh for them."""
+    return survey.hauls(reference_data), survey.sdmtmb_mesh(reference_data)
+
+
+def test_sdmtmbs_three_likelihoods(pcod):
+    table, mesh = pcod
+    by_year = survey.index_model(table, mesh).fit(method="ml")
+    assert by_year.log_likelihood == pytest.approx(-3007.552, abs=0.01)
+    assert list(by_year.params.values())[:3] == pytest.approx([13.31, 3.16, 1.79], rel=0.005)
+
+    table = table.assign(trend=(table.year - table.year.mean()) / table.year.std())
+    fields = {
+        "space": fs.Matern(mesh),
+        "slope": fs.Term(fs.Matern(mesh), by="trend", share={"range": "space"}),
+        "years": fs.Term(fs.Matern(mesh), replicate="year", share={"range": "space"}),
+    }
+    trend = fs.Model("density ~ trend", table, coords=XY, fields=fields, family=fs.Tweedie())
+    assert trend.fit(method="ml").log_likelihood == pytest.approx(-3008.886, abs=0.01)
+
+    delta = fs.Model("density ~ poly(log(depth), 2)", table, family=fs.Delta(fs.Gamma()))
+    assert delta.fit(method="ml").log_likelihood == pytest.approx(-2936.579, abs=0.01)
+
+
+def test_a_smooth_of_depth_leaves_pcod_a_sound_intercept(reference_data):
+    """sdmTMB has 2.16 ± 0.34, on its own mesh and with a stiffer spline."""
     table = pd.read_csv(reference_data / "pcod.csv")
     fields = {
-        "field": fs.Matern(fs.plane_mesh(table[["X", "Y"]], cutoff=10)),
+        "field": fs.Matern(fs.plane_mesh(table[XY], cutoff=10)),
         "depth": fs.RandomWalk("depth"),
     }
-    params = (
-        fs.Model("density ~ 1", table, coords=("X", "Y"), fields=fields, family=fs.Tweedie())
-        .fit()
-        .params
+    posterior = fs.Model("density ~ 1", table, coords=XY, fields=fields, family=fs.Tweedie()).fit()
+    mean, sd, *_ = posterior.coefficients.loc["Intercept"]
+    assert abs(mean - 2.16) < 0.34
+    assert sd < 0.4
+
+
+def test_scotland_agrees_with_r_inla(reference_data):
+    counts, edges, inla = (
+        pd.read_csv(reference_data / "rinla_scotland" / f"{name}.csv")
+        for name in ("counts", "edges", "rinla_summary")
     )
-    assert params["field.range"] == pytest.approx(16.39, abs=4.47)
-    assert params["field.sigma"] == pytest.approx(1.86, abs=0.218)
+    priors = {"u.sigma": fs.PCSigma(1, 0.01), "Intercept": fs.Normal(0, 10), "x": fs.Normal(0, 10)}
+    posterior = fs.Model(
+        "Counts ~ x",
+        counts.assign(x=counts.X / 10),
+        fields={"u": fs.Besag("Region", edges)},
+        family=fs.Poisson(exposure="E"),
+        priors=priors,
+    ).fit(integrate=True, correct_mean=True)
+    found = pd.concat([posterior.coefficients, posterior.field("u").sort_index()]).set_axis(
+        inla.index
+    )
+    assert ((found["mean"] - inla["mean"]).abs() / inla.sd).max() < 0.1
+    assert (found.sd / inla.sd).between(0.97, 1.03).all()
+    assert posterior.params["u.sigma"] == pytest.approx(0.473, rel=0.03)
+
+
+def test_censoring_beats_dropping_rows_and_halving_the_limit_on_meuse(reference_data):
+    scores = stations.meuse_censored(reference_data)
+    assert (scores.loc["Censored"] < scores.drop(index="Censored").min()).all()
 
 
 def test_gambia_fits_from_default_starts(reference_data):

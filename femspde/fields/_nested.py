@@ -184,7 +184,8 @@ class _PartFactor:
 
     def draw(self, size: int, rng: np.random.Generator) -> Array:
         def draw_with(power: int) -> Array:
-            return self._plain.draw_shifted(self._shifted[0], self._shifts[0], power, size, rng)
+            shifted, shift = self._shifted[0], self._shifts[0]
+            return self._plain.draw_shifted(shifted, shift, power, size, rng, sparing=True)
 
         draws = draw_with(self._power)
         if len(self._shifts) > 1:  # 1 / (λ + u) = (λ + u) / (λ + u)²
@@ -194,6 +195,8 @@ class _PartFactor:
 
 
 class _NestedFactor(PrecisionFactor[NestedBlock]):
+    """Each part through its own factors."""
+
     def __init__(self, block: NestedBlock, params: Params) -> None:
         super().__init__(block, params)
         self.size = block.node_map.shape[1]

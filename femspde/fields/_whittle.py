@@ -240,9 +240,22 @@ class Powers:
         return self.smooth(start, power // 2)
 
     def draw_shifted(
-        self, shifted: "Powers", shift: float, power: int, size: int, rng: np.random.Generator
+        self,
+        shifted: "Powers",
+        shift: float,
+        power: int,
+        size: int,
+        rng: np.random.Generator,
+        *,
+        sparing: bool = False,
     ) -> Array:
-        """Columns drawn with the precision (K + tD)(D⁻¹K)ᵖ, for the `shifted` K + tD."""
+        """Columns drawn with the precision (K + tD)(D⁻¹K)ᵖ, for the `shifted` K + tD. If `sparing`,
+        factors that are not there yet are held one at a time."""
+        passing = [powers for powers in (self, shifted) if "factor" not in vars(powers)]
+
+        def release() -> None:
+            for powers in passing if sparing else ():
+                vars(powers).pop("factor", None)
 
         def white() -> Array:
             return rng.standard_normal((size, len(self.mass))).T
@@ -251,7 +264,9 @@ class Powers:
             # (K + tD)D⁻¹K = K(D⁻¹ + tK⁻¹)K has no sparse root: draw with this covariance, then
             # solve, in which the outer K cancels.
             rough = self.colour(0, white()) + np.sqrt(shift) * self.colour(1, white())
+            release()
             draw = shifted.smooth(rough, 1)
         else:
             draw = shifted.colour(1, white())
+        release()
         return self.smooth(draw, power // 2)

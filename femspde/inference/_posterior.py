@@ -201,7 +201,7 @@ class Posterior(Checks, Generic[M]):
         kind: str = "response",
         level: float = 0.95,
         response: str | None = None,
-        size: int = 2000,
+        size: int = 1000,
         rng: Seed = 0,
     ) -> pd.DataFrame:
         """Add up the response over rows or polygons: an abundance index, or the expected number of

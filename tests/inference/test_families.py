@@ -1,8 +1,11 @@
+import copy
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
 import shapely
-from scipy import optimize, special, stats
+from scipy import special, stats
 
 import femspde as fs
 from tests import dense
@@ -33,6 +36,31 @@ FAMILIES = {
     "bernoulli": (fs.Bernoulli(), lambda y, e, n: stats.bernoulli.logpmf(y, special.expit(e))),
     "gamma": (fs.Gamma(3.0), lambda y, e, n: stats.gamma.logpdf(y, 3, scale=np.exp(e) / 3)),
     "tweedie": (fs.Tweedie(1.3, power=1.4), lambda y, e, n: tweedie_logpdf(y, np.exp(e), 1.3, 1.4)),
+    "probit": (
+        fs.Binomial(trials="n", link="probit"),
+        lambda y, e, n: stats.binom.logpmf(y, n, stats.norm.cdf(e)),
+    ),
+    "cloglog": (
+        fs.Bernoulli(link="cloglog"),
+        lambda y, e, n: np.where(y, np.log(-np.expm1(-np.exp(e))), -np.exp(e)),
+    ),
+    "tweedie_effort": (
+        fs.Tweedie(1.3, power=1.4, exposure="n"),
+        lambda y, e, n: tweedie_logpdf(np.asarray(y), np.asarray(n) * np.exp(e), 1.3, 1.4),
+    ),
+    "beta": (
+        fs.Beta(12.0),
+        lambda y, e, n: stats.beta.logpdf(y, 12 * special.expit(e), 12 * special.expit(-e)),
+    ),
+    "log_gaussian": (
+        fs.LogGaussian(0.4),
+        lambda y, e, n: stats.lognorm.logpdf(y, 0.4, 0, np.exp(e)),
+    ),
+    "weibull": (fs.Weibull(1.7), lambda y, e, n: stats.weibull_min.logpdf(y, 1.7, 0, np.exp(e))),
+    "inflated": (
+        fs.ZeroInflated(fs.Poisson(exposure="n"), zero_probability=0.25),
+        lambda y, e, n: np.log(0.25 * (y == 0) + 0.75 * stats.poisson.pmf(y, n * np.exp(e))),
+    ),
     "student": (fs.StudentT(0.6, df=5), lambda y, e, n: stats.t.logpdf(y, 5, e, 0.6)),
 }
 
@@ -64,46 +92,9 @@ def test_laplace_likelihood_matches_a_dense_one(backend, tiny, stations, rng, na
     family, logpdf = FAMILIES[name]
     table = observe(stations, family, 0.5 * stations.w + np.sin(4 * stations.x), rng)
     field = fs.Matern(tiny, range=0.6, sigma=0.8)
-    design = np.column_stack([tiny.projector(table[["x", "y"]]).toarray(), np.ones(60), table.w])
-    prior = np.pad(field.precision().toarray(), (0, 2))
-
-    def density(eta):
-        return logpdf(table.z.to_numpy(), eta, table.n.to_numpy())
-
-    def slopes(eta):
-        nodes = np.linspace(-1, 1, 13)
-        fitted = np.polynomial.polynomial.polyfit(
-            nodes, [density(eta + 0.15 * node) for node in nodes], 10
-        )
-        return fitted[1] / 0.15, 2 * fitted[2] / 0.15**2
-
-    x = optimize.minimize(
-        lambda x: x @ prior @ x / 2 - density(design @ x).sum(),
-        np.zeros(18),
-        jac=lambda x: prior @ x - design.T @ slopes(design @ x)[0],
-    ).x
-    for _ in range(4):
-        first, second = slopes(design @ x)
-        hessian = prior - design.T * second @ design
-        x += np.linalg.solve(hessian, design.T @ first - prior @ x)
-    common = (
-        density(design @ x).sum() - x @ prior @ x / 2 + np.linalg.slogdet(prior[:16, :16])[1] / 2
-    )
-
     model = model_of(table, {"u": field}, family)
-    assert model.log_likelihood() == pytest.approx(
-        common - np.linalg.slogdet(hessian)[1] / 2 + np.log(2 * np.pi), abs=1e-8
-    )
-    assert model.log_likelihood(method="ml") == pytest.approx(
-        common - np.linalg.slogdet(hessian[:16, :16])[1] / 2, abs=1e-8
-    )
-    predicted = model.condition().predict(table)
-    np.testing.assert_allclose(predicted["mean"], design @ x, atol=1e-8)
-    np.testing.assert_allclose(
-        predicted.sd**2, np.diag(design @ np.linalg.solve(hessian, design.T)), atol=1e-8
-    )
-    for method in ("reml", "ml"):
-        dense.check_gradient(model, method=method, tolerance=1e-6)
+    z, n = table.z.to_numpy(), table.n.to_numpy()
+    dense.check_laplace(model, table, field, lambda eta: logpdf(z, eta, n))
 
 
 @pytest.mark.parametrize("name", ["poisson", "tweedie"])
@@ -132,7 +123,8 @@ def test_fits_recover_parameters_and_predict_calibrated(name, tiny, rng):
         @ fs.Matern(mesh, range=0.18, sigma=0.9).sample(rng=rng)[0]
     )
     table = observe(table, family, table.w - 0.3 + field, rng)
-    unset = type(family)(**({} if name == "bernoulli" else family.columns))
+    unset = copy.copy(family)
+    unset.parameters = {k: replace(p, value=None) for k, p in family.parameters.items()}
     posterior = model_of(table[:3000], {"u": fs.Matern(mesh)}, unset).fit()
     truth = {"u.range": 0.18, "u.sigma": 0.9} | {
         f"noise.{k}": p.value for k, p in family.parameters.items()

@@ -17,7 +17,7 @@ FIXTURES = Path(fits.__file__).parent
 
 @pytest.mark.usefixtures("original_seeds")
 def test_every_kind_of_fit_predicts_the_same_in_a_new_process(tmp_path):
-    made = dict([*fits.fits(), *fits.fits_of_version_2()])
+    made = dict([*fits.fits(), *fits.fits_of_version_2(), *fits.fits_of_version_3()])
     for name, posterior in made.items():
         posterior.save(tmp_path / f"{name}.femspde")
         assert fs.load(tmp_path / f"{name}.femspde").summary() == posterior.summary()
@@ -40,7 +40,7 @@ def test_every_kind_of_fit_predicts_the_same_in_a_new_process(tmp_path):
 @pytest.mark.parametrize("version", range(1, VERSION + 1))
 def test_files_of_every_format_version_open(version):
     paths = sorted((FIXTURES / f"version-{version}").glob("*.femspde"))
-    assert len(paths) == {1: 6, 2: 5}[version]
+    assert len(paths) == {1: 6, 2: 5, 3: 4}[version]
     # One fit has ranges hundreds of times its mesh's width, and solvers round it apart by 2e-6.
     for path in paths:
         np.testing.assert_allclose(
@@ -96,7 +96,7 @@ def test_a_hostile_formula_is_refused_without_running(saved, tmp_path, formula):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        (b'"version": 2', b'"version": 99', "version 99.*Upgrade"),
+        (b'"version": 3', b'"version": 99', "version 99.*Upgrade"),
         (b'"class": "Matern"', b'"class": "eval"', "damaged"),
         (b"'descr': '<f8'", b"'descr': '|O' ", "damaged"),
         (b'"femspde-fit"', b'"other"', "not a saved fit"),
@@ -146,7 +146,7 @@ def test_summaries_escape_users_text(coarse, stations):
 
 def as_version_1(posterior, path, *changes):
     posterior.save(path)
-    for old, new in [(b'"version": 2', b'"version": 1'), *changes]:
+    for old, new in [(b'"version": 3', b'"version": 1'), *changes]:
         rewrite(path, old, new)
     return path
 

@@ -11,7 +11,7 @@ from femspde import _checks
 from femspde._types import Array
 from femspde.inference._assessment.observed import by_response, require_observations, stacked
 from femspde.inference._families import Censored
-from femspde.inference._laplace import Laplace, moments
+from femspde.inference._laplace import Laplace, means
 from femspde.inference._latent import LatentModel
 from femspde.inference._prediction import LatentPosterior
 from femspde.linalg import Constrained, batches
@@ -61,7 +61,7 @@ class _Redrawing:
             prior = Constrained(factor, assembly.constraints[name]) if constrained else factor
             self._blocks.append((design[:, part], prior))
         rest = sparse.csr_array(design @ sparse.diags_array(kept))
-        self._rest = assembly.whole.offset + moments(laplace, rest, posterior.mean(laplace))[0]
+        self._rest = assembly.whole.offset + means(laplace, rest, posterior.mean(laplace))
 
     def draw(self, size: int, rng: np.random.Generator) -> Array:
         drawn = [(rows @ prior.sample(size, rng).T).T for rows, prior in self._blocks]

@@ -100,6 +100,12 @@ class Likelihood:
         return limits_of(self.family, y, columns)
 
     @property
+    def has_log_link(self) -> bool:
+        """Whether the response is known to be a multiple of exp(η)."""
+        probes = self._call(self.family.inverse_link, _LINK_PROBES) if self.analytic else 0
+        return np.array_equal(probes, np.exp(_LINK_PROBES))
+
+    @property
     def response_has_parameters(self) -> bool:
         return self.transformed is not None or isinstance(self.family, Weibull | ZeroInflated)
 

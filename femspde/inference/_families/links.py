@@ -1,43 +1,41 @@
 """Links between η and a probability p, with q = 1 − p."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
-from scipy.special import erfcx, expit, log_expit, log_ndtr, logit, ndtri
+from scipy.special import erfcx, expit, log_expit, log_ndtr, logit, ndtr, ndtri
 
 from femspde import _checks
 from femspde._types import Array
 from femspde.fields import stepped
 
+_Function: TypeAlias = Callable[[Array], Array]
 _SURE = 30.0  # a probit beyond which q is nil
 _WIDEST = 230.0  # a cloglog up to which the cube of exp(η) is finite
 
 
 class Link(NamedTuple):
-    """`log_p` and `log_q` of η, the first three derivatives of each, and the `eta` of a p."""
+    """`p`, `log_p` and `log_q` of η, the first three derivatives of both logs, and the `eta` of
+    a p."""
 
-    log_p: Callable[[Array], Array]
-    log_q: Callable[[Array], Array]
-    p_slopes: Callable[[Array], Array]
-    q_slopes: Callable[[Array], Array]
-    eta: Callable[[Array], Array]
-
-    def p(self, eta: Array) -> Array:
-        return np.exp(self.log_p(eta))
+    p: _Function
+    log_p: _Function
+    log_q: _Function
+    p_slopes: _Function
+    q_slopes: _Function
+    eta: _Function
 
     def q(self, eta: Array) -> Array:
         return np.exp(self.log_q(eta))
 
 
-def _symmetric(
-    log_p: Callable[[Array], Array], slopes: Callable[[Array], Array], eta: Callable[[Array], Array]
-) -> Link:
+def _symmetric(p: _Function, log_p: _Function, slopes: _Function, eta: _Function) -> Link:
     def q_slopes(x: Array) -> Array:
         first, second, third = slopes(-x)
         return np.array([-first, second, -third])
 
-    return Link(log_p, lambda x: log_p(-x), slopes, q_slopes, eta)
+    return Link(p, log_p, lambda x: log_p(-x), slopes, q_slopes, eta)
 
 
 def _logit_slopes(eta: Array) -> Array:
@@ -68,11 +66,12 @@ def _cloglog_slopes(eta: Array) -> Array:
     return np.array([first, second, second * rest - first * (hazard + second)])
 
 
-PROBIT = _symmetric(lambda x: stepped(log_ndtr, _mills, x), _probit_slopes, ndtri)
+PROBIT = _symmetric(ndtr, lambda x: stepped(log_ndtr, _mills, x), _probit_slopes, ndtri)
 LINKS = {
-    "logit": _symmetric(log_expit, _logit_slopes, logit),
+    "logit": _symmetric(expit, log_expit, _logit_slopes, logit),
     "probit": PROBIT,
     "cloglog": Link(
+        lambda x: -np.expm1(-_hazard(x)),
         lambda x: np.log(-np.expm1(-_hazard(x))),
         lambda x: -_hazard(x),
         _cloglog_slopes,

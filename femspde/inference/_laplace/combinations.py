@@ -27,21 +27,35 @@ def _pieces(laplace: Laplace, rows: Sparse) -> list[Sparse | Kriged]:
     return [*pieces, rows[:, max(part.stop for part in parts.values()) :]]
 
 
+def means(laplace: Laplace, rows: Sparse, mean: Array) -> Array:
+    """Those of `rows` over the assembly's `whole` x, given the solver's mean."""
+    if not laplace.assembly.at_sites:
+        return rows @ mean
+    chunks = _chunks(laplace, rows)
+    return np.concatenate([_seen(_pieces(laplace, rows[chunk])) @ mean for chunk in chunks])
+
+
+def _chunks(laplace: Laplace, rows: Sparse) -> list[slice]:
+    return batches(rows.shape[0], _COPIES * sum(s.size for s in laplace.assembly.at_sites.values()))
+
+
+def _seen(pieces: list[Sparse | Kriged]) -> Sparse:
+    return sparse.hstack([p.over_sites() if isinstance(p, Kriged) else p for p in pieces], "csr")
+
+
 def moments(laplace: Laplace, rows: Sparse, mean: Array) -> tuple[Array, Array]:
-    """The means and variances of `rows` over the assembly's `whole` x, given the solver's mean."""
-    at_sites = laplace.assembly.at_sites.values()
-    if not at_sites:
+    """The `means`, and the variances."""
+    if not laplace.assembly.at_sites:
         return rows @ mean, laplace.factor.variance(rows)
-    means = np.empty(rows.shape[0])
+    centres = np.empty(rows.shape[0])
     variances = np.empty(rows.shape[0])
-    for chunk in batches(rows.shape[0], _COPIES * sum(sites.size for sites in at_sites)):
+    for chunk in _chunks(laplace, rows):
         pieces = _pieces(laplace, rows[chunk])
-        reduced = [p.over_sites() if isinstance(p, Kriged) else p for p in pieces]
-        seen = sparse.hstack(reduced, format="csr")
+        seen = _seen(pieces)
         rest = sum(piece.rest_variances() for piece in pieces if isinstance(piece, Kriged))
-        means[chunk] = seen @ mean
+        centres[chunk] = seen @ mean
         variances[chunk] = laplace.factor.variance(seen) + rest
-    return means, variances
+    return centres, variances
 
 
 def sampler(

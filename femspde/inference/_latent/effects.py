@@ -279,9 +279,10 @@ class FieldWalkEffect(AR1Effect):
 
     def _require_begun(self, block: Repeated, data: pd.DataFrame) -> None:
         if (early := self._positions(block, data)[0] < 0).any():
+            start = block.levels[0]
             raise InputError(
                 f"{self.replicate!r} has {_checks.describe_rows(early, data.index)} before "
-                f"{block.levels[0]}, where the walk starts."
+                f"{start:{'.12g' if isinstance(start, float) else ''}}, where the walk starts."
             )
 
     def _codes(self, block: Repeated, data: pd.DataFrame) -> Array:

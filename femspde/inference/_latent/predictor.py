@@ -12,7 +12,7 @@ from femspde._types import Array, Params, Sparse
 from femspde.fields import Block
 from femspde.inference._latent.observations import ObservationModel
 from femspde.inference._latent.selection import Selection
-from femspde.inference._latent.support import Support
+from femspde.inference._latent.support import OneTable, Support
 from femspde.linalg import ROW_CHUNK
 
 
@@ -96,6 +96,7 @@ class LinearPredictor:
         """A with all loadings at 1, and the offset, for any rows of a response. Their nodes are
         added to `touched`. With `only` some terms, the others and the model's offset are zero."""
         response = self.responses[prefix]
+        support = OneTable(**vars(support))
         pieces = []
         for name, block in self.blocks.items():
             effect = response.effects.get(name)
@@ -121,6 +122,23 @@ class LinearPredictor:
         if support.total:
             design = sparse.diags_array(response.measures(data, support)) @ design
         return _compact(design), response.known_part(covariates, data, support, only is None)
+
+    def means(
+        self, prefix: str, data: pd.DataFrame, support: Support, x: Array, params: Params
+    ) -> Array:
+        """offset + A x for any rows of a response, without forming A."""
+        response = self.responses[prefix]
+        support = OneTable(**vars(support))
+        covariates = response.formula.covariates_at(data)
+        eta = covariates @ (response.coefficients.basis @ x[self.coefficient_parts[prefix]])
+        for name, effect in response.effects.items():
+            block, weights = self.blocks[name], x[self.parts[name]]
+            values = weights if block.node_map is None else block.node_map @ weights
+            own = effect.node_rows(block, data, support) @ values
+            own *= 1 if (multiplier := effect.multiplier(data)) is None else multiplier
+            eta += own * params.get(self.loadings.get((prefix, name), ""), 1.0)
+        eta *= response.measures(data, support) if support.total else 1
+        return eta + response.known_part(covariates, data, support)
 
     def loaded(self, prefix: str, design: Sparse, params: Params) -> Sparse:
         """Rows of one response, with its shared blocks multiplied by their loadings."""

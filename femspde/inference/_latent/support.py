@@ -1,7 +1,8 @@
 """Where and when a table's rows are: at points and instants, or over polygons and time spans."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, field
 from typing import TypeAlias
 
 import numpy as np
@@ -18,6 +19,7 @@ from femspde.inference._latent.tables import require_columns
 from femspde.mesh import Mesh, _averages, _regions
 
 ColumnNames: TypeAlias = Column | Iterable[Column] | None
+_FEW_POINTS = 5000
 
 
 def column_names(name: str, columns: ColumnNames) -> tuple[Column, ...]:
@@ -53,6 +55,17 @@ def _merged(first: Sparse, second: Sparse, in_second: Array) -> Sparse:
     """The rows of both, interleaved as the mask says."""
     order = np.argsort(np.argsort(in_second, kind="stable"))
     return sparse.vstack([first, second], format="csr")[order]
+
+
+def _projector(mesh: Mesh, points: pd.DataFrame) -> Sparse:
+    """Tables in space and time repeat their points, which are then located once."""
+    if len(points) > _FEW_POINTS and list(points.dtypes) == [float, float]:
+        pairs = np.ascontiguousarray(points.to_numpy()).view(complex).ravel()
+        codes, distinct = pd.factorize(pairs, use_na_sentinel=False)
+        if 2 * len(distinct) <= len(points):
+            with suppress(InputError):  # which is raised again below, with the rows' own labels
+                return mesh.projector(np.column_stack([distinct.real, distinct.imag]))[codes]
+    return mesh.projector(points)
 
 
 @dataclass(frozen=True)
@@ -114,7 +127,7 @@ class Support:
         areal = self.areal(data)
         areas = np.ones(len(data))
         if not areal.any():
-            return mesh.projector(self._points(data)), areas
+            return _projector(mesh, self._points(data)), areas
         # Space-time tables repeat their polygons.
         codes, _ = pd.factorize(data.loc[areal, self.region].map(id))
         distinct = data.loc[areal, self.region].iloc[np.unique(codes, return_index=True)[1]]
@@ -168,3 +181,15 @@ class Support:
         if not covered.all():
             covered[~covered] = mesh.contains(self._points(data)[~covered])
         return covered
+
+
+@dataclass(frozen=True)
+class OneTable(Support):
+    """The support of one table, whose points are located once on each mesh."""
+
+    found: dict[int, tuple[Sparse, Array]] = field(default_factory=dict, compare=False)
+
+    def in_space(self, mesh: Mesh, data: pd.DataFrame) -> tuple[Sparse, Array]:
+        if id(mesh) not in self.found:
+            self.found[id(mesh)] = super().in_space(mesh, data)
+        return self.found[id(mesh)]

@@ -212,8 +212,13 @@ class DeltaRows(Rows):
         self.on_mesh = self._parts[1].on_mesh
         return DeltaPredictive.of(presence, positive)
 
-    def sampler(self, component: int) -> tuple[Draw, int]:
-        (presence, first), (positive, second) = (part.sampler(component) for part in self._parts)
+    def sketch(self, sample: Array, like: Array) -> Predictive:
+        return DeltaPredictive.of(*(part.sketch(sample, like) for part in self._parts))
+
+    def sampler(self, component: int, paired: bool) -> tuple[Draw, int]:
+        (presence, first), (positive, second) = (
+            part.sampler(component, paired) for part in self._parts
+        )
 
         def draw(size: int, rng: np.random.Generator) -> Array:
             product = presence(size, rng) * positive(size, rng)

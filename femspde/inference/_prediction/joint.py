@@ -39,21 +39,29 @@ class Rows(ABC):
     def predictive(self) -> Predictive: ...
 
     @abstractmethod
-    def sampler(self, component: int) -> tuple[Draw, int]:
-        """A function for joint draws (size, len(data)), and the numbers that one holds."""
+    def sampler(self, component: int, paired: bool) -> tuple[Draw, int]:
+        """A function for joint draws (size, len(data)), and the numbers that one holds. If they are
+        `paired`, half of them mirror the others' η about its mean."""
+
+    @abstractmethod
+    def sketch(self, sample: Array, like: Array) -> Predictive:
+        """A cheaper `predictive`: each row has its own mean, and the sd of the one at its position
+        `like` in the `sample` of rows."""
 
     def summed(self, weights: Sparse) -> Mixture | None:
         """The sums with these weights (sums, len(data)), if they are linear in η."""
         return None
 
-    def batches(self, size: int, rng: np.random.Generator) -> Iterator[tuple[Array, Array]]:
+    def batches(
+        self, size: int, rng: np.random.Generator, *, paired: bool = False
+    ) -> Iterator[tuple[Array, Array]]:
         """Joint draws, a few at a time, with their positions among all."""
         weights = self.posterior.weights
         components = rng.choice(len(weights), size, p=weights)
         for k in np.unique(components) if len(self.data) else ():
-            draw, length = self.sampler(k)
+            draw, length = self.sampler(k, paired)
             chosen = np.flatnonzero(components == k)
-            for batch in batches(len(chosen), length // 4):
+            for batch in batches(len(chosen), length * 4 if paired else length // 4):
                 yield chosen[batch], draw(len(chosen[batch]), rng)
 
     def sample(self, size: int, rng: np.random.Generator) -> Array:

@@ -22,6 +22,7 @@ from femspde.inference._prediction.unresolved import Unresolved
 from femspde.linalg import Effort, serial_numpy
 
 _PARTS = ("presence", "positive")
+_MOST_KEPT = 150_000  # unknowns and rows, in all components
 _SHOWN_MASS = 1 - 2e-5
 _MARGINAL_POINTS = 200
 
@@ -32,7 +33,7 @@ RowsOf: TypeAlias = Callable[[Laplace], Iterable[tuple[Sparse, Array | float]]]
 class LatentPosterior:
     """x | y ≈ Σₖ weights[k] N(x̂ₖ, Pₖ⁻¹): one `Laplace` for each of the `parameters`' points.
 
-    Only the one at the estimates is kept; the others are factorised whenever they are needed. If
+    The one at the estimates is kept; unless small, the others are factorised when needed. If
     `automatic`, femspde chose the fields' mesh, and predictions make up for what it lacks.
     If also `exact`, they pass through the data.
     """
@@ -54,10 +55,15 @@ class LatentPosterior:
         self.weights = np.array([weight for weight, _ in parameters.mixture])
         self._central = central
         self._for_response: Laplace | None = None
+        self._kept: dict[int, Laplace] = {}
         self._unresolved: dict[str, Unresolved] | None = None
 
     def __getstate__(self) -> dict[str, object]:
-        return {**vars(self), "_central": None, "_for_response": None, "_unresolved": None}
+        return {
+            **vars(self),
+            **dict.fromkeys(["_central", "_for_response", "_unresolved"]),
+            "_kept": {},
+        }
 
     @property
     def unresolved(self) -> dict[str, Unresolved]:
@@ -102,7 +108,11 @@ class LatentPosterior:
         if self.parameters.points is None and longer is None:
             return self.central if latent else self._central_for_response
         _, params = self.parameters.mixture[k]
-        laplace = self._approximate(params, longer or self.assemblies)
+        if longer is not None or (laplace := self._kept.get(k)) is None:
+            laplace = self._approximate(params, longer or self.assemblies)
+            held = len(self.weights) * (laplace.predictor.size + len(laplace.eta))
+            if longer is None and held <= _MOST_KEPT:
+                self._kept[k] = laplace
         return laplace if latent else for_response(laplace)
 
     def components(self, longer: Assemblies | None = None, *, latent: bool) -> Iterator[Laplace]:

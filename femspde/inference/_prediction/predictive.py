@@ -63,6 +63,11 @@ class Predictive:
     def mean(self, kind: str) -> Array:
         if kind == "latent" or self.likelihood.identity_link:
             return self.latent.mean
+        if kind == "response" and self.likelihood.has_log_link:
+            pieces = self._components()
+            return np.sum(
+                [w * self.likelihood.response(m + sd**2 / 2, p) for w, m, sd, p in pieces], axis=0
+            )
         return self.expect(
             self.likelihood.response if kind == "response" else self.likelihood.family.mean
         )

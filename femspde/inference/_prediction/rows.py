@@ -13,7 +13,7 @@ from scipy import sparse
 from femspde import _checks
 from femspde._errors import InputError, MeshWarning, warn
 from femspde._types import Array, Column, Params, Points, Sparse, Table
-from femspde.inference._laplace import Assemblies, Laplace, sampler
+from femspde.inference._laplace import Assemblies, Laplace, means, sampler
 from femspde.inference._latent import (
     ColumnNames,
     LinearPredictor,
@@ -37,6 +37,7 @@ from femspde.mesh import _crs
 NewRows: TypeAlias = Table | Points
 KINDS = ("latent", "response", "observation")
 _CHUNK = 1_000_000  # rows whose design is held at once
+_SMALL_CHUNK = 250_000  # where no pass over a factor comes with each
 
 
 def table_of(new: NewRows | None, response: ObservationModel) -> pd.DataFrame:
@@ -105,6 +106,7 @@ class PredictionRows(Rows):
     def at(self, rows: Array) -> Self:
         other = copy.copy(self)
         vars(other).pop("_completion", None)
+        vars(other).pop("_for_draws", None)
         vars(other)["_held_out"] = self._held_out or hasattr(self, "on_mesh")  # warned of once
         other.data = self.data.iloc[rows]
         other.columns = {role: values[rows] for role, values in self.columns.items()}
@@ -278,13 +280,20 @@ class PredictionRows(Rows):
         latent = Mixture(posterior.weights[:, None], means, sds)
         return posterior.predictive(self.prefix, latent, self.columns)
 
-    def sampler(self, component: int) -> tuple[Draw, int]:
-        posterior = self.posterior
-        longer = self._covering(self.data) if self._beyond().any() else None
-        laplace = posterior.component(component, longer, latent=self.kind == "latent")
+    @cached_property
+    def _for_draws(self) -> tuple[Assemblies | None, RowsOf, dict[str, Array]]:
+        """The model that reaches all rows, if it is another; their design; and their nodes."""
         touched: dict[str, Array] = {}
-        designs, offsets = zip(*self._rows_of(self.data, touched)(laplace), strict=True)
+        longer = self._covering(self.data) if self._beyond().any() else None
+        return longer, self._rows_of(self.data, touched), touched
+
+    def sampler(self, component: int, paired: bool) -> tuple[Draw, int]:
+        posterior = self.posterior
+        longer, rows_of, touched = self._for_draws
+        laplace = posterior.component(component, longer, latent=self.kind == "latent")
+        designs, offsets = zip(*rows_of(laplace), strict=True)
         self._warn_of_mesh(touched)
+        self._held_out = True  # any warning has now been given
         design = sparse.vstack(designs, format="csr")
         draw_latent, length = sampler(laplace, design, posterior.mean(laplace))
         offset = np.concatenate(offsets)
@@ -292,13 +301,18 @@ class PredictionRows(Rows):
         params = self.response.family_params(self.prefix, laplace.params) | self.columns
         likelihood = self.response.likelihood
         stations, known = self._through_stations()
+        centre = offset + means(laplace, design, posterior.mean(laplace)) if paired else offset
 
         def draw(size: int, rng: np.random.Generator) -> Array:
-            draws = offset + draw_latent(size, rng)
+            count = size - paired * (size // 2)
+            draws = draw_latent(count, rng)
+            draws += offset
             if self._completion is not None:
-                draws += self._completion.draws(size, rng)
+                draws += self._completion.draws(count, rng)
             if fresh.nnz:
-                draws += rng.standard_normal((size, fresh.shape[1])) @ fresh.T
+                draws += rng.standard_normal((count, fresh.shape[1])) @ fresh.T
+            if paired:
+                draws = np.concatenate([draws, 2 * centre - draws[: size - count]])
             if self.kind == "observation":
                 draws = likelihood.family.sample(draws, params, rng).astype(float)
             elif self.kind == "response":
@@ -308,14 +322,35 @@ class PredictionRows(Rows):
 
         return draw, length
 
+    def sketch(self, sample: Array, like: Array) -> Predictive:
+        posterior = self.posterior
+        sampled = self.at(sample).predictive().latent
+        self._held_out = True  # any warning has now been given
+        longer, *_ = self._for_draws
+        found = np.empty((len(posterior.weights), len(self.data)))
+        for own, laplace in zip(
+            found, posterior.components(longer, latent=self.kind == "latent"), strict=True
+        ):
+            predictor, mean = laplace.assembly.whole, posterior.mean(laplace)
+            for start in range(0, len(self.data), _SMALL_CHUNK):
+                chunk = self.data.iloc[(rows := slice(start, start + _SMALL_CHUNK))]
+                if laplace.assembly.at_sites:
+                    ((design, offset),) = self._rows_of(chunk, {})(laplace)
+                    own[rows] = offset + means(laplace, design, mean)
+                else:
+                    own[rows] = predictor.means(
+                        self.prefix, chunk, self.support, mean, laplace.params
+                    )
+        latent = Mixture(sampled.weights, found, sampled.sds[:, like])
+        return posterior.predictive(self.prefix, latent, self.columns)
+
     def summed(self, weights: Sparse) -> Mixture | None:
         linear = self.kind == "latent" or (
             self.kind == "response" and self.response.likelihood.identity_link
         )
         if not linear or self._completion is not None:
             return None
-        touched: dict[str, Array] = {}
-        chunks = self._rows_of(self.data, touched)
+        longer, chunks, touched = self._for_draws
 
         def rows_of(laplace: Laplace) -> Iterator[tuple[Sparse, Array]]:
             parts = [
@@ -327,7 +362,6 @@ class PredictionRows(Rows):
             )
             yield sparse.csr_array(sum(designs)), np.sum(offsets, axis=0)
 
-        longer = self._covering(self.data) if self._beyond().any() else None
         found = self.posterior.moments(rows_of, longer)
         for own, (_, params) in zip(found.sds, self.posterior.parameters.mixture, strict=True):
             own[:] = np.sqrt(own**2 + (weights @ self._fresh(params)).power(2).sum(axis=1))

@@ -1,9 +1,4 @@
-"""Sums of the response over many rows, and other functions of joint draws.
-
-A sum's mean is that of each row's own mean, about the skew-corrected η. Its spread comes from
-draws. For a large group those are made at a systematic sample of its rows, chosen in proportion to
-their expected shares, and the sample grows until its two halves agree.
-"""
+"""Sums of the response over many rows, and other functions of joint draws."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -14,18 +9,16 @@ from scipy import sparse
 
 from femspde import _checks
 from femspde._errors import InputError
-from femspde._types import Array, Sparse
+from femspde._types import Array
 from femspde.inference._latent import ObservationModel, require_columns
 from femspde.inference._prediction.delta import rows_for
 from femspde.inference._prediction.joint import Rows
 from femspde.inference._prediction.latent_posterior import LatentPosterior
 from femspde.inference._prediction.mixture import Facts
 from femspde.inference._prediction.rows import NewRows, table_of
+from femspde.inference._prediction.sums import Sums
 from femspde.mesh import Mesh, _averages, _placing, _regions
 
-_FIRST_SAMPLE = 2000  # rows of a group
-_GROWTH = 4
-_SAMPLING_NOISE = 0.02  # the share of a sum's variance that sampling the rows may add
 _MOST_EXACT = 500  # groups; for more, the solves of exact sums cost more than draws
 
 
@@ -72,10 +65,11 @@ def total(
         exact = rows.summed(sparse.csc_array((weights, (groups, np.arange(len(groups))))))
         if exact is not None:
             return pd.DataFrame(exact.table(level), labels)
-    expected = rows.predictive().mean(rows.kind)
-    sums = _Sums(groups, weights, expected, places)
-    facts = _summary(sums.draws(rows, size, rng), level)
-    return pd.DataFrame(facts | ({"mean": sums.means[0]} if places is None else {}), labels)
+    sums = Sums(rows, groups, weights, places)
+    facts = _summary(sums.draws(size, rng), level)
+    if places is None:
+        facts["mean"] = sums.means(rng)
+    return pd.DataFrame(facts, labels)
 
 
 def _numbers(table: pd.DataFrame, name: str, column: str | float) -> Array:
@@ -123,79 +117,6 @@ def _quadrature(
     rows = table.drop(columns=[region, response.support.region], errors="ignore").iloc[owners]
     rows[list(response.support.coords)] = np.concatenate(points)
     return rows, owners, np.concatenate(areas)
-
-
-class _Sums:
-    """Σ weights · response in each group. With `places`, also Σ weights · places · response, and
-    the result is their ratio. `means` is (1 or 2, groups)."""
-
-    def __init__(
-        self, groups: Array, weights: Array, expected: Array, places: Array | None
-    ) -> None:
-        self._groups = groups
-        self._expected = expected
-        self._factors = np.array([weights] if places is None else [weights, weights * places])
-        self.means = np.array([np.bincount(groups, own * expected) for own in self._factors])
-        self._counts = np.bincount(groups)
-        # Half of the sample follows the weights alone, since a row's mean may be near zero.
-        self._shares = self._normalised(np.abs(weights * expected)) / 2
-        self._shares += self._normalised(np.abs(weights)) / 2
-
-    def _normalised(self, sizes: Array) -> Array:
-        sums = np.bincount(self._groups, sizes)[self._groups]
-        return np.where(
-            sums > 0, sizes / np.where(sums > 0, sums, 1), 1 / self._counts[self._groups]
-        )
-
-    def _halves(self, groups: Array, count: int, rng: np.random.Generator) -> list[Sparse]:
-        """For two samples, the matrices (groups, n_rows) of how many rows each one stands for."""
-        order = np.argsort(self._groups, kind="stable")
-        whole = np.flatnonzero(np.isin(self._groups, groups[self._counts[groups] <= count]))
-        large = groups[self._counts[groups] > count]
-        marks = large[:, None] + (np.arange(count) + rng.random((len(large), 1))) / count
-        # Each group's shares add up to 1, so their running sum passes through its number.
-        found = np.searchsorted(np.cumsum(self._shares[order]), marks)
-        ends = np.cumsum(self._counts)[large, None]
-        picked = order[np.clip(found, ends - self._counts[large, None], ends - 1)]
-        halves = []
-        for rows in (picked[:, ::2].ravel(), picked[:, 1::2].ravel()):
-            stands_for = np.r_[
-                np.ones(len(whole)), 2 / count / np.maximum(self._shares[rows], 1e-300)
-            ]
-            rows = np.r_[whole, rows]
-            shape = (len(self._counts), len(self._groups))
-            halves.append(sparse.csr_array((stands_for, (self._groups[rows], rows)), shape)[groups])
-        return halves
-
-    def draws(self, rows: Rows, size: int, rng: np.random.Generator) -> Array:
-        """(size, groups)."""
-        found = np.empty((size, len(self._counts)))
-        open_groups = np.arange(len(self._counts))
-        count = _FIRST_SAMPLE
-        while len(open_groups):
-            halves = self._halves(open_groups, count, rng)
-            used = np.union1d(*(half.indices for half in halves))
-            maps = [h[:, used] * own[used] for h in halves for own in self._factors]
-            summing = sparse.vstack(maps, format="csr")
-            sums = np.empty((size, summing.shape[0]))
-            for positions, draws in rows.at(used).batches(size, rng):
-                sums[positions] = (summing @ draws.T).T
-            sums -= summing @ self._expected[used]
-            sums = sums.reshape(size, 2, len(self._factors), -1) + self.means[:, open_groups]
-            first, second, both = map(_result, (sums[:, 0], sums[:, 1], sums.mean(axis=1)))
-            found[:, open_groups] = both
-            noisy = np.var(first - second, axis=0) / 4 > _SAMPLING_NOISE * np.var(both, axis=0)
-            open_groups = open_groups[noisy & (self._counts[open_groups] > count)]
-            count *= _GROWTH
-        return found
-
-
-def _result(sums: Array) -> Array:
-    if sums.shape[1] == 1:
-        return sums[:, 0]
-    if np.any(sums[:, 0] <= 0):
-        raise InputError("centre needs a response and weights whose total is surely positive.")
-    return sums[:, 1] / sums[:, 0]
 
 
 def _summary(draws: Array, level: float) -> Facts:
