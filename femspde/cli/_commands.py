@@ -152,7 +152,7 @@ def _deliver(
             results = compute(table, options.allow_outside)
         except InputError as error:
             raise source.fault(error) from error
-        joined = _outputs.beside(source.table, results)
+        joined = _outputs.beside(source.carried, results)
         _outputs.emit_table(joined, options.output, table[coords], response.provenance.crs)
         if not options.plot:
             return None
@@ -213,7 +213,7 @@ def krige(options: Namespace) -> None:
     if options.at:
         source = Source(options.at, options, first=False, dates=[options.time])
         points = source.targets(stations.coords, stations.lonlat, stations.crs)
-        like = stations.data.drop(columns=stations.value)
+        like = stations.like
         targets = (
             source,
             _target_table(source, points, like, [stations.station] if stations.station else []),
@@ -354,7 +354,7 @@ def cross_validate(options: Namespace) -> None:
     averages = by_horizon(scores) if "horizon" in scores else inference.average_scores(scores)
     print(averages.to_string(float_format="{:.4g}".format))
     if options.output:
-        table = _outputs.beside(stations.source.table, scores)
+        table = _outputs.beside(stations.source.carried, scores)
         points = stations.data[list(stations.coords)]
         _outputs.emit_table(table, options.output, points, stations.crs)
     if options.plot:

@@ -87,6 +87,11 @@ class Source:
             raise self.fault(error) from error
         self.table = self._reading.table
 
+    @property
+    def carried(self) -> pd.DataFrame:
+        """The table, for columns that are only carried through to an output."""
+        return self.table
+
     def fault(self, message: object) -> InputError:
         return InputError(f"{self.path.name}: {message}")
 

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import NoReturn
 
 from femspde.cli import _commands, _doctor
+from femspde.cli._file_options import names, reading
 from femspde.cli._stations import FAMILIES
 
 
@@ -16,60 +17,6 @@ class _Parser(ArgumentParser):
 
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"femspde: error: {message} (see '{self.prog} --help')\n")
-
-
-def _names(text: str) -> list[str]:
-    return [name.strip() for name in text.split(",") if name.strip()]
-
-
-def _reading(command: ArgumentParser) -> None:
-    group = command.add_argument_group("coordinates")
-    group.add_argument(
-        "--coords", type=_names, metavar="X,Y", help="their columns; usual names are recognised"
-    )
-    kind = group.add_mutually_exclusive_group()
-    kind.add_argument(
-        "--lonlat",
-        action="store_true",
-        default=None,
-        help="they are degrees, for a mesh on the sphere; lengths are then in km",
-    )
-    kind.add_argument(
-        "--planar",
-        action="store_false",
-        dest="lonlat",
-        help="they are planar, whatever their names",
-    )
-    group.add_argument(
-        "--crs",
-        help="the CRS of tables, such as EPSG:28992; those in degrees ignore a planar one",
-    )
-    group = command.add_argument_group("reading files (needed only where a file is ambiguous)")
-    group.add_argument("--encoding", help="such as cp1251")
-    group.add_argument("--delimiter", help="one character, or 'tab'")
-    group.add_argument("--decimal", choices=".,", metavar="MARK", help="'.' or ','")
-    group.add_argument(
-        "--header",
-        type=int,
-        metavar="LINE",
-        help="the line with the columns' names in the first file",
-    )
-    group.add_argument("--sheet", help="the sheet of the first file, if it is a workbook")
-    order = group.add_mutually_exclusive_group()
-    order.add_argument(
-        "--dayfirst", action="store_true", default=None, help="01/07/2011 is in July"
-    )
-    order.add_argument(
-        "--monthfirst", action="store_false", dest="dayfirst", help="01/07/2011 is in January"
-    )
-    group.add_argument(
-        "--na",
-        action="append",
-        default=[],
-        metavar="VALUE",
-        help="a value that means missing, as --na=-9999; may be repeated",
-    )
-    group.add_argument("--keep-codes", action="store_true", help="values such as -9999 are real")
 
 
 def _meshing(group: Options) -> None:
@@ -105,7 +52,7 @@ def _modelling(command: ArgumentParser) -> None:
     group.add_argument("--value", required=True, metavar="COLUMN", help="what to model")
     group.add_argument(
         "--covariates",
-        type=_names,
+        type=names,
         default=[],
         metavar="A,B",
         help="columns that enter linearly; text makes a factor",
@@ -181,7 +128,7 @@ def _predicting(command: ArgumentParser) -> None:
     )
     group.add_argument(
         "--times",
-        type=_names,
+        type=names,
         metavar="T1,T2",
         help="the grid's times (default: those of the data)",
     )
@@ -234,7 +181,7 @@ def build_parser() -> ArgumentParser:
         "fit stations and predict, with mean, sd, lower and upper",
         "stations.csv --value temp_c (--at targets.csv | --grid) -o out.csv [options]",
     )
-    for part in (_modelling, _predicting, _reading):
+    for part in (_modelling, _predicting, reading):
         part(command)
 
     command = add(
@@ -249,7 +196,7 @@ def build_parser() -> ArgumentParser:
     command.add_argument(
         "--plot", type=Path, metavar="FILE", help="a picture of leave-one-out checks"
     )
-    _reading(command)
+    reading(command)
 
     command = add(
         "predict",
@@ -259,7 +206,7 @@ def build_parser() -> ArgumentParser:
     )
     command.add_argument("source", type=Path, metavar="fit", help="a file from 'femspde fit'")
     _predicting(command)
-    _reading(command)
+    reading(command)
 
     command = add(
         "simulate",
@@ -279,7 +226,7 @@ def build_parser() -> ArgumentParser:
             f"--{name}", type=float, default=default, help=f"on a mesh, the field's {name}"
         )
     _predicting(command)
-    _reading(command)
+    reading(command)
 
     command = add(
         "mesh",
@@ -300,7 +247,7 @@ def build_parser() -> ArgumentParser:
     )
     _output(command, ".vtu, .msh or another format of meshio")
     command.add_argument("--plot", type=Path, metavar="FILE", help="a picture of the mesh")
-    _reading(command)
+    reading(command)
 
     command = add(
         "cv",
@@ -324,7 +271,7 @@ def build_parser() -> ArgumentParser:
     command.add_argument(
         "--plot", type=Path, metavar="FILE", help="a picture of the residuals and the PIT"
     )
-    _reading(command)
+    reading(command)
 
     add(
         "doctor",

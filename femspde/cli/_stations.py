@@ -25,10 +25,14 @@ FAMILIES = {
 
 
 class Stations:
-    """The stations' file as a table for a model."""
+    """The stations' file as a table for a model. `label` and `unit` are the value's own name and
+    unit in the file, and `left_out` has a sentence for each kind of row that the fit lacks."""
 
     def __init__(self, options: Namespace) -> None:
         self.options = options
+        self.label: str = options.value
+        self.unit: str | None = None
+        self.left_out: list[str] = []
         self.source = Source(options.stations, options, first=True, dates=[options.time])
         points, self.lonlat, self.crs = self.source.stations()
         self.data = points.rename(columns=lambda name: identifier(str(name)))
@@ -56,6 +60,11 @@ class Stations:
             if self.station in self.data:
                 raise InputError(f"--station {options.station} already has another role.")
             self.data[self.station] = self.source.labels(options.station)
+
+    @property
+    def like(self) -> pd.DataFrame:
+        """The columns that targets need too."""
+        return self.data.drop(columns=self.value)
 
     def boundary(self) -> Shape | None:
         path = getattr(self.options, "boundary", None)
