@@ -3,6 +3,11 @@
 import inspect
 import os
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+_records: ContextVar[tuple[list[str], ...]] = ContextVar("records", default=())
 
 
 class InputError(ValueError):
@@ -29,8 +34,21 @@ class BackendWarning(UserWarning):
     """The work will be far slower than it need be: without CHOLMOD, or by an exact solver."""
 
 
+@contextmanager
+def recorded() -> Iterator[list[str]]:
+    """A list that gets the message of each of femspde's warnings, whatever the filters do."""
+    messages: list[str] = []
+    token = _records.set((*_records.get(), messages))
+    try:
+        yield messages
+    finally:
+        _records.reset(token)
+
+
 def warn(message: str, category: type[Warning]) -> None:
     """Warn at the first line outside this package, so that the user sees their own call."""
+    for messages in _records.get():
+        messages.append(message)
     package = os.path.dirname(__file__) + os.sep
     frame = inspect.currentframe()
     level = 1

@@ -10,7 +10,7 @@ from urllib.request import url2pathname
 
 Need = tuple[str, str]  # a module, and the extra that brings it
 
-_PACKAGES = {"sklearn": "scikit-learn"}
+_PACKAGES = {"sklearn": "scikit-learn", "mpl_toolkits": "basemap-data"}
 
 
 def _package(module: str) -> str:

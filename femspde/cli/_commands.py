@@ -2,39 +2,38 @@
 
 from __future__ import annotations
 
-import re
 import zipfile
 from argparse import Namespace
 from collections.abc import Callable, Sequence
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from femspde import _checks, _limits, inference, plot
-from femspde._errors import InputError
+from femspde._errors import InputError, recorded
+from femspde._report import Extras, on_grid, write_report
 from femspde._types import Array, Column, Shape
-from femspde.cli import _needs, _outputs
-from femspde.cli._inputs import Source, identifier, known_crs, note, read_boundary
+from femspde.cli import _grids, _needs, _outputs
+from femspde.cli._grids import Layout
+from femspde.cli._inputs import Source, known_crs, note, read_boundary
 from femspde.cli._stations import Stations
 from femspde.fields import Matern
 from femspde.inference import (
     Mapper,
     ObservationModel,
     Posterior,
-    Raster,
     by_horizon,
-    data_bounds,
     latent_posterior_of,
+    quantity_of,
     regional_margin,
+    stations_of,
 )
-from femspde.io._grids import GRID_SUFFIXES, with_samplers
+from femspde.io._grids import GRID_SUFFIXES, grid_options
 from femspde.io._reading import loose
 from femspde.io._writing import TABLE_SUFFIXES
 from femspde.mesh import Mesh, _crs, _regions, plane_mesh, sphere_mesh
-from femspde.plot._maps import point_maps, raster_maps
+from femspde.plot._predictions import Picture, figure_of, on_lattice
 
-_COVER_POINTS = 9  # along each side of a grid, that a mesh is made to cover
 _MOST_DRAWS = 10**6
 _ONE_CHUNK = 2**62  # cells; a joint draw cannot be made in parts
 
@@ -53,58 +52,18 @@ def _outline(boundary: Shape | None, lonlat: bool) -> list[Array]:
 
 
 def _check_destination(options: Namespace) -> None:
-    if options.at is None and options.grid is None and not options.plot:
+    flags = _grids.given_flags(options)
+    pictured = options.plot or options.report
+    if options.at is None and options.grid is None and not pictured and not flags:
         raise InputError(
             "Say where to predict, with --at FILE or --grid; or draw a map with --plot FILE."
         )
-    if options.at and (options.boundary or options.raster or options.times) and not options.plot:
+    flags += [f"--{name}" for name in ("boundary", "raster", "times") if getattr(options, name)]
+    if options.at and flags and not pictured:
         raise InputError(
-            "--boundary, --raster and --times are for a grid or its --plot, not for --at alone."
+            f"{flags[0]} and its like are for a grid or its --plot, not for --at alone."
         )
     _outputs.check(options, TABLE_SUFFIXES if options.at else (*TABLE_SUFFIXES, *GRID_SUFFIXES))
-
-
-def _grid_size(options: Namespace) -> tuple[float | None, tuple[int, int] | None]:
-    """The spacing, or the columns and rows, that --grid gives."""
-    if not options.grid:
-        return None, None
-    if counts := re.fullmatch(r"(\d+)\s*[x×,]\s*([1-9]\d*)", options.grid):
-        return None, (int(counts[1]), int(counts[2]))
-    try:
-        return _checks.positive("--grid", float(options.grid)), None
-    except ValueError as error:
-        raise InputError(
-            "--grid must be a positive spacing such as 0.5, or a size such as 400x200, not "
-            f"{options.grid!r}."
-        ) from error
-
-
-def _number_or_text(text: str) -> float | str:
-    try:
-        return float(text)
-    except ValueError:
-        return text
-
-
-def _covariate(text: str) -> Path | float | str:
-    return Path(text) if text.lower().endswith((".tif", ".tiff")) else _number_or_text(text)
-
-
-def _mapper(posterior: Posterior, options: Namespace, boundary: Shape | None) -> Mapper:
-    pairs = [pair.partition("=") for pair in options.raster]
-    sources = {identifier(name): _covariate(text) for name, _, text in pairs}
-    covariates = with_samplers(posterior, sources, options.response)
-    times = options.times and [_number_or_text(time) for time in options.times]
-    spacing, shape = _grid_size(options)
-    return Mapper(
-        posterior,
-        mask=boundary,
-        covariates=covariates,
-        times=times,
-        response=options.response,
-        spacing=spacing,
-        shape=shape,
-    )
 
 
 def _target_table(
@@ -134,18 +93,31 @@ def _read_targets(options: Namespace, response: ObservationModel, lonlat: bool) 
     return source, _target_table(source, points, response.data[list(needed)], response.optional)
 
 
+def _maps_targets(options: Namespace, targets: pd.DataFrame, response: ObservationModel) -> bool:
+    """Whether pictures show the targets, and not a grid about them."""
+    if response.formula.covariates and not options.raster:
+        return True
+    has_own_grid = _grids.given_flags(options) or options.boundary or options.times
+    return not has_own_grid and on_lattice(
+        targets[list(response.support.coords)].dropna().to_numpy(float)
+    )
+
+
 def _deliver(
     posterior: Posterior,
     options: Namespace,
     targets: _Targets | None,
-    boundary: Shape | None,
+    layout: Layout,
     compute: Callable[[pd.DataFrame, bool], pd.DataFrame],
     *,
     joint: bool = False,
-) -> None:
-    """Compute at the targets or on the grid, and write and draw the result."""
-    response, lonlat = _describe(posterior, options)
+) -> Picture | None:
+    """Compute at the targets or on the grid, and write and draw the result. It is returned if it
+    is what a map should show."""
+    response, _ = _describe(posterior, options)
+    quantity = quantity_of(response, options.kind, options.unit)
     coords = list(response.support.coords)
+    picture = None
     if targets is not None:
         source, table = targets
         try:
@@ -154,19 +126,43 @@ def _deliver(
             raise source.fault(error) from error
         joined = _outputs.beside(source.carried, results)
         _outputs.emit_table(joined, options.output, table[coords], response.provenance.crs)
-        if not options.plot:
-            return None
-        if (response.formula.covariates and not options.raster) or joint:
-            figure = point_maps(table[coords].to_numpy(), results.iloc[:, :2], lonlat)
-            return _outputs.emit_figure(figure, options.plot)
-    mapper = _mapper(posterior, options, boundary)
-    raster = mapper.fill(lambda cells: compute(cells, True), *([_ONE_CHUNK] if joint else []))
-    if targets is None and (options.output or not options.plot):
-        _outputs.emit_raster(raster, options.output)
-    if options.plot:
-        stations = response.data.reindex(columns=coords).drop_duplicates().to_numpy()
-        _outputs.emit_figure(raster_maps(raster, list(raster.layers)[:2], stations), options.plot)
-    return None
+        if (options.plot or options.report) and (joint or _maps_targets(options, table, response)):
+            picture = Picture.at(table, results, response, quantity)
+    writes = targets is None and (options.output or not (options.plot or options.report))
+    if picture is None and (writes or options.plot):
+        grid = grid_options(posterior, options.response, **layout.grid)
+        mapper = Mapper(posterior, response=options.response, clipping=layout.clipping, **grid)
+        mapper.raster.quantity = quantity
+        raster = mapper.fill(lambda cells: compute(cells, True), *([_ONE_CHUNK] if joint else []))
+        if writes:
+            _outputs.emit_raster(raster, options.output)
+        picture = Picture.of(raster, response)
+    if options.plot and picture is not None:
+        figure = figure_of(picture, list(picture.raster.layers)[:2], log=options.log)
+        _outputs.emit_figure(figure, options.plot)
+    return picture
+
+
+def _report(
+    posterior: Posterior,
+    options: Namespace,
+    warned: list[str],
+    picture: Picture | None,
+    layout: Layout,
+) -> None:
+    if not options.report:
+        return
+    response = options.response
+
+    def draw() -> tuple[Picture, list[Column]]:
+        if picture is not None:
+            return picture, []
+        return on_grid(posterior, response, options.unit, clipping=layout.clipping, **layout.grid)
+
+    extras = Extras(
+        options.command_line, response, options.title, options.unit, options.log, list(warned)
+    )
+    write_report(posterior, options.report, draw, extras)
 
 
 def _describe(posterior: Posterior, options: Namespace) -> tuple[ObservationModel, bool]:
@@ -182,83 +178,91 @@ def _predictor(
     )
 
 
-def _plan_grid(options: Namespace, stations: Stations, boundary: Shape | None) -> list[Array]:
-    """Refuse a grid that cannot be made before the fit, and give points for the mesh to cover."""
-    given = {identifier(pair.partition("=")[0]) for pair in options.raster}
-    available = {*given, *stations.coords, stations.time}
-    if lacking := [name for name in stations.covariates if name not in available]:
-        raise InputError(
-            f"A grid needs {lacking[0]} in every cell: give --raster {lacking[0]}=FILE.tif, "
-            "or one value."
-        )
-    known = stations.data[list(stations.coords)].dropna().to_numpy()
-    if len(known) < 2:
-        return []
-    bounds = boundary.bounds if boundary else data_bounds(known, stations.lonlat)
-    spacing, shape = _grid_size(options)
-    Raster.over(bounds, spacing, shape, None, stations.lonlat)  # refuses a vast grid
-    if boundary:
-        return []
-    x, y = np.linspace(bounds[:2], bounds[2:], _COVER_POINTS).T
-    return [np.stack(np.meshgrid(x, y), axis=-1).reshape(-1, 2)]
+def _layout(options: Namespace, stations: Stations) -> Layout:
+    points = stations.data[list(stations.coords)].dropna().drop_duplicates().to_numpy(float)
+    return Layout(options, points, list(stations.coords), stations.lonlat, stations.crs)
+
+
+def _fitted(stations: Stations, covered: list[Array], *, for_loo: bool = False) -> Posterior:
+    """The fit, which keeps what the file said of its values."""
+    with recorded() as warned:
+        posterior = stations.fit(covered, for_loo=for_loo)
+    latent = latent_posterior_of(posterior)
+    latent.warnings = tuple(warned)
+    provenance = latent.response(None).provenance
+    provenance.label = stations.label
+    provenance.unit = getattr(stations.options, "unit", None) or stations.unit
+    provenance.notes = tuple(stations.left_out)
+    return posterior
 
 
 def krige(options: Namespace) -> None:
     _check_destination(options)
-    stations = Stations(options)
-    _needs.check_crs(options, stations.crs)
-    targets = None
-    boundary = stations.boundary()
-    covered = _outline(boundary, stations.lonlat)
-    if options.at:
-        source = Source(options.at, options, first=False, dates=[options.time])
-        points = source.targets(stations.coords, stations.lonlat, stations.crs)
-        like = stations.like
-        targets = (
-            source,
-            _target_table(source, points, like, [stations.station] if stations.station else []),
-        )
-        covered.append(points.dropna().to_numpy())
-    else:
-        covered += _plan_grid(options, stations, boundary)
-    posterior = stations.fit(covered)
-    note(", ".join(f"{name} = {value:.4g}" for name, value in posterior.params.items()))
-    _deliver(posterior, options, targets, boundary, _predictor(posterior, options))
+    with recorded() as warned:
+        stations = Stations(options)
+        _needs.check_crs(options, stations.crs)
+        targets = None
+        layout = _layout(options, stations)
+        covered = _outline(layout.boundary, stations.lonlat)
+        if options.at:
+            source = Source(options.at, options, first=False, dates=[options.time])
+            points = source.targets(stations.coords, stations.lonlat, stations.crs)
+            labels = [stations.station] if stations.station else []
+            targets = (source, _target_table(source, points, stations.like, labels))
+            covered.append(points.dropna().to_numpy())
+        if not options.at or _grids.given_flags(options):
+            complete = not options.at and bool(options.output or options.plot or not options.report)
+            covered += layout.plan(stations, complete=complete)
+        posterior = _fitted(stations, covered)
+        note(", ".join(f"{name} = {value:.4g}" for name, value in posterior.params.items()))
+        picture = _deliver(posterior, options, targets, layout, _predictor(posterior, options))
+    _report(posterior, options, warned, picture, layout)
 
 
 def fit(options: Namespace) -> None:
     _outputs.check(options, None)
-    stations = Stations(options)
-    posterior = stations.fit(
-        _outline(stations.boundary(), stations.lonlat), for_loo=bool(options.plot)
-    )
+    with recorded() as warned:
+        stations = Stations(options)
+        boundary = stations.boundary()
+        posterior = _fitted(
+            stations, _outline(boundary, stations.lonlat), for_loo=bool(options.plot)
+        )
+    response = latent_posterior_of(posterior).response(None)
+    response.provenance.warnings = tuple(warned)
     if options.output:
         posterior.save(options.output)
     print(posterior.summary())
     if options.plot:
         _outputs.emit_figure(plot.checks(posterior), options.plot)
+    if options.report:
+        extras = Extras(options.command_line, None, options.title, options.unit, options.log)
+        write_report(
+            posterior,
+            options.report,
+            lambda: on_grid(posterior, None, options.unit, mask=boundary),
+            extras,
+        )
 
 
-def _load(options: Namespace) -> tuple[Posterior, _Targets | None, Shape | None]:
-    """A saved fit, the targets and the boundary."""
+def _load(options: Namespace) -> tuple[Posterior, _Targets | None, Layout]:
+    """A saved fit, the targets and the grid."""
     _check_destination(options)
     posterior = inference.load(options.source)
     response, lonlat = _describe(posterior, options)
     if response.provenance.crs is None and options.crs:
         response.provenance.crs = known_crs(options.crs).to_wkt()
-    _needs.check_crs(options, response.provenance.crs)
-    boundary = None
-    if options.boundary:
-        boundary = read_boundary(
-            options.boundary, options, _coords(response), lonlat, response.provenance.crs
-        )
+    crs = response.provenance.crs
+    _needs.check_crs(options, crs)
+    layout = Layout(options, stations_of(response), _coords(response), lonlat, crs)
     targets = _read_targets(options, response, lonlat) if options.at else None
-    return posterior, targets, boundary
+    return posterior, targets, layout
 
 
 def predict(options: Namespace) -> None:
-    posterior, targets, boundary = _load(options)
-    _deliver(posterior, options, targets, boundary, _predictor(posterior, options))
+    with recorded() as warned:
+        posterior, targets, layout = _load(options)
+        picture = _deliver(posterior, options, targets, layout, _predictor(posterior, options))
+    _report(posterior, options, warned, picture, layout)
 
 
 def simulate(options: Namespace) -> None:
@@ -268,7 +272,7 @@ def simulate(options: Namespace) -> None:
         return _simulate_on_mesh(options, names)
     if options.range is not None or options.nu is not None:
         raise InputError("--range and --nu are for a mesh; a saved fit has its own.")
-    posterior, targets, boundary = _load(options)
+    posterior, targets, layout = _load(options)
 
     def draw(table: pd.DataFrame, lenient: bool) -> pd.DataFrame:
         _limits.enforce("grid_cells", float(len(table)) * options.size, "The draws")
@@ -281,7 +285,8 @@ def simulate(options: Namespace) -> None:
         )
         return pd.DataFrame(draws.T, usable.index, names).reindex(table.index)
 
-    return _deliver(posterior, options, targets, boundary, draw, joint=True)
+    _deliver(posterior, options, targets, layout, draw, joint=True)
+    return None
 
 
 def _simulate_on_mesh(options: Namespace, names: list[str]) -> None:

@@ -15,6 +15,7 @@ from femspde import _checks
 from femspde._atomic import replacing, require_writable
 from femspde._errors import InputError
 from femspde._optional import require
+from femspde._report import SUFFIXES
 from femspde._types import CRS
 from femspde.cli import _needs
 from femspde.inference import Raster
@@ -30,10 +31,19 @@ _PICTURE_SUFFIXES = (".png", ".pdf", ".svg", ".jpg")
 
 def check(options: Namespace, suffixes: Collection[str] | None) -> None:
     """Fail now on what would otherwise fail after a long fit, or overwrite an input."""
-    inputs = [getattr(options, name, None) for name in ("stations", "source", "at", "boundary")]
+    inputs = [
+        getattr(options, name, None) for name in ("stations", "source", "at", "boundary", "like")
+    ]
+    inputs += [Path(options.mask)] if getattr(options, "mask", None) else []
     inputs += [Path(pair.partition("=")[2]) for pair in getattr(options, "raster", [])]
     existing = [path for path in inputs if path and path.exists()]
-    for path in filter(None, (options.output, options.plot)):
+    report = getattr(options, "report", None)
+    outputs = [path for path in (options.output, options.plot, report) if path]
+    if len({path.resolve() for path in outputs}) < len(outputs):
+        raise InputError("Two outputs have the same name.")
+    if report:
+        _checks.one_of("The extension of --report", report.suffix.lower(), SUFFIXES)
+    for path in outputs:
         require_writable(path)
         if path.exists() and any(map(path.samefile, existing)):
             raise InputError(f"{path} is an input, and would be overwritten.")

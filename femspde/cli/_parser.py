@@ -1,11 +1,15 @@
 """The commands and their options."""
 
-from argparse import ArgumentParser, Namespace
+import re
+import shlex
+import sys
+from argparse import ArgumentParser, BooleanOptionalAction, Namespace
 from argparse import _ActionsContainer as Options  # a parser, or a group of its options
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from importlib.metadata import version
+from itertools import takewhile
 from pathlib import Path
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from femspde.cli import _commands, _doctor
 from femspde.cli._file_options import names, reading
@@ -15,8 +19,45 @@ from femspde.cli._stations import FAMILIES
 class _Parser(ArgumentParser):
     """A parser whose errors are one line, like all others of the command line."""
 
+    def parse_args(self, args: Sequence[str] | None = None, namespace: Any = None) -> Any:  # type: ignore[override]
+        words = list(sys.argv[1:] if args is None else args)
+        options = super().parse_args(_with_bounds_joined(words), namespace)
+        options.command_line = shlex.join(["femspde", *words])
+        return options
+
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"femspde: error: {message} (see '{self.prog} --help')\n")
+
+
+def _with_bounds_joined(words: list[str]) -> list[str]:
+    """argparse would take -120,30,-100,45 for an option. Four separate numbers serve too."""
+    if "--bounds" not in words:
+        return words
+    start = words.index("--bounds")
+    numbers = list(
+        takewhile(re.compile(r"-?[\d.][-+\d.,eE ]*").fullmatch, words[start + 1 : start + 5])
+    )
+    return [*words[:start], f"--bounds={' '.join(numbers)}", *words[start + 1 + len(numbers) :]]
+
+
+def box(text: str) -> list[float]:
+    """argparse names this function when the text is not four numbers."""
+    west, south, east, north = map(float, text.replace(",", " ").split())
+    return [west, south, east, north]
+
+
+def _presenting(group: Options, *, report: bool = True) -> None:
+    if report:
+        group.add_argument(
+            "--report", type=Path, metavar="FILE", help="one HTML file with the maps and the checks"
+        )
+        group.add_argument("--title", help="that of the report (default: the value's name)")
+    group.add_argument("--unit", help="that of the value, for maps and files (default: the file's)")
+    group.add_argument(
+        "--log",
+        action=BooleanOptionalAction,
+        help="a log scale of colours (default: for very skewed positive values)",
+    )
 
 
 def _meshing(group: Options) -> None:
@@ -107,7 +148,7 @@ def _output(group: Options, formats: str, *, required: bool = False) -> None:
     group.add_argument("-o", "--output", type=Path, metavar="FILE", required=required, help=formats)
 
 
-def _predicting(command: ArgumentParser) -> None:
+def _predicting(command: ArgumentParser, *, report: bool = True) -> None:
     group = command.add_argument_group("where to predict")
     where = group.add_mutually_exclusive_group()
     where.add_argument("--at", type=Path, metavar="FILE", help="a table or vector file of targets")
@@ -118,7 +159,28 @@ def _predicting(command: ArgumentParser) -> None:
         metavar="SIZE",
         help="a raster, with this spacing (0.5) or these columns and rows (400x200)",
     )
-    _boundary(group, "to which the grid is clipped")
+    group.add_argument(
+        "--bounds", type=box, metavar="W,S,E,N", help="the grid's edges, in its own CRS"
+    )
+    group.add_argument(
+        "--like",
+        type=Path,
+        metavar="FILE",
+        help="a GeoTIFF or NetCDF grid whose cells and CRS to take",
+    )
+    group.add_argument("--out-crs", metavar="CRS", help="the grid's CRS (default: the stations')")
+    _boundary(group, "that the grid covers, and to which it is clipped")
+    group.add_argument(
+        "--mask",
+        metavar="WHAT",
+        help="land, sea or a file of polygons, which clips the grid and never widens it",
+    )
+    group.add_argument(
+        "--max-distance",
+        type=float,
+        metavar="LENGTH",
+        help="leave out cells farther than this from any station",
+    )
     group.add_argument(
         "--raster",
         action="append",
@@ -151,6 +213,7 @@ def _predicting(command: ArgumentParser) -> None:
         "standard output)",
     )
     group.add_argument("--plot", type=Path, metavar="FILE", help="a picture, as .png, .pdf or .svg")
+    _presenting(group, report=report)
 
 
 def build_parser() -> ArgumentParser:
@@ -196,6 +259,7 @@ def build_parser() -> ArgumentParser:
     command.add_argument(
         "--plot", type=Path, metavar="FILE", help="a picture of leave-one-out checks"
     )
+    _presenting(command)
     reading(command)
 
     command = add(
@@ -225,7 +289,8 @@ def build_parser() -> ArgumentParser:
         command.add_argument(
             f"--{name}", type=float, default=default, help=f"on a mesh, the field's {name}"
         )
-    _predicting(command)
+    _predicting(command, report=False)
+    command.set_defaults(report=None)
     reading(command)
 
     command = add(

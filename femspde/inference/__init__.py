@@ -6,7 +6,13 @@ The folders are layers, in the order of the mathematics:
              _latent        _laplace                 _fitting              _prediction
 """
 
-from femspde.inference._assessment import average_scores, by_horizon, compare, score
+from femspde.inference._assessment import (
+    average_scores,
+    by_horizon,
+    compare,
+    score,
+    with_new_fields,
+)
 from femspde.inference._families import (
     Bernoulli,
     Beta,
@@ -39,7 +45,7 @@ from femspde.inference._latent import (
 from femspde.inference._loading import load
 from femspde.inference._model import JointModel, Model
 from femspde.inference._posterior import Posterior, latent_posterior_of
-from femspde.inference._prediction import rows_for
+from femspde.inference._prediction import LatentPosterior, rows_for
 from femspde.inference._priors import (
     GammaPrior,
     HalfNormal,
@@ -52,16 +58,25 @@ from femspde.inference._priors import (
     PCSigma,
 )
 from femspde.inference._recipes import (
+    NAMED_MASKS,
+    Grid,
+    GridOptions,
     Mapper,
+    Quantity,
     Raster,
     cox_process,
     data_bounds,
     ensemble,
     fit_automatically,
+    is_backdrop,
     krige,
     predict_raster,
+    quantity_of,
     regional_margin,
+    stations_of,
+    transformer,
 )
+from femspde.inference._summary import family_name
 
 __all__ = [
     "AR1",

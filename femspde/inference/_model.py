@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from femspde import _checks
-from femspde._errors import BackendWarning, InputError, warn
+from femspde._errors import BackendWarning, InputError, recorded, warn
 from femspde._types import Table
 from femspde.inference._families import (
     Censored,
@@ -116,39 +116,52 @@ class Model:
         missing: str = "error",
         solver: SolverOption = "auto",
     ) -> None:
-        terms = as_terms({} if fields is None else fields)
-        given_priors = checked_priors(priors)
-        family = Gaussian() if family is None else require_family(family)
-        _checks.one_of("missing", missing, ("error", "drop"))
-        for name, column in (("offset", offset), ("weights", weights)):
-            if column is not None and not isinstance(column, str):
-                raise InputError(f"{name} must name a column of the data, not hold values.")
-        table = as_table("data", data)
-        read = [*re.findall(r"\w+", str(formula)), time, offset, weights, *family.columns.values()]
-        every = terms
-        if isinstance(family, Delta):
-            every = terms | presence_terms(family, terms)
-            given_priors = with_inherited(given_priors, family, terms)
-            read += re.findall(r"\w+", family.formula or "")
-        read += [column for term in every.values() for column in effect_of(term).columns]
-        meshes = spatial_meshes(every)
-        names = in_order(column_names("coords", coords), meshes)
-        support = Support(names, time, region, column_names("span", span), total)
-        table, names, crs = _placing.adopt(table, names, meshes, region, read)
-        support = replace(support, coords=names)
-        reading = Reading(
-            formula, support, terms, family, offset, weights, given_priors, missing, crs
-        )
-        if transform is not None:
-            power = _likeliest(reading, table) if transform == "boxcox" else transform
-            reading = replace(reading, family=_transformed(family, power))
-        if isinstance(family, Delta):
-            responses = two_parts(reading, table)
-        else:
-            responses = {"": ObservationModel(reading, table)}
-        if any(not r.terms and not r.formula.names for r in responses.values()):
-            raise InputError("The model is empty: give it fields, or covariates in the formula.")
-        self._assemblies = Assemblies(LatentModel(responses, given_priors, checked_solver(solver)))
+        with recorded() as warned:
+            terms = as_terms({} if fields is None else fields)
+            given_priors = checked_priors(priors)
+            family = Gaussian() if family is None else require_family(family)
+            _checks.one_of("missing", missing, ("error", "drop"))
+            for name, column in (("offset", offset), ("weights", weights)):
+                if column is not None and not isinstance(column, str):
+                    raise InputError(f"{name} must name a column of the data, not hold values.")
+            table = as_table("data", data)
+            read = [
+                *re.findall(r"\w+", str(formula)),
+                time,
+                offset,
+                weights,
+                *family.columns.values(),
+            ]
+            every = terms
+            if isinstance(family, Delta):
+                every = terms | presence_terms(family, terms)
+                given_priors = with_inherited(given_priors, family, terms)
+                read += re.findall(r"\w+", family.formula or "")
+            read += [column for term in every.values() for column in effect_of(term).columns]
+            meshes = spatial_meshes(every)
+            names = in_order(column_names("coords", coords), meshes)
+            support = Support(names, time, region, column_names("span", span), total)
+            table, names, crs = _placing.adopt(table, names, meshes, region, read)
+            support = replace(support, coords=names)
+            reading = Reading(
+                formula, support, terms, family, offset, weights, given_priors, missing, crs
+            )
+            if transform is not None:
+                power = _likeliest(reading, table) if transform == "boxcox" else transform
+                reading = replace(reading, family=_transformed(family, power))
+            if isinstance(family, Delta):
+                responses = two_parts(reading, table)
+            else:
+                responses = {"": ObservationModel(reading, table)}
+            if any(not r.terms and not r.formula.names for r in responses.values()):
+                raise InputError(
+                    "The model is empty: give it fields, or covariates in the formula."
+                )
+            self._assemblies = Assemblies(
+                LatentModel(responses, given_priors, checked_solver(solver))
+            )
+        for response in responses.values():
+            response.provenance.warnings = tuple(warned)
 
     @property
     def _latent(self) -> LatentModel:
@@ -276,13 +289,16 @@ class Model:
         iterations = _checks.count("max_iterations", max_iterations)
         options = FitOptions(names, method, bool(integrate), iterations)
         values = self._latent.complete(start)
-        self._warn_if_slow(values, names)
-        parameters, laplace = infer(
-            self._assemblies, values, options, progress=progress, executor=executor
-        )
-        parameters.warn_of_doubts()
-        parameters.warn_of_mesh()
-        return Posterior(self, LatentPosterior(parameters, laplace, correct_mean))
+        with recorded() as warned:
+            self._warn_if_slow(values, names)
+            parameters, laplace = infer(
+                self._assemblies, values, options, progress=progress, executor=executor
+            )
+            parameters.warn_of_doubts()
+            parameters.warn_of_mesh()
+        posterior = LatentPosterior(parameters, laplace, correct_mean)
+        posterior.warnings = tuple(warned)
+        return Posterior(self, posterior)
 
     def _warn_if_slow(self, values: Mapping[str, float], names: tuple[str, ...]) -> None:
         assembly = self._assemblies.at(values, names)

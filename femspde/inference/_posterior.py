@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from functools import cached_property
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 import pandas as pd
 from numpy.typing import ArrayLike
@@ -333,6 +333,32 @@ class Posterior(Checks, Generic[M]):
         size = _checks.count("size", size)
         table = _prediction.excursion(rows, limits, below, size, _checks.generator(rng))
         return table.assign(inside=table["joint"] >= probability)
+
+    def report(
+        self,
+        path: FilePath,
+        *,
+        title: str | None = None,
+        unit: str | None = None,
+        targets: NewRows | None = None,
+        response: str | None = None,
+        **grid: Any,
+    ) -> None:
+        """Write one HTML file that needs no network: maps, the model in plain words, its checks,
+        the rows left out, and every warning. It needs the extra `plot`.
+
+        Args:
+            path: The file, ending in .html.
+            title: By default the response's name.
+            unit: That of the response.
+            targets: Rows to map in place of a grid, as for `predict`. With covariates that neither
+                they nor the grid give, the maps show the fields alone.
+            response: In a `JointModel`, the one to report.
+            **grid: Where the maps lie: the options of `femspde.predict_grid`.
+        """
+        from femspde._report import report  # which draws, and so lies above this layer
+
+        report(self, path, title=title, unit=unit, targets=targets, response=response, **grid)
 
     def save(self, path: FilePath) -> None:
         """Write the fit, with its data and meshes, for `femspde.load`.

@@ -47,17 +47,17 @@ def _response_line(response: ObservationModel) -> str:
         counts.append(f"{np.any(limits == response.y, axis=0).sum():,} censored")
     if response.reading.weights is not None:
         counts.append(f"weighted by {response.reading.weights}")
-    return f"{response.formula.text}   [{_family_name(response.family)}; {', '.join(counts)}]"
+    return f"{response.formula.text}   [{family_name(response.family)}; {', '.join(counts)}]"
 
 
-def _family_name(family: Family) -> str:
+def family_name(family: Family) -> str:
     name = type(family).__name__
     if type(family) is Transformed:
         scale = family.transform
         return f"Gaussian after {scale if isinstance(scale, str) else f'Box–Cox {scale:g}'}"
     if isinstance(family, Censored | ZeroInflated | Delta):
         inner = family.positive if isinstance(family, Delta) else family.family
-        return f"{name} {_family_name(inner)}"
+        return f"{name} {family_name(inner)}"
     link = getattr(family, "link", "logit") if is_built_in(family) else "logit"
     return name if link == "logit" else f"{name}, {link} link"
 

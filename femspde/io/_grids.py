@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Mapping
+from importlib.metadata import version
 from pathlib import Path
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import pandas as pd
@@ -16,9 +17,18 @@ from femspde._atomic import replacing
 from femspde._errors import InputError
 from femspde._optional import require
 from femspde._types import CRS, Array, Column, Covariate, FilePath, Region, Times
-from femspde.inference import Posterior, Raster, latent_posterior_of, predict_raster
+from femspde.inference import (
+    GridOptions,
+    Posterior,
+    Quantity,
+    Raster,
+    latent_posterior_of,
+    predict_raster,
+)
+from femspde.io._cf_units import cf_unit
 
 if TYPE_CHECKING:
+    import pyproj
     from xarray import Dataset
 
 GRID_SUFFIXES = (".tif", ".tiff", ".nc")
@@ -28,29 +38,102 @@ _DESCRIPTIONS = {
     "sd": "posterior standard deviation",
     "lower": "lower end of the interval",
     "upper": "upper end of the interval",
+    "median": "posterior median",
+    "sd_error": "Monte Carlo error of the standard deviation",
 }
+
+
+def _axis_attributes(crs: pyproj.CRS | None) -> list[dict[str, str]]:
+    if crs is None:
+        return [{"long_name": f"{a.lower()} coordinate", "axis": a, "units": "1"} for a in "XY"]
+    axes = {a["axis"]: a for a in crs.cs_to_cf()}
+    return [axes.get(axis, {"axis": axis}) for axis in "XY"]
+
+
+def _layer_attributes(name: str, quantity: Quantity) -> dict[str, str]:
+    described = _DESCRIPTIONS.get(name, name.replace("_", " "))
+    attributes = {"long_name": f"{described} of {quantity}" if quantity.name else described}
+    if quantity.unit and (unit := cf_unit(quantity.unit)):
+        attributes["units"] = unit
+    return attributes
 
 
 def to_dataset(raster: Raster) -> Dataset:
     xarray = require("xarray", "geo")
     crs = None if raster.crs is None else require("pyproj", "geo").CRS.from_user_input(raster.crs)
     names = ("lon", "lat") if raster.lonlat else ("x", "y")
-    axes = {a["axis"]: a for a in crs.cs_to_cf()} if crs else {}
-    coords: dict[str, tuple[object, ...]] = {
-        name: (name, values, axes.get(axis, {"axis": axis}))
-        for name, values, axis in zip(names, (raster.x, raster.y), "XY", strict=True)
-    }
+    axes = zip(names, (raster.x, raster.y), _axis_attributes(crs), strict=True)
+    coords: dict[str, tuple[object, ...]] = {axis[0]: axis for axis in axes}
     if raster.times is not None:
-        coords["time"] = ("time", raster.times.to_numpy(), {"axis": "T"})
+        dated = {"axis": "T", "standard_name": "time"} if raster.times.dtype.kind == "M" else {}
+        coords["time"] = ("time", raster.times.to_numpy(), {"long_name": "time", **dated})
     if crs:
         coords["crs"] = ((), np.int32(0), crs.to_cf())
     dims = (*(["time"] if "time" in coords else []), *names[::-1])
     mapping = {"grid_mapping": "crs"} if crs else {}
     variables = {
-        name: (dims, layer, {"long_name": _DESCRIPTIONS.get(name, name), **mapping})
+        name: (dims, layer, _layer_attributes(name, raster.quantity) | mapping)
         for name, layer in raster.layers.items()
     }
-    return xarray.Dataset(variables, coords, {"Conventions": "CF-1.8", "source": "femspde"})
+    about = {
+        "Conventions": "CF-1.8",
+        "title": str(raster.quantity) or "Predictions",
+        "source": "femspde",
+        "history": f"Predicted by femspde {version('femspde')}",
+    }
+    return xarray.Dataset(variables, coords, about)
+
+
+def layout_of(like: FilePath | Dataset) -> GridOptions:
+    """The bounds, the shape and any CRS of a GeoTIFF, a NetCDF grid or a Dataset."""
+    if isinstance(like, str | os.PathLike):
+        if not os.path.isfile(like):
+            raise InputError(f"like: there is no file {os.fspath(like)!r}.")
+        if Path(like).suffix.lower() != ".nc":
+            return _layout_of_geotiff(like)
+        require("netCDF4", "geo")
+        with require("xarray", "geo").open_dataset(like, engine="netcdf4") as dataset:
+            return layout_of(dataset)
+    pairs = [("lon", "lat"), ("longitude", "latitude"), ("x", "y")]
+    names = next((p for p in pairs if set(p) <= set(getattr(like, "dims", ()))), None)
+    if names is None or not all(_evenly_spaced(like[name].to_numpy()) for name in names):
+        raise InputError(
+            "like must be a GeoTIFF, or a grid with even axes x and y, or lon and lat."
+        )
+    axes = [like[name].to_numpy().astype(float) for name in names]
+    halves = np.array([np.ptp(axis) / (len(axis) - 1) / 2 for axis in axes])
+    known = [own.attrs["crs_wkt"] for own in like.variables.values() if "crs_wkt" in own.attrs]
+    return {
+        "bounds": np.r_[[a.min() for a in axes] - halves, [a.max() for a in axes] + halves],
+        "shape": list(map(len, axes)),
+        "crs": known[0] if known else None if names[0] == "x" else "EPSG:4326",
+    }
+
+
+def _layout_of_geotiff(path: FilePath) -> GridOptions:
+    rasterio = require("rasterio", "geo")
+    try:
+        with rasterio.open(Path(path).resolve(), driver="GTiff") as source:
+            if source.transform.b or source.transform.d or source.transform.is_identity:
+                raise InputError(f"like: {os.fspath(path)!r} is rotated, or has no coordinates.")
+            corners = np.sort(np.reshape(source.bounds, (2, 2)), axis=0)
+            crs = source.crs.to_wkt() if source.crs else None
+            return {"bounds": corners.ravel(), "shape": source.shape[::-1], "crs": crs}
+    except rasterio.errors.RasterioIOError as error:
+        raise InputError(f"{os.fspath(path)!r} is not a readable GeoTIFF ({error}).") from error
+
+
+def grid_options(posterior: Posterior, response: str | None, **given: Any) -> GridOptions:
+    """Those of `predict_grid`, with their files read."""
+    if unknown := given.keys() - {"like", *GridOptions.__annotations__}:
+        raise InputError(f"{min(unknown)!r} is not an option of a grid.")
+    options = {name: value for name, value in given.items() if value is not None}
+    if (like := options.pop("like", None)) is not None:
+        if clash := options.keys() & {"bounds", "spacing", "shape", "crs"}:
+            raise InputError(f"like sets the grid's cells and CRS, so leave out {min(clash)}.")
+        options |= layout_of(like)
+    options["covariates"] = with_samplers(posterior, options.get("covariates"), response)
+    return cast(GridOptions, options)
 
 
 def sampler(
@@ -104,13 +187,16 @@ def predict_grid(
     *,
     spacing: float | None = None,
     bounds: ArrayLike | None = None,
-    mask: Region | None = None,
+    mask: Region | str | None = None,
+    max_distance: float | None = None,
+    like: FilePath | Dataset | None = None,
     covariates: Mapping[str, Covariate] | None = None,
     times: Times | None = None,
     crs: CRS | None = None,
     kind: str = "latent",
     level: float = 0.95,
     response: str | None = None,
+    unit: str | None = None,
 ) -> Dataset:
     """Mean, sd, lower and upper on a regular grid, as an xarray Dataset, predicted in chunks.
 
@@ -120,7 +206,10 @@ def predict_grid(
         posterior: A fit with two coordinates.
         spacing: The side of a cell, in degrees on the sphere. By default 1/300 of the longer side.
         bounds: (west, south, east, north); by default those of the mask, or of the data.
-        mask: Polygons to predict within.
+        mask: Polygons to predict within, or "land" or "sea". Those two, and polygons that dwarf the
+            data as all continents do, only clip the data's own bounds.
+        max_distance: Leave out cells farther than this from any station; in km on the sphere.
+        like: A GeoTIFF, a NetCDF grid or a Dataset whose cells and CRS to take.
         covariates: {column: one value, an array of the grid's shape, a GeoTIFF's path, or a
             function of the table of cells}.
         times: For a space-time model; by default its knots.
@@ -128,6 +217,7 @@ def predict_grid(
         kind: "latent", "response" or "observation", as in `Posterior.predict`.
         level: The probability between lower and upper.
         response: Which response of a joint model.
+        unit: That of the response, for the variables' attributes.
 
     Returns:
         The four variables on (y, x) or (lat, lon), with time first if the model has it.
@@ -143,18 +233,11 @@ def predict_grid(
         (['mean', 'sd', 'lower', 'upper'], (4, 5))
     """
     require("xarray", "geo")
-    raster = predict_raster(
-        posterior,
-        spacing=spacing,
-        bounds=bounds,
-        mask=mask,
-        covariates=with_samplers(posterior, covariates, response),
-        times=times,
-        crs=crs,
-        kind=kind,
-        level=level,
-        response=response,
+    where = {"spacing": spacing, "bounds": bounds, "mask": mask, "max_distance": max_distance}
+    grid = grid_options(
+        posterior, response, **where, like=like, covariates=covariates, times=times, crs=crs
     )
+    raster = predict_raster(posterior, kind=kind, level=level, response=response, unit=unit, **grid)
     return to_dataset(raster)
 
 
@@ -193,11 +276,18 @@ def _write_geotiff(grid: Dataset, path: Path) -> None:
         for number, (name, band) in enumerate(bands.items(), start=1):
             target.write(band.to_numpy(), number)
             target.set_band_description(number, name)
+            target.set_band_unit(number, band.attrs.get("units", ""))
+            target.update_tags(number, long_name=band.attrs.get("long_name", name))
+        target.update_tags(TIFFTAG_IMAGEDESCRIPTION=grid.attrs.get("title", ""))
 
 
 def _write_netcdf(grid: Dataset, path: Path) -> None:
     require("netCDF4", "geo")
-    of_axes = {name: {"_FillValue": None} for name in grid.dims}  # CF forbids gaps in coordinates
+    # CF forbids gaps in coordinates, and integers of 64 bits.
+    of_axes: dict[Any, dict[str, object]] = {name: {"_FillValue": None} for name in grid.dims}
+    for name in grid.dims:
+        if grid[name].dtype.kind in "iuM":
+            of_axes[name]["dtype"] = "float64"
     of_layers = {name: {"zlib": True} for name in grid.data_vars}
     grid.reset_coords().to_netcdf(path, engine="netcdf4", encoding=of_axes | of_layers)
 

@@ -13,6 +13,7 @@ from femspde.inference import Raster
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.cm import ScalarMappable
+    from matplotlib.colorbar import Colorbar
     from matplotlib.figure import Figure
     from matplotlib.image import AxesImage
 
@@ -21,7 +22,7 @@ _AXES_SHARE = 0.8  # of a panel's width; the rest is for labels and the colour b
 _TITLE_INCHES = 0.7
 _REGIONAL = 100  # degrees of latitude; no one stretch suits a taller map
 _MOST_STRETCH = 4  # near the poles
-_SHOWN = (0.001, 0.999)  # quantiles at the ends of a colour scale, which outliers do not move
+SHOWN = (0.001, 0.999)  # quantiles at the ends of a colour scale, which outliers do not move
 _BALANCED = (0.3, 3)  # ratios of the two ends for which a scale is centred on zero
 
 
@@ -60,26 +61,26 @@ def aspect_of(raster: Raster) -> float:
     return float(np.ptp(raster.y) / np.ptp(raster.x) * stretch(raster.y if raster.lonlat else None))
 
 
-def _ends(centres: Array) -> tuple[float, float]:
+def ends(centres: Array) -> tuple[float, float]:
     half_cell = (centres[1] - centres[0]) / 2
     return centres[0] - half_cell, centres[-1] + half_cell
 
 
 def draw(ax: Axes, raster: Raster, values: Array, **style: Any) -> AxesImage:
-    extent = (*_ends(raster.x), *_ends(raster.y))
+    extent = (*ends(raster.x), *ends(raster.y))
     aspect = stretch(raster.y if raster.lonlat else None)
     image = ax.imshow(values, origin="lower", extent=extent, aspect=aspect, **style)
     ax.locator_params(nbins=5)
     return image
 
 
-def colour_bar(ax: Axes, artist: ScalarMappable) -> None:
-    ax.figure.colorbar(artist, cax=ax.inset_axes((1.03, 0, 0.035, 1)))
+def colour_bar(ax: Axes, artist: ScalarMappable, **style: Any) -> Colorbar:
+    return ax.figure.colorbar(artist, cax=ax.inset_axes((1.03, 0, 0.035, 1)), **style)
 
 
 def shared_scale(values: Array, style: dict[str, object]) -> dict[str, object]:
     """One colour scale for all frames; centred on zero if they lie on both sides of it."""
-    low, high = np.nanquantile(values, _SHOWN)
+    low, high = np.nanquantile(values, SHOWN)
     if low < 0 < high and _BALANCED[0] < -low / high < _BALANCED[1]:
         extreme = max(-low, high)
         return {"vmin": -extreme, "vmax": extreme, "cmap": "RdBu_r"} | style

@@ -2,18 +2,25 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 from scipy.special import ndtri
 
+from femspde import _checks
 from femspde._errors import InputError
-from femspde._types import Seed
-from femspde.inference import Posterior, latent_posterior_of, require_columns
+from femspde._lonlat import EARTH_RADIUS
+from femspde._types import Array, Seed
+from femspde.inference import (
+    LatentPosterior,
+    Posterior,
+    latent_posterior_of,
+    require_columns,
+    with_new_fields,
+)
 from femspde.plot import _canvas
-from femspde.spectral import empirical_variogram
+from femspde.spectral import semivariances
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -31,84 +38,67 @@ def variogram(
     max_distance: float | None = None,
     ax: Axes | None = None,
     rng: Seed = 0,
+    response: str | None = None,
 ) -> Figure:
     """The variogram of the residuals from the fixed effects, against that of the fitted model.
 
     The line and the band are the mean and the central 90% of data simulated at the same stations,
     so they hold for any field. In space-time, it is that of the time with most stations.
+    Counts and other such data are first put on the rough scale of the linear predictor.
 
     Args:
-        posterior: A fit of one real-valued response at points.
+        posterior: A fit at points, with a field in space.
         bins: The number of classes of distance.
         max_distance: The longest distance shown; by default as in `spectral.empirical_variogram`.
         ax: Axes to draw on; by default those of a new figure.
         rng: The seed of the simulations, and of the choice among very many stations.
+        response: Which response of a joint model.
 
     Returns:
         The figure.
     """
-    laplace = latent_posterior_of(posterior).central
-    generator = np.random.default_rng(rng)
-    predictor = laplace.predictor
-    (prefix, response), *others = predictor.responses.items()
-    at_points = response.meshes and response.support.region is None
-    if others or not at_points or not response.likelihood.on_response_scale:
-        raise InputError(
-            "A variogram needs one real-valued response at points, and a field in space."
-        )
-    rows = np.arange(len(response.y))
-    if response.support.time in response.data:
-        times = response.data[response.support.time]
-        rows = np.flatnonzero(times == times.mode().iloc[0])
-    rows = np.sort(generator.permutation(rows)[:_MOST_POINTS])
-    design = laplace.design[rows]
-    fixed = predictor.coefficient_parts[prefix]
-    transformed = response.likelihood.transformed
-    y = response.y if transformed is None else transformed.scale.forward(response.y)
-    level = predictor.offset[rows] + design[:, fixed] @ laplace.mode[fixed]
-    residuals = y[rows] - level
-    signal = sum(
-        design[:, part] @ laplace.density.constrained_factors[name].sample(_DRAWS, generator).T
-        for name, part in predictor.parts.items()
+    points, values, radius = _with_simulations(
+        latent_posterior_of(posterior), response, _checks.generator(rng)
     )
-    params = response.family_params(prefix, laplace.params) | {
-        role: v[rows] for role, v in response.columns.items()
-    }
-    simulated = response.family.sample(np.asarray(signal).T + level, params, generator)
-    if (limits := response.likelihood.limits(response.y, response.columns)) is not None:
-        simulated = np.clip(simulated, *limits[:, rows])
-    simulated = (simulated if transformed is None else transformed.scale.forward(simulated)) - level
-    # Estimating the fixed effects takes some variance out of the data, so out of these too.
-    covariates = sparse.csr_array(design[:, fixed]).toarray()
-    residuals, *draws = (
-        v - covariates @ np.linalg.lstsq(covariates, v)[0] for v in (residuals, *simulated)
-    )
-
-    points = response.data.iloc[rows][list(response.support.coords)]
-    radius = response.meshes[0].radius
-    options: dict[str, Any] = {
-        "bins": bins,
-        "max_distance": max_distance,
-        "lonlat": radius is not None,
-        "radius": radius or 1.0,
-    }
-    found = empirical_variogram(points, residuals, **options)
-    curves = np.array(
-        [empirical_variogram(points, draw, **options)["semivariance"] for draw in draws]
-    )
+    distances, (found, *curves) = semivariances(points, values, bins, max_distance, radius)
     ax = _canvas.own_axes(ax, 0.65)
-    ax.fill_between(
-        found["distance"],
-        *np.quantile(curves, [0.05, 0.95], axis=0),
-        color="C0",
-        alpha=0.2,
-        linewidth=0,
+    band = np.quantile(curves, [0.05, 0.95], axis=0)
+    ax.fill_between(distances, *band, color="C0", alpha=0.2, linewidth=0)
+    ax.plot(distances, np.mean(curves, axis=0), color="C0", label="fitted model, with 90% band")
+    ax.plot(distances, found, "ko", label="data")
+    in_km = radius is not None and abs(radius / EARTH_RADIUS - 1) < 0.01
+    ax.set(
+        xlabel="distance" + " (km)" * in_km, ylabel="semivariance", xlim=(0, None), ylim=(0, None)
     )
-    ax.plot(found["distance"], curves.mean(axis=0), color="C0", label="fitted model, with 90% band")
-    ax.plot(found["distance"], found["semivariance"], "ko", label="data")
-    ax.set(xlabel="distance", ylabel="semivariance", xlim=(0, None), ylim=(0, None))
     ax.legend()
     return _canvas.figure_of(ax)
+
+
+def _with_simulations(
+    posterior: LatentPosterior, name: str | None, rng: np.random.Generator
+) -> tuple[Array, Array, float | None]:
+    """Some points; the residuals there of the data, and then of simulations; the sphere's
+    radius."""
+    response = posterior.response(name)
+    if not response.meshes or response.support.region is not None:
+        raise InputError("A variogram needs a response at points, and a field in space.")
+    rows = np.arange(len(response.y))
+    if occasion := response.occasion:
+        groups = response.data.groupby(occasion, observed=True).ngroup().to_numpy()
+        rows = np.flatnonzero(groups == np.bincount(groups).argmax())
+    rows = np.sort(rng.permutation(rows)[:_MOST_POINTS])
+    values = np.vstack([response.y[rows], with_new_fields(posterior, name, rows, _DRAWS, rng)])
+    columns = {role: own[rows] for role, own in response.columns.items()}
+    if posterior.model.is_delta:
+        values = np.log(values + response.y.mean())
+    else:
+        values = np.array([response.likelihood.start_predictor(y, columns) for y in values])
+    values -= response.offsets(response.data.iloc[rows])
+    # Estimating the fixed effects takes some variance out of the data, so out of all alike.
+    covariates = response.formula.covariates_at(response.data.iloc[rows])
+    values -= (covariates @ np.linalg.lstsq(covariates, values.T)[0]).T
+    points = response.data.iloc[rows][list(response.support.coords)].to_numpy(float)
+    return points, values, response.meshes[0].radius
 
 
 def checks(scores: Posterior | pd.DataFrame) -> Figure:

@@ -1,9 +1,9 @@
-"""Meshes, fields and predictions."""
+"""Meshes, and values at their nodes."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, TypeAlias, cast
 
 import numpy as np
@@ -14,10 +14,11 @@ from femspde import _checks
 from femspde._errors import InputError
 from femspde._frames import longitude_first
 from femspde._optional import require
-from femspde._types import Array, Covariate, Points, Region, Times
-from femspde.inference import Posterior, Raster, data_bounds, latent_posterior_of, predict_raster
+from femspde._types import Array, Points
+from femspde.inference import Raster, data_bounds
 from femspde.mesh import Mesh, geometry_of, require_mesh
 from femspde.plot import _canvas
+from femspde.plot._views import View, axis_labels
 
 if TYPE_CHECKING:
     from matplotlib.animation import FuncAnimation
@@ -26,9 +27,6 @@ if TYPE_CHECKING:
 
 _PIXELS = 600  # along the longer side
 _POLE = 90 - 1e-6  # a node beyond this latitude has no longitude of its own
-_MOST_TIMES = 4  # rows of maps
-_MOST_STATIONS = 3000  # more would hide the map
-_DOTS_AREA = 20_000  # square points, shared among scattered targets
 
 Titles: TypeAlias = Sequence[object] | pd.Index
 
@@ -79,6 +77,7 @@ def mesh(mesh: Mesh, points: Points | None = None, *, ax: Axes | None = None) ->
         x, y = _checks.points("points", longitude_first(points) if lonlat else points, (2,)).T
         ax.plot(_east_of(west, x) if lonlat else x, y, ".", color="crimson", markersize=3)
     ax.set(xlim=(west, east), ylim=(south, north), aspect=stretch)
+    ax.set(**axis_labels(lonlat, None))
     return _canvas.figure_of(ax)
 
 
@@ -116,6 +115,7 @@ def field(
     *,
     bounds: ArrayLike | None = None,
     ax: Axes | None = None,
+    coastlines: bool = False,
     **style: object,
 ) -> Figure:
     """A map of values at the nodes, with a colour bar.
@@ -125,6 +125,7 @@ def field(
         values: One for each node.
         bounds: (west, south, east, north); by default those of the mesh.
         ax: Axes to draw on; by default those of a new figure.
+        coastlines: Draw the Earth's, on a sphere.
         **style: Passed to matplotlib's `imshow`.
 
     Returns:
@@ -135,6 +136,9 @@ def field(
     image = paint(array)
     artist = _canvas.draw(ax, raster, image, **_canvas.shared_scale(image, style))
     _canvas.colour_bar(ax, artist)
+    ax.set(**axis_labels(raster.lonlat, None))
+    if coastlines:
+        View(raster, projected=False).draw_lines(ax)
     return _canvas.figure_of(ax)
 
 
@@ -218,89 +222,3 @@ def animation(
 
     animations = require("matplotlib.animation", "plot")
     return animations.FuncAnimation(ax.figure, show, len(array), interval=interval)
-
-
-def _colours(name: str) -> str:
-    return "magma" if name == "sd" else "viridis"
-
-
-def raster_maps(
-    raster: Raster, names: Sequence[str] = ("mean", "sd"), stations: Array | None = None
-) -> Figure:
-    """One column for each layer, and one row for each of up to four times."""
-    times: list[int | None] = [None]
-    if raster.times is not None:
-        spread_out = np.linspace(0, len(raster.times) - 1, _MOST_TIMES)
-        times = list(np.unique(spread_out.round().astype(int)))
-    figure, axes = _canvas.new_figure(len(times), len(names), _canvas.aspect_of(raster))
-    for row, time in zip(axes, times, strict=True):
-        for ax, name in zip(row, names, strict=True):
-            layer = raster.layers[name]
-            style = {"cmap": _colours(name), "vmin": np.nanmin(layer), "vmax": np.nanmax(layer)}
-            image = layer if time is None else layer[time]
-            _canvas.colour_bar(ax, _canvas.draw(ax, raster, image, **style))
-            labels = raster.times
-            ax.set_title(name if labels is None else f"{name}, {labels.astype(str)[time]}")
-            if name == "sd" and stations is not None and len(stations) < _MOST_STATIONS:
-                x = _east_of(raster.x[0], stations[:, 0]) if raster.lonlat else stations[:, 0]
-                y = stations[:, 1]
-                ax.plot(x, y, ".", color="white", markersize=1.2, scalex=False, scaley=False)
-    return figure
-
-
-def point_maps(points: Array, table: pd.DataFrame, lonlat: bool) -> Figure:
-    """Each column of a table, at scattered targets."""
-    stretch = _canvas.stretch(points[:, 1] if lonlat else None)
-    width = np.ptp(points[:, 0]) or 1
-    height = np.ptp(points[:, 1]) or 1
-    figure, axes = _canvas.new_figure(1, table.shape[1], stretch * height / width)
-    size = float(np.clip(_DOTS_AREA / len(points), 1, 40))
-    for ax, name in zip(axes.flat, table.columns, strict=True):
-        dots = ax.scatter(*points.T, c=table[name], s=size, cmap=_colours(name), linewidths=0)
-        _canvas.colour_bar(ax, dots)
-        ax.set(title=name, aspect=stretch)
-        ax.locator_params(nbins=5)
-    return figure
-
-
-def maps(
-    posterior: Posterior,
-    *,
-    spacing: float | None = None,
-    bounds: ArrayLike | None = None,
-    mask: Region | None = None,
-    covariates: Mapping[str, Covariate] | None = None,
-    times: Times | None = None,
-    kind: str = "latent",
-    response: str | None = None,
-) -> Figure:
-    """The mean and the sd of a posterior on a grid, as from `femspde.predict_grid`.
-
-    Args:
-        posterior: A fit with two coordinates.
-        spacing: The side of a cell, in degrees on the sphere. By default 1/300 of the longer side.
-        bounds: (west, south, east, north); by default those of the mask, or of the data.
-        mask: Polygons to predict within.
-        covariates: {column: one value, an array of the grid's shape, or a function of the table of
-            cells}.
-        times: For a space-time model; by default its knots. Up to four are drawn.
-        kind: "latent", "response" or "observation", as in `Posterior.predict`.
-        response: Which response of a joint model.
-
-    Returns:
-        A figure with one row for each time.
-    """
-    require("matplotlib", "plot")
-    raster = predict_raster(
-        posterior,
-        spacing=spacing,
-        bounds=bounds,
-        mask=mask,
-        covariates=covariates,
-        times=times,
-        kind=kind,
-        response=response,
-    )
-    own = latent_posterior_of(posterior).response(response)
-    stations = own.data.reindex(columns=list(own.support.coords)).drop_duplicates()
-    return raster_maps(raster, stations=stations.to_numpy(dtype=float))

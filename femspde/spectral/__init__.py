@@ -32,7 +32,7 @@ from femspde.spectral._sheet import FractionalBrownianSheet
 from femspde.spectral._singular import bessel, matern_without_range, waving
 from femspde.spectral._spde import SPDE, OnSphere, by_eigenvalue
 from femspde.spectral._symbol import Symbol, derivative, dt, laplacian
-from femspde.spectral._variogram import empirical_variogram
+from femspde.spectral._variogram import empirical_variogram, semivariances
 from femspde.spectral._whittle import WhittleFit, fit_whittle
 
 # What is imported above and not listed here is for the other packages of femspde only.

@@ -1,5 +1,7 @@
 """Empirical variograms of scattered data."""
 
+from itertools import chain
+
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
@@ -62,11 +64,23 @@ def empirical_variogram(
         raise InputError("points needs at least two distinct places with a value.")
 
     edges = _edges(bins, max_distance, places)
-    sums = _sums_by_bin(places, z, edges, radius if lonlat else None)
-    distances, halves, pairs = sums[:, sums[-1] > 0]
+    sums = _sums_by_bin(places, z[None], edges, radius if lonlat else None)
+    distances, pairs, halves = sums[:, sums[1] > 0]
     return pd.DataFrame(
         {"distance": distances / pairs, "semivariance": halves / pairs, "pairs": pairs.astype(int)}
     )
+
+
+def semivariances(
+    points: Array, values: Array, bins: int, max_distance: float | None, radius: float | None
+) -> tuple[Array, Array]:
+    """The bins' distances, and the semivariances of each row of `values` at the same points."""
+    places = points if radius is None else to_directions(points) * radius
+    if not np.ptp(places, axis=0).any():
+        raise InputError("A variogram needs at least two distinct places.")
+    sums = _sums_by_bin(places, values, _edges(bins, max_distance, places), radius)
+    sums = sums[:, sums[1] > 0]
+    return sums[0] / sums[1], sums[2:] / sums[1]
 
 
 def _edges(bins: int | ArrayLike, max_distance: float | None, places: Array) -> Array:
@@ -83,18 +97,18 @@ def _edges(bins: int | ArrayLike, max_distance: float | None, places: Array) -> 
 
 
 def _sums_by_bin(places: Array, z: Array, edges: Array, radius: float | None) -> Array:
-    """Over all pairs, the sums of the distance, of (zᵢ − zⱼ)² / 2 and of 1, as (3, n_bins)."""
+    """Over all pairs, the sums of the distance, of 1, and of (zᵢ − zⱼ)² / 2 for each row of z."""
     from scipy.spatial.distance import cdist
 
     count = len(edges) - 1
-    sums = np.zeros((3, count))
-    for start in range(0, len(z), _ROWS_AT_ONCE):
+    sums = np.zeros((2 + len(z), count))
+    for start in range(0, len(places), _ROWS_AT_ONCE):
         distances = cdist(places[start : start + _ROWS_AT_ONCE], places[start:])
         if radius is not None:  # from chords to arcs
             distances = 2 * radius * np.arcsin(np.minimum(distances / (2 * radius), 1))
         in_range = (distances >= edges[0]) & (distances < edges[-1])
         i, j = np.nonzero(np.triu(in_range, 1))
         which = np.searchsorted(edges, distances[i, j], "right") - 1
-        halves = (z[start + i] - z[start + j]) ** 2 / 2
-        sums += [np.bincount(which, weights, count) for weights in (distances[i, j], halves, None)]
+        halves = ((own[i] - own[j]) ** 2 / 2 for own in z[:, start:])
+        sums += [np.bincount(which, w, count) for w in chain([distances[i, j], None], halves)]
     return sums

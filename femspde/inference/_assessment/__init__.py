@@ -6,7 +6,7 @@ from femspde.inference._assessment.folds import forecast_folds, group_labels, ma
 from femspde.inference._assessment.groups import leave_groups_out
 from femspde.inference._assessment.loo import leave_one_out
 from femspde.inference._assessment.observed import require_observations
-from femspde.inference._assessment.replicates import residuals, simulate
+from femspde.inference._assessment.replicates import residuals, simulate, with_new_fields
 from femspde.inference._assessment.scores import (
     average_scores,
     by_horizon,

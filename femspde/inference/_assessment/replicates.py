@@ -49,9 +49,15 @@ def _redrawn(model: LatentModel, new_fields: bool | Iterable[str]) -> list[str]:
 class _Redrawing:
     """η with some blocks drawn from their priors, and the rest at its posterior mean."""
 
-    def __init__(self, posterior: LatentPosterior, laplace: Laplace, names: list[str]) -> None:
+    def __init__(
+        self,
+        posterior: LatentPosterior,
+        laplace: Laplace,
+        names: list[str],
+        rows: Array | slice = slice(None),
+    ) -> None:
         assembly = laplace.assembly
-        design = assembly.whole.design(laplace.params)
+        design = assembly.whole.design(laplace.params)[rows]
         kept = np.ones(design.shape[1])
         self._blocks = []
         for name in names:
@@ -61,11 +67,11 @@ class _Redrawing:
             prior = Constrained(factor, assembly.constraints[name]) if constrained else factor
             self._blocks.append((design[:, part], prior))
         rest = sparse.csr_array(design @ sparse.diags_array(kept))
-        self._rest = assembly.whole.offset + means(laplace, rest, posterior.mean(laplace))
+        self._rest = assembly.whole.offset[rows] + means(laplace, rest, posterior.mean(laplace))
 
     def draw(self, size: int, rng: np.random.Generator) -> Array:
         drawn = [(rows @ prior.sample(size, rng).T).T for rows, prior in self._blocks]
-        return sum(drawn, self._rest)
+        return sum(drawn, np.tile(self._rest, (size, 1)))
 
 
 def simulate(
@@ -101,4 +107,36 @@ def simulate(
                 if isinstance(own.family, Censored):
                     y = np.clip(y, own.columns.get("lower"), own.columns.get("upper"))
                 draws[chosen[batch]] *= y
+    return draws
+
+
+def with_new_fields(
+    posterior: LatentPosterior,
+    response: str | None,
+    rows: Array,
+    size: int,
+    rng: np.random.Generator,
+) -> Array:
+    """As `simulate` with new fields, at the estimates, for only these positions among the rows."""
+    require_observations(posterior)
+    laplace, model = posterior.central, posterior.model
+    draws = np.ones((size, len(rows)))
+    for prefix in model.responses if model.is_delta else [posterior.prefix(response)]:
+        own = model.responses[prefix]
+        names = [name for name in _redrawn(model, True) if name in own.effects]
+        redrawing = _Redrawing(
+            posterior, laplace, names, laplace.predictor.rows[prefix].start + rows
+        )
+        eta = np.vstack(
+            [
+                redrawing.draw(b.stop - b.start, rng)
+                for b in batches(size, laplace.assembly.whole.size)
+            ]
+        )
+        columns = {role: values[rows] for role, values in own.columns.items()}
+        y = own.likelihood.family.sample(
+            eta, own.family_params(prefix, laplace.params) | columns, rng
+        )
+        limits = own.likelihood.limits(own.y[rows], columns)
+        draws *= y if limits is None else np.clip(y, *limits)
     return draws

@@ -7,10 +7,11 @@ from femspde.inference._latent.graphs import Graph
 from femspde.inference._latent.hurdle import PRESENCE, presence_terms, two_parts, with_inherited
 from femspde.inference._latent.longitudes import western_limit, wrapped
 from femspde.inference._latent.model import LatentModel
-from femspde.inference._latent.observations import ObservationModel, Provenance, Reading
+from femspde.inference._latent.observations import ObservationModel
 from femspde.inference._latent.occasions import nearest, occasions, thinned
 from femspde.inference._latent.powers import likeliest_power
 from femspde.inference._latent.predictor import LinearPredictor
+from femspde.inference._latent.reading import Provenance, Reading
 from femspde.inference._latent.reopening import reopened_version, reopening
 from femspde.inference._latent.schema import Roles, Schema
 from femspde.inference._latent.selection import Selection, completed, select

@@ -8,7 +8,8 @@ import pandas as pd
 
 from femspde._errors import InputError
 from femspde.inference._families import Delta, Presence
-from femspde.inference._latent.observations import ObservationModel, Reading
+from femspde.inference._latent.observations import ObservationModel
+from femspde.inference._latent.reading import Reading
 from femspde.inference._latent.terms import Term, as_terms, renamed
 from femspde.inference._priors import Hyperprior
 

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,6 @@ from femspde.inference._families import (
     NO_LIMITS,
     WEIGHTS,
     Delta,
-    Family,
     Likelihood,
     Presence,
     Weighted,
@@ -26,41 +25,17 @@ from femspde.inference._latent import longitudes
 from femspde.inference._latent.by_level import for_data
 from femspde.inference._latent.coefficients import Coefficients
 from femspde.inference._latent.formula import Formula
+from femspde.inference._latent.reading import Provenance, Reading
 from femspde.inference._latent.schema import Roles, Schema
 from femspde.inference._latent.support import Support
 from femspde.inference._latent.tables import holds_numbers, is_missing, require_columns
-from femspde.inference._latent.terms import Term, effect_of, spatial_meshes
+from femspde.inference._latent.terms import effect_of, spatial_meshes
 from femspde.inference._priors import Hyperprior, Normal
 from femspde.mesh import _placing
 
 _NEIGHBOUR_ROWS = range(100, 10**6 + 1)  # with fewer the pairs say little; more take too long
 _NEIGHBOUR_PAIRS = 5000
 _NOISE_SHARE = 0.85  # of the neighbours' differences; the field makes the rest
-
-
-@dataclass
-class Provenance:
-    """What a model knows of the user's table beside the rows that it kept."""
-
-    used: Array  # whether each of the table's rows was kept
-    crs: str | None
-    unobserved: int  # rows with no response
-    dropped: int  # rows with another value missing
-
-
-@dataclass(frozen=True)
-class Reading:
-    """How a table is to be read as a response. The names are those of `Model`'s options."""
-
-    formula: str
-    support: Support
-    terms: Mapping[str, Term]
-    family: Family
-    offset: str | None
-    weights: str | None
-    priors: Mapping[str, Hyperprior]
-    missing: str
-    crs: str | None
 
 
 class ObservationModel:
@@ -114,6 +89,13 @@ class ObservationModel:
     def optional(self) -> list[Column]:
         """The columns that new rows need not have."""
         return [column for effect in self.effects.values() for column in effect.optional]
+
+    @property
+    def occasion(self) -> list[Column]:
+        """The columns that tell one map of the fields from another: the time, and any
+        replicates."""
+        repeated = [e.replicate for e in self.effects.values() if e.spatial and e.replicate]
+        return [c for c in dict.fromkeys([self.support.time, *repeated]) if c in self.data]
 
     @property
     def recording(self) -> dict[str, str]:

@@ -35,8 +35,10 @@ class LatentPosterior:
 
     The one at the estimates is kept; unless small, the others are factorised when needed. If
     `automatic`, femspde chose the fields' mesh, and predictions make up for what it lacks.
-    If also `exact`, they pass through the data.
+    If also `exact`, they pass through the data. `warnings` are those that the fit gave.
     """
+
+    warnings: tuple[str, ...] = ()
 
     def __init__(
         self,

@@ -2,6 +2,16 @@
 
 from femspde.inference._recipes.automatic import fit_automatically, regional_margin
 from femspde.inference._recipes.ensembles import ensemble
+from femspde.inference._recipes.grid import (
+    NAMED_MASKS,
+    Grid,
+    GridOptions,
+    Quantity,
+    Raster,
+    data_bounds,
+    is_backdrop,
+    transformer,
+)
 from femspde.inference._recipes.kriging import krige
 from femspde.inference._recipes.point_patterns import cox_process
-from femspde.inference._recipes.raster import Mapper, Raster, data_bounds, predict_raster
+from femspde.inference._recipes.raster import Mapper, predict_raster, quantity_of, stations_of

@@ -2,171 +2,77 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, TypedDict, Unpack
+from collections.abc import Callable, Iterator
+from typing import Unpack
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
-from femspde import _checks, _limits, _lonlat
+from femspde import _limits
 from femspde._errors import InputError
-from femspde._optional import require
-from femspde._types import CRS, Array, Covariate, Region, Times
+from femspde._types import Array, Column, Covariate, Times
 from femspde.fields import as_dates, as_days
-from femspde.inference._latent import nearest
+from femspde.inference._families import Delta
+from femspde.inference._latent import ObservationModel, nearest
 from femspde.inference._posterior import Posterior, latent_posterior_of
 from femspde.inference._prediction import check_grid
+from femspde.inference._recipes.grid import Grid, GridOptions, Quantity, Raster
 from femspde.inference._tasks import progress_bar
-from femspde.mesh import _geography, _projection, _regions
-
-if TYPE_CHECKING:
-    import pyproj
 
 _CHUNK = 1_000_000
-_DEFAULT_CELLS = 300  # along the longer side
 _JUDGED_CELLS = 100  # along each side, from which the share of far ones is found
-_ROOM = 0.02  # round the stations, as a share of their extent
 
 
-@dataclass
-class Raster:
-    """Cell centres, increasing along both axes, and layers of shape ([times,] len(y), len(x))."""
-
-    x: Array
-    y: Array
-    crs: CRS | None = None
-    lonlat: bool = False
-    times: pd.Index | None = None
-    layers: dict[str, Array] = field(default_factory=dict)
-
-    @classmethod
-    def over(
-        cls,
-        bounds: ArrayLike,
-        spacing: float | None,
-        shape: Sequence[int] | None,
-        crs: CRS | None,
-        lonlat: bool,
-    ) -> Raster:
-        """Cells that cover (west, south, east, north), of a given spacing or (columns, rows)."""
-        low, high = _checks.vector("bounds", bounds, 4).reshape(2, 2)
-        if np.any(high <= low):
-            raise InputError(
-                "bounds must be (west, south, east, north), with some extent both ways."
-            )
-        if shape is not None:
-            steps = (high - low) / [_checks.count("shape", n, least=2) for n in shape]
-        elif spacing is not None:
-            steps = np.full(2, _checks.positive("spacing", spacing))
-        else:
-            steps = np.full(2, (high - low).max() / _DEFAULT_CELLS)
-        counts = np.maximum(np.ceil((high - low) / steps - 1e-9), 2)
-        advice = f"Is the spacing {steps[0]:g} in the right unit?"
-        _limits.enforce("grid_cells", counts.prod(), "The grid", advice)
-        x, y = (low[k] + steps[k] * (np.arange(int(counts[k])) + 0.5) for k in (0, 1))
-        return cls(x, y[np.abs(y) <= 90] if lonlat else y, crs, lonlat)
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return (*([] if self.times is None else [len(self.times)]), len(self.y), len(self.x))
+def stations_of(response: ObservationModel) -> Array:
+    """The distinct points of its data."""
+    points = response.data.reindex(columns=list(response.support.coords))
+    return points.dropna().drop_duplicates().to_numpy(dtype=float)
 
 
-def data_bounds(points: Array, lonlat: bool) -> Array:
-    """The box round some points. Across the date line its longitudes run on beyond 180."""
-    low, high = points.min(axis=0), points.max(axis=0)
-    if lonlat:
-        _lonlat.to_directions(points)  # refuses what cannot be degrees
-        longitudes = np.sort((points[:, 0] + 180) % 360 - 180)
-        gaps = np.diff(longitudes, append=longitudes[0] + 360)
-        if gaps.max() < _geography.GLOBAL_GAP:
-            # Points within one hemisphere go round its pole, not round the globe.
-            south = low[1] - _ROOM * 2 * (90 - low[1]) if low[1] > 0 else -90
-            north = high[1] + _ROOM * 2 * (90 + high[1]) if high[1] < 0 else 90
-            return np.array([-180.0, south, 180, north])
-        low[0] = longitudes[(gaps.argmax() + 1) % len(gaps)]
-        high[0] = low[0] + 360 - gaps.max()
-    room = _ROOM * (high - low).max()
-    limits = np.array([np.inf, 90 if lonlat else np.inf])
-    return np.r_[np.maximum(low - room, -limits), np.minimum(high + room, limits)]
-
-
-def _transformer(source: CRS, target: CRS) -> pyproj.Transformer:
-    return require("pyproj", "geo").Transformer.from_crs(source, target, always_xy=True)
-
-
-def _known_crs(crs: CRS) -> pyproj.CRS:
-    try:
-        return require("pyproj", "geo").CRS.from_user_input(crs)
-    except RuntimeError as error:
-        raise InputError(f"crs {crs!r} is not a known coordinate reference system.") from error
-
-
-class GridOptions(TypedDict, total=False):
-    """Where a grid lies and what it is given, as for `predict_grid`."""
-
-    spacing: float | None
-    shape: Sequence[int] | None
-    bounds: ArrayLike | None
-    mask: Region | None
-    covariates: Mapping[str, Covariate] | None
-    times: Times | None
-    crs: CRS | None
+def quantity_of(response: ObservationModel, kind: str, unit: str | None = None) -> Quantity:
+    """What predictions of this kind are."""
+    name = response.provenance.label or response.formula.text.partition("~")[0].strip()
+    likelihood = response.likelihood
+    if kind == "latent" and not likelihood.additive:
+        return Quantity(f"linear predictor of {name}")
+    skewed = likelihood.has_log_link or likelihood.transformed is not None
+    unit = unit or response.provenance.unit
+    if kind == "response" and not isinstance(response.family, Delta):
+        per = [response.family.columns.get(role) for role in ("exposure", "trials")]
+        for column in (column for column in per if isinstance(column, str)):
+            name = f"{name} per unit of {column}"
+    return Quantity(name, unit, skewed)
 
 
 class Mapper:
     """Lays a `raster` over a posterior's data, and walks through its cells in chunks."""
 
     def __init__(
-        self, posterior: Posterior, *, response: str | None = None, **grid: Unpack[GridOptions]
+        self,
+        posterior: Posterior,
+        *,
+        response: str | None = None,
+        clipping: bool = False,
+        complete: bool = True,
+        **options: Unpack[GridOptions],
     ) -> None:
+        """`clipping` is as for `Grid`. Unless it must be `complete`, covariates may be lacking."""
         latent = latent_posterior_of(posterior)
-        self.response = latent.response(response)
-        if len(self.response.support.coords) != 2:
+        self.response = own = latent.response(response)
+        if len(own.support.coords) != 2:
             raise InputError("A grid needs a model with two coordinates.")
-        self._covariates = dict(grid.get("covariates") or {})
-        crs: CRS | None = self.response.provenance.crs
-        lonlat = any(mesh.radius for mesh in self.response.meshes)
-        self._to_model = None
-        if (asked := grid.get("crs")) is not None:
-            known = _known_crs(asked)
-            self._to_model = None if crs is None else _transformer(known, crs)
-            crs = known
-            lonlat = known.is_geographic
-        self._mask = None
-        if (mask := grid.get("mask")) is not None:
-            self._mask = _projection.polygons_in("mask", mask, crs, lonlat=lonlat)
-        if (bounds := grid.get("bounds")) is None:
-            bounds = self._default_bounds(lonlat)
-        self.raster = Raster.over(bounds, grid.get("spacing"), grid.get("shape"), crs, lonlat)
-        self.raster.times = self._times(grid.get("times"), latent.automatic)
+        self._covariates = dict(options.get("covariates") or {})
+        spherical = any(mesh.radius for mesh in own.meshes)
+        self.grid = Grid(
+            stations_of(own), spherical, own.provenance.crs, options, clipping=clipping
+        )
+        self.raster = self.grid.raster
+        self.raster.times = self._times(options.get("times"), latent.automatic)
         _limits.enforce("grid_cells", np.prod(self.raster.shape, dtype=float), "The grid")
-        self._require_covariates()
-        if grid.get("bounds") is None and mask is None:
-            self._report_extrapolation()
-
-    def _report_extrapolation(self) -> None:
-        lines = (line[:: 1 + len(line) // _JUDGED_CELLS] for line in (self.raster.x, self.raster.y))
-        x, y = (a.ravel() for a in np.meshgrid(*lines))
-        if self._to_model is not None:
-            x, y = self._to_model.transform(x, y)
-        cells = np.column_stack([x, y])
-        stations = self.response.data.reindex(columns=list(self.response.support.coords)).dropna()
-        spherical = any(mesh.radius for mesh in self.response.meshes)
-        check_grid(stations.to_numpy(float), cells[np.isfinite(cells).all(axis=1)], spherical)
-
-    def _default_bounds(self, lonlat: bool) -> ArrayLike:
-        if self._mask is not None:
-            return self._mask.bounds
-        stations = self.response.data.reindex(columns=list(self.response.support.coords))
-        points = stations.dropna().to_numpy(dtype=float)
-        if not len(points):
-            raise InputError("bounds or mask must be given, since the data have no points.")
-        if self._to_model is not None:
-            x, y = points.T
-            points = np.column_stack(self._to_model.transform(x, y, direction="INVERSE"))
-        return data_bounds(points, lonlat)
+        if complete and (lacking := ", ".join(map(repr, self.lacking))):
+            raise InputError(f"The grid needs values of {lacking}: give them in covariates.")
+        if all(options.get(name) is None for name in ("bounds", "mask", "max_distance")):
+            check_grid(self.grid.stations, self.grid.sample(_JUDGED_CELLS), spherical)
 
     def _times(self, asked: Times | None, automatic: bool) -> pd.Index | None:
         axes = [e.base.axis for e in self.response.effects.values() if e.base.axis is not None]
@@ -183,12 +89,13 @@ class Mapper:
         plain = isinstance(times.dtype, np.dtype) and times.dtype.kind in "iufM"
         return times if plain else as_dates(as_days("times", times)[0])
 
-    def _require_covariates(self) -> None:
+    @property
+    def lacking(self) -> list[Column]:
+        """The columns that the model reads and the grid does not have."""
         support = self.response.support
         needed = self.response.gaps("data", self.response.data, support, observed=False)
         given = (*support.coords, support.time, *self._covariates)
-        if lacking := ", ".join(repr(column) for column in needed if column not in given):
-            raise InputError(f"The grid needs values of {lacking}: give them in covariates.")
+        return [column for column in needed if column not in given]
 
     def chunks(self, size: int = _CHUNK) -> Iterator[tuple[Array, pd.DataFrame]]:
         """The flat numbers of cells within the mask, and their table."""
@@ -199,15 +106,9 @@ class Mapper:
             cells = np.arange(start, min(start + size, total))
             x = raster.x[cells % len(raster.x)]
             y = raster.y[cells // len(raster.x) % len(raster.y)]
-            if self._mask is not None:
-                if raster.lonlat:
-                    inside = _regions.covers_lonlat(self._mask, x, y)
-                else:
-                    inside = _regions.covers(self._mask, np.column_stack([x, y]))
-                cells, x, y = cells[inside], x[inside], y[inside]
-            if self._to_model is not None:
-                x, y = (np.where(np.isfinite(a), a, np.nan) for a in self._to_model.transform(x, y))
-            table = pd.DataFrame(dict(zip(support.coords, (x, y), strict=True)))
+            kept = self.grid.wanted(x, y)
+            cells = cells[kept]
+            table = pd.DataFrame(self.grid.in_model(x[kept], y[kept]), columns=list(support.coords))
             if raster.times is not None:
                 times = self.response.schema.instants(raster.times)
                 table[support.time] = times[cells // (len(raster.x) * len(raster.y))]
@@ -253,9 +154,12 @@ def predict_raster(
     kind: str = "latent",
     level: float = 0.95,
     response: str | None = None,
+    unit: str | None = None,
     **grid: Unpack[GridOptions],
 ) -> Raster:
     def predict(table: pd.DataFrame) -> pd.DataFrame:
         return posterior.predict(table, kind=kind, level=level, outside="nan", response=response)
 
-    return Mapper(posterior, response=response, **grid).fill(predict, _CHUNK)
+    mapper = Mapper(posterior, response=response, **grid)
+    mapper.raster.quantity = quantity_of(mapper.response, kind, unit)
+    return mapper.fill(predict, _CHUNK)

@@ -44,6 +44,7 @@ def write_fit(posterior: LatentPosterior, path: FilePath) -> None:
         "correct_mean": posterior.correct_mean,
         "automatic": posterior.automatic,
         "exact": posterior.exact,
+        "warnings": posterior.warnings,
         "probes": parameters.objective.probes,
         "monte_carlo": parameters.monte_carlo,
         "information": None if parameters.monte_carlo is None else parameters.curvature,
@@ -85,6 +86,7 @@ def read_fit(
         posterior = LatentPosterior(
             parameters, None, content["correct_mean"], automatic, content.get("exact", False)
         )
+        posterior.warnings = content.get("warnings", ())
         return content["model"], posterior
     except (InputError, MemoryError, PermissionError, Warning):
         raise

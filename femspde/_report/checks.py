@@ -1,0 +1,278 @@
+"""The report's checks: cross-validation, calibration, outliers, the variogram and the mesh."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from femspde import _lonlat, plot
+from femspde._errors import InputError
+from femspde._report import page
+from femspde._report.page import Markup, number, tag
+from femspde._report.words import length_unit
+from femspde._types import Array
+from femspde.fields import check_mesh, node_edges
+from femspde.inference import LatentPosterior, ObservationModel, Posterior, Quantity, stations_of
+from femspde.plot import _canvas
+
+_NEIGHBOURS = 12
+_FOLDS = 3  # where leaving one out is not possible
+_LEVELS = (0.5, 0.8, 0.95)
+_TOLERATED = 0.03  # by which 95% intervals may miss their share, beyond chance
+_LISTED = 10  # outliers
+_RANGES_SHOWN = 1.5
+_MOST_CHECKED = 400_000  # unknowns of a field whose covariance is measured
+
+
+class HeldOut(NamedTuple):
+    """`scores` for each of a response's rows, which were left out in these `groups`, as `how`
+    says."""
+
+    scores: pd.DataFrame
+    groups: Array
+    how: str
+
+    @property
+    def rmse(self) -> float:
+        return float(np.sqrt(np.mean((self.scores["mean"] - self.scores.observed) ** 2)))
+
+    def covered(self, level: float) -> float:
+        return float(np.mean(np.abs(self.scores.pit.dropna() - 0.5) < level / 2))
+
+
+def held_out(posterior: Posterior, latent: LatentPosterior, name: str | None) -> HeldOut:
+    response = latent.response(name)
+    alone = len(latent.model.observed) == 1
+    groups, how = np.arange(len(response.y)), "Each value was predicted from all the others"
+    places = response.optional or list(response.support.coords)
+    if alone and response.occasion and response.meshes and response.support.region is None:
+        stations = response.data.groupby(places, observed=True).ngroup().to_numpy()
+        if len(groups) >= 2 * (stations.max() + 1) > 2:
+            groups, how = stations, "Each station's values were predicted from the other stations'"
+    if latent.central.assembly.system.exact_variances:
+        scores = posterior.loo(by=groups if groups.max() + 1 < len(groups) else None, full=True)
+    else:
+        groups = np.random.default_rng(0).permutation(groups.max() + 1)[groups] % _FOLDS
+        how = f"Each of {_FOLDS} random parts of the stations was predicted from the others"
+        scores = posterior.cross_validate(groups if alone else "random", folds=_FOLDS, refit=False)
+    return HeldOut(scores if alone else scores.loc[name], groups, how)
+
+
+def _by_distance(response: ObservationModel, groups: Array) -> Array | None:
+    """Inverse-distance weighting of the nearest values of other groups, at the same time."""
+    from scipy.spatial import KDTree
+
+    if not response.meshes or response.support.region is not None:
+        return None
+    points = response.data[list(response.support.coords)].to_numpy(float)
+    points = _lonlat.to_directions(points) if response.meshes[0].radius else points
+    occasions = response.data.groupby(response.occasion or np.zeros(len(points)), observed=True)
+    sizes = response.columns.get("exposure", response.columns.get("trials", np.ones(len(points))))
+    found = np.full(len(points), np.nan)
+    for rows in occasions.indices.values():
+        distances, nearest = KDTree(points[rows]).query(
+            points[rows], range(1, min(3 * _NEIGHBOURS, len(rows)) + 1)
+        )
+        others = groups[rows][nearest] != groups[rows, None]
+        others &= np.cumsum(others, axis=1) <= _NEIGHBOURS
+        weights = others / np.maximum(distances / (distances.max() or 1), 1e-9) ** 2
+        with np.errstate(invalid="ignore"):
+            found[rows] = np.sum(
+                weights * (response.y / sizes)[rows][nearest], axis=1
+            ) / weights.sum(axis=1)
+    return found * sizes if np.isfinite(found).mean() > 0.5 else None
+
+
+def accuracy_section(held: HeldOut, response: ObservationModel, quantity: Quantity) -> Markup:
+    y, groups = response.y, held.groups
+    others = (y.sum() - np.bincount(groups, y)) / np.maximum(len(y) - np.bincount(groups), 1)
+    methods = {"This model": held.scores["mean"].to_numpy()}
+    if (weighted := _by_distance(response, groups)) is not None:
+        methods[f"Inverse-distance weighting of {_NEIGHBOURS} neighbours"] = weighted
+    methods["The mean of the other values"] = others[groups]
+    errors = np.array(list(methods.values())) - y
+    errors = errors[:, np.isfinite(errors).all(axis=0)]
+    unit = f" ({quantity.unit})" if quantity.unit else ""
+    table = {
+        "Method": list(methods),
+        f"Root mean square error{unit}": np.sqrt(np.mean(errors**2, axis=1)),
+        f"Mean absolute error{unit}": np.abs(errors).mean(axis=1),
+    }
+    text = (
+        f"{held.how}, at the fitted parameters. {errors.shape[1]:,} values are compared; "
+        "smaller is better."
+    )
+    return page.section("Cross-validation", tag("p", text), page.table(pd.DataFrame(table)))
+
+
+def verdict(held: HeldOut) -> str:
+    covered = held.covered(0.95)
+    allowed = max(_TOLERATED, 2 * np.sqrt(0.05 * 0.95 / (held.groups.max() + 1)))
+    quality = (
+        "about right"
+        if abs(covered - 0.95) <= allowed
+        else "too narrow"
+        if covered < 0.95
+        else "too wide"
+    )
+    return f"95% intervals hold {covered:.1%} of held-out values, so they are {quality}."
+
+
+def calibration_section(held: HeldOut) -> Markup:
+    shares = {
+        "Interval": [f"{p:.0%}" for p in _LEVELS],
+        "Held-out values inside": [f"{held.covered(p):.1%}" for p in _LEVELS],
+    }
+    text = (
+        "If the stated uncertainty is right, the dots on the left form an even band, those in the "
+        "middle follow the line, and the bars are level."
+    )
+    picture = page.image(plot.checks(held.scores), "Checks of the held-out errors")
+    return page.section(
+        "Calibration",
+        tag("p", verdict(held)),
+        page.table(pd.DataFrame(shares)),
+        tag("p", text),
+        picture,
+    )
+
+
+def outliers_section(held: HeldOut, response: ObservationModel) -> Markup:
+    scores = held.scores.reset_index(drop=True)
+    surprise = pd.Series(ndtri(scores.pit.clip(1e-15, 1 - 1e-15)))
+    if response.likelihood.normal:  # which goes on where the PIT has rounded to 1
+        surprise = (scores.observed - scores["mean"]) / scores.sd
+    limit = max(3.0, float(-ndtri(0.25 / len(scores))))
+    far = surprise.abs()[surprise.abs() > limit].sort_values(ascending=False).index
+    text = (
+        f"{len(far):,} of {len(scores):,} values lie more than {limit:.1f} sds from what "
+        "the others "
+        "predict; by chance there would be at most one."
+    )
+    if not len(far):
+        return page.section("Outlying stations", tag("p", text))
+    rows = far[
+        ~pd.Series(held.groups[far] if held.groups.max() >= _FOLDS else far).duplicated().to_numpy()
+    ][:_LISTED]
+    named = [c for e in response.effects.values() if not e.spatial for c in e.groups]
+    columns = [
+        c
+        for c in dict.fromkeys([*named, *response.support.coords, *response.occasion])
+        if c in response.data
+    ]
+    table = response.data.iloc[rows][columns].map(lambda value: number(value, 6))
+    table.insert(
+        0,
+        "Line in the file" if response.provenance.label else "Row",
+        list(map(str, table.index)),
+        allow_duplicates=True,
+    )
+    found = {
+        "Observed": scores.observed,
+        "Predicted": scores["mean"],
+        "Difference in sds": surprise,
+    }
+    table = pd.concat(
+        [table.reset_index(drop=True), pd.DataFrame(found).loc[rows].reset_index(drop=True)], axis=1
+    )
+    advice = " They are in the fit. The most surprising are worth checking against their source."
+    return page.section("Outlying stations", tag("p", text + advice), page.table(table))
+
+
+def _longest_range(posterior: Posterior, response: ObservationModel) -> float | None:
+    fields = [
+        field
+        for name, field in posterior.fields.items()
+        if name in response.effects and response.effects[name].spatial
+    ]
+    return max(
+        (v for f in fields for k, v in f.params.items() if k in ("range", "range_space") and v),
+        default=None,
+    )
+
+
+def variogram_section(posterior: Posterior, response: ObservationModel, name: str | None) -> Markup:
+    stations = stations_of(response)
+    if len(stations) < 2:
+        raise InputError("A variogram needs data at several points.")
+    radius = response.meshes[0].radius if response.meshes else None
+    extent = np.linalg.norm(
+        np.ptp(radius * _lonlat.to_directions(stations) if radius else stations, axis=0)
+    )
+    reach = np.clip(
+        _RANGES_SHOWN * (_longest_range(posterior, response) or np.inf), extent / 10, extent / 3
+    )
+    figure = plot.variogram(posterior, max_distance=reach, response=name)
+    unit = length_unit(response)
+    figure.axes[0].set_xlabel(f"distance ({unit})" if unit else "distance")
+    text = (
+        "How much two values differ, by the distance between them, once the covariates' "
+        "effects are "
+        "taken off. The model suits the data where the dots stay in or near its band."
+    )
+    if response.occasion:
+        text += " It is that of the time with most data."
+    return page.section(
+        "Variogram", tag("p", text), page.image(figure, "Fitted and empirical variogram")
+    )
+
+
+def mesh_section(
+    posterior: Posterior, latent: LatentPosterior, response: ObservationModel
+) -> Markup:
+    name = next((name for name, effect in response.effects.items() if effect.spatial), None)
+    if name is None:
+        raise InputError("The model has no field in space.")
+    field, stations = posterior.fields[name], stations_of(response)
+    edge = float(np.median(node_edges(field.mesh)[latent.model.touched[name]]))
+    text = (
+        f"The field is computed on a mesh of {field.mesh.n_nodes:,} nodes, whose edges at the data "
+        f"are about {number(edge)} {length_unit(response)}".strip()
+    )
+    if range_ := _longest_range(posterior, response):
+        text += f": {number(range_ / edge, 2)} of them make one range"
+    lines = [f"{text}."]
+    try:
+        if np.prod(latent.model.effects[name].base.shape) > _MOST_CHECKED:
+            raise InputError("It is too large to compare with the exact covariance here.")
+        found = check_mesh(field, stations if len(stations) else None)  # type: ignore[arg-type]
+        lines.append(
+            "Where the mesh is coarsest or outermost among the data, the covariance is "
+            f"within {found.error:.1%} of the variance of the exact one."
+        )
+    except InputError as error:
+        lines.append(f"Its covariance was not checked: {error}")
+    if latent.automatic:
+        lines.append(
+            "The mesh was sized place by place from the data, and the sds make up for "
+            "the variance that it cannot hold."
+        )
+    else:
+        lines += latent.parameters.advice
+    parts = [tag("p", " ".join(lines))]
+    if field.mesh.dim == 2 and len(response.support.coords) == 2:
+        figure = plot.mesh(field.mesh, stations)
+        (dots,) = figure.axes[0].lines
+        dots.set_markersize(float(np.clip(60 / np.sqrt(len(stations) + 1), 0.6, 3)))
+        if not field.mesh.radius:
+            figure.axes[0].set(
+                xlabel=_canvas.literal(response.support.coords[0]),
+                ylabel=_canvas.literal(response.support.coords[1]),
+            )
+        parts.append(page.image(figure, "The mesh and the stations"))
+    return page.section("The mesh", *parts)
+
+
+def effects_section(posterior: Posterior, response: ObservationModel, name: str | None) -> Markup:
+    terms = [
+        c
+        for c in response.formula.covariates
+        if {c} in (reads for reads, _ in response.formula.terms.values())
+    ]
+    terms += [n for n, effect in response.effects.items() if not (effect.spatial or effect.placed)]
+    if not terms:
+        return Markup()
+    figure = plot.effects(posterior, list(dict.fromkeys(terms)), response=name)
+    text = "What each term adds to the sum above, with 95% intervals."
+    return page.section("Effects", tag("p", text), page.image(figure, "The effects of the terms"))

@@ -1,0 +1,152 @@
+"""The command line's grid: where it lies, and whether it can be written, known before the fit."""
+
+import re
+import shutil
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from femspde import _checks, _limits
+from femspde._errors import InputError
+from femspde._types import CRS, Array, Shape
+from femspde.cli._inputs import identifier, note, read_boundary
+from femspde.cli._stations import Stations
+from femspde.inference import NAMED_MASKS, Grid, GridOptions, data_bounds, is_backdrop
+from femspde.io._grids import layout_of
+from femspde.mesh import _projection
+
+_COVER_POINTS = 12  # along each side of a grid, that a mesh is made to cover
+_EXCEL_ROWS = 1_048_575
+_LEAST_BYTES = 20  # of a cell in any format
+_FLAGS = ("bounds", "like", "out_crs", "mask", "max_distance")
+
+
+def given_flags(options: Namespace) -> list[str]:
+    return [f"--{name.replace('_', '-')}" for name in _FLAGS if getattr(options, name) is not None]
+
+
+def _size(text: str | None) -> GridOptions:
+    if not text:
+        return {}
+    if counts := re.fullmatch(r"(\d+)\s*[x×,]\s*([1-9]\d*)", text):
+        return {"shape": (int(counts[1]), int(counts[2]))}
+    try:
+        return {"spacing": _checks.positive("--grid", float(text))}
+    except ValueError as error:
+        raise InputError(
+            "--grid must be a positive spacing such as 0.5, or a size such as 400x200, "
+            f"not {text!r}."
+        ) from error
+
+
+def _number_or_text(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
+def _covariate(text: str) -> Path | float | str:
+    return Path(text) if text.lower().endswith((".tif", ".tiff")) else _number_or_text(text)
+
+
+class Layout:
+    """The `grid` options that the flags give, for `stations` (n, 2) with these coordinates'
+    `names`. `boundary` is the study area, which the mesh covers; `clipping` is as for `Grid`."""
+
+    def __init__(
+        self, options: Namespace, stations: Array, names: list[str], lonlat: bool, crs: CRS | None
+    ) -> None:
+        self._options = options
+        self._place = (stations, lonlat, crs)
+        self.grid: dict[str, Any] = {**_size(options.grid), "max_distance": options.max_distance}
+        self.grid |= {"bounds": options.bounds, "crs": options.out_crs}
+        if options.like:
+            if options.grid or options.bounds or options.out_crs:
+                raise InputError(
+                    "--like sets the cells and the CRS: leave out --bounds, --out-crs "
+                    "and --grid's size."
+                )
+            self.grid |= layout_of(options.like)
+        if options.out_crs and crs is None:
+            raise InputError("--out-crs needs the stations' own CRS: give that as --crs.")
+        if options.like and crs is None and self.grid["crs"] is not None:
+            note("the stations have no CRS, and are taken to be in that of --like.")
+        if options.mask and options.boundary:
+            raise InputError(
+                "Give --boundary, which the map covers, or --mask, which only clips it."
+            )
+        self.boundary: Shape | None = None
+        self.clipping = options.mask is not None
+        if options.mask in NAMED_MASKS:
+            self.grid["mask"] = options.mask
+        elif path := options.boundary or (options.mask and Path(options.mask)):
+            shape = read_boundary(path, options, names, lonlat, crs)
+            self.grid["mask"] = _in_crs(shape, crs, self.grid["crs"], lonlat)
+            self.clipping |= (
+                lonlat
+                and len(stations) > 1
+                and is_backdrop(shape, data_bounds(stations, True), True)
+            )
+            self.boundary = None if self.clipping else shape
+        pairs = [pair.partition("=") for pair in options.raster]
+        self.grid["covariates"] = {identifier(name): _covariate(text) for name, _, text in pairs}
+        self.grid["times"] = options.times and [_number_or_text(time) for time in options.times]
+
+    def plan(self, stations: Stations, *, complete: bool) -> list[Array]:
+        """Refuse a grid that cannot be made or written, and give points for the mesh to cover."""
+        available = {*self.grid["covariates"], *stations.coords, stations.time}
+        if complete and (
+            lacking := [name for name in stations.covariates if name not in available]
+        ):
+            raise InputError(
+                f"A grid needs {lacking[0]} in every cell: give --raster {lacking[0]}=FILE.tif, "
+                "or one value."
+            )
+        for name, source in self.grid["covariates"].items():
+            if isinstance(source, Path) and not source.is_file():
+                raise InputError(f"--raster {name}: there is no file {str(source)!r}.")
+        if len(self._place[0]) < 2:
+            return []
+        grid = Grid(*self._place, GridOptions(**self.grid), clipping=self.clipping)  # type: ignore[typeddict-item]
+        times = len(self.grid["times"] or ()) or (
+            stations.data[stations.time].nunique() if stations.time else 1
+        )
+        inside = grid.sample(100)
+        if self._options.output:
+            self._require_room(grid, times, len(inside))
+        if self.boundary is not None and self.grid["bounds"] is None:
+            return []
+        if not len(inside) and self.grid["max_distance"] is None:
+            raise InputError(
+                "No cell of the grid is in the mask. Are they in the same unit and CRS?"
+            )
+        return [
+            grid.sample(_COVER_POINTS),
+            *([] if self.grid.get("mask") is None else [inside[::20]]),
+        ]
+
+    def _require_room(self, grid: Grid, times: int, sampled: int) -> None:
+        path = self._options.output
+        shape = grid.raster.shape
+        cells = float(np.prod(shape, dtype=float)) * sampled / np.prod(np.minimum(shape, 100))
+        if self._options.times or not self._options.time:  # readings may share a layer
+            _limits.enforce("grid_cells", np.prod(shape, dtype=float) * times, "The grid")
+        if path.suffix.lower() == ".xlsx" and cells * times > _EXCEL_ROWS:
+            raise InputError(
+                f"Excel holds {_EXCEL_ROWS:,} rows, and the grid has about {cells * times:,.0f}. "
+                "Write .csv, .parquet or .nc, or use a coarser --grid."
+            )
+        if (free := shutil.disk_usage(path.parent).free) < _LEAST_BYTES * cells * times:
+            raise InputError(
+                f"{path} needs over {_LEAST_BYTES * cells * times / 1e9:.2g} GB, and "
+                f"{free / 1e9:.2g} GB is free."
+            )
+
+
+def _in_crs(shape: Shape, source: CRS | None, target: CRS | None, lonlat: bool) -> Shape:
+    if source is None or target is None:
+        return shape
+    return _projection.reprojected("The mask", shape, source, target, lonlat)
