@@ -1,5 +1,7 @@
 """The command line's grid: where it lies, and whether it can be written, known before the fit."""
 
+from __future__ import annotations
+
 import re
 import shutil
 from argparse import Namespace

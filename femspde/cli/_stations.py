@@ -5,6 +5,7 @@ from __future__ import annotations
 from argparse import Namespace
 
 import numpy as np
+import pandas as pd
 
 from femspde import inference
 from femspde._errors import InputError
