@@ -20,7 +20,9 @@ _SMALLEST = 400  # an outline narrower than the map over this is not drawn
 def _outlines(name: str, detail: str) -> tuple[Array, list[Array], Array]:
     """Each outline's level, its points, and its bounds."""
     folder = Path(next(iter(require(*LAND_DATA).__path__)))
-    index = pd.read_csv(folder / f"{name}meta_{detail}.dat", sep=" ", header=None, usecols=[0, 5])
+    index = pd.read_csv(
+        folder / f"{name}meta_{detail}.dat", sep=r"\s+", header=None, usecols=[0, 5]
+    )
     points = np.fromfile(folder / f"{name}_{detail}.dat", "<f4").reshape(-1, 2).astype(float)
     starts = index[5].to_numpy() // 8
     bounds = np.hstack([np.minimum.reduceat(points, starts), np.maximum.reduceat(points, starts)])
