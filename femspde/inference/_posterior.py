@@ -207,8 +207,9 @@ class Posterior(Checks, Generic[M]):
         """Add up the response over rows or polygons: an abundance index, or the expected number of
         events. `new`, `kind`, `level` and `response` are as for `predict`.
 
-        The mean is that of the posterior, free of the bias of plugging in the mode. Sums of
-        Gaussian values are exact; other sds and intervals come from joint draws.
+        The mean is that of the posterior, free of the bias of plugging in the mode: it is the sum
+        of the means that `predict` gives after `fit(correct_mean=True)`. Up to 500 sums of Gaussian
+        values need no draws; other sds and intervals come from joint draws.
 
         Args:
             weights: A column that multiplies each row, such as a cell's area; or one number.
@@ -216,8 +217,9 @@ class Posterior(Checks, Generic[M]):
                 with `region` one for each row.
             average: Divide by the sum of the weights.
             centre: A column whose mean to give instead, weighted by each row's share of the total.
-                For a coordinate, that is the centre of gravity.
-            region: A column of polygons to integrate over, each with its row's covariates.
+                For a coordinate, that is the centre of gravity. Dates give dates, with sds in days.
+            region: A column of polygons to integrate over, each with its row's covariates. A point
+                pattern takes those that `new` lacks from its own `covariates`.
             size: The number of draws.
             rng: A seed or a Generator.
 

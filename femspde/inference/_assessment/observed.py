@@ -15,8 +15,9 @@ from femspde.inference._prediction import DeltaPredictive, LatentPosterior, Pred
 def require_observations(posterior: LatentPosterior) -> None:
     if any(isinstance(r.family, PointProcess) for r in posterior.model.responses.values()):
         raise InputError(
-            "The rows of a point pattern are not separate observations, so they cannot be scored "
-            "one by one. Compare such models by log_likelihood, or by counts in held-out regions."
+            "The rows of a point pattern are not separate observations, so they cannot be scored, "
+            "simulated or given residuals one by one. Compare such models by log_likelihood, or "
+            "compare counts in regions with posterior.total."
         )
 
 

@@ -40,7 +40,7 @@ def residuals(posterior: LatentPosterior, rng: np.random.Generator) -> pd.Series
 
 
 def _redrawn(model: LatentModel, new_fields: bool | Iterable[str]) -> list[str]:
-    if isinstance(new_fields, bool):
+    if not isinstance(new_fields, Iterable):
         return [name for name, effect in model.effects.items() if new_fields and not effect.coords]
     names = [new_fields] if isinstance(new_fields, str) else new_fields
     return [_checks.one_of("A name in new_fields", name, model.blocks) for name in names]

@@ -24,6 +24,7 @@ _WIDE = 5.0  # a variance of η, on a log or logit scale, up to which Laplace's 
 _CONTRADICTED = 3.0  # how many times the quadratic's loss of E ℓ a row's true loss must be
 _NOTICED = 1.0  # the least loss of E ℓ, in all such rows together
 _PLAUSIBLE = 2.0  # the most that the data let a row lose, as a root mean square
+_REFUTED = 4.0  # the loss of ℓ at which a row's own datum rules out its E exp η
 _STIFFER = 3.0  # the factor on the weight of a row that still loses more
 _MOST_ROUNDS = 20
 
@@ -67,9 +68,11 @@ class OneSided(Laplace):
         self.eta = self.density.eta(self.mode)
 
 
-def _losses(laplace: Laplace, rows: Array) -> tuple[Array, Array]:
-    """The mean and the root mean square of ℓ(E η) − ℓ(η) in these rows, and zero in the others."""
-    moments = np.zeros((2, len(rows)))
+def _losses(laplace: Laplace, rows: Array) -> tuple[Array, Array, Array]:
+    """The mean and the root mean square of ℓ(E η) − ℓ(η) in these rows, and zero in the others;
+    and whether the datum refutes the expected response. A likelihood that falls more slowly than
+    exp η rises, as Tweedie's does, can do that and still lose little on average."""
+    moments = np.zeros((3, len(rows)))
     for likelihood, y, part, params in laplace.density.responses.values():
         if not len(own := np.flatnonzero(rows[part])):
             continue
@@ -79,9 +82,12 @@ def _losses(laplace: Laplace, rows: Array) -> tuple[Array, Array]:
         with np.errstate(all="ignore"):
             at_mean = likelihood.log_kernel(y[own], eta, params)
             losses = at_mean - likelihood.log_kernel(y[own], eta + NODES[:, None] * sds, params)
-            moments[:, part.start + own] = NODE_WEIGHTS @ losses, NODE_WEIGHTS @ losses**2
+            moments[:2, part.start + own] = NODE_WEIGHTS @ losses, NODE_WEIGHTS @ losses**2
+            if likelihood.has_log_link:
+                at_expected = likelihood.log_kernel(y[own], eta + sds**2 / 2, params)
+                moments[2, part.start + own] = at_mean - at_expected
     moments[np.isnan(moments)] = np.inf
-    return moments[0], np.sqrt(moments[1])
+    return moments[0], np.sqrt(moments[1]), moments[2] > _REFUTED
 
 
 def _contradicted(laplace: Laplace, weights: Array) -> Array:
@@ -93,9 +99,9 @@ def _contradicted(laplace: Laplace, weights: Array) -> Array:
     if not rows.any():
         return rows
     rows &= laplace.row_variances > _WIDE
-    losses, _ = _losses(laplace, rows)
+    losses, _, refuted = _losses(laplace, rows)
     rows &= losses > _CONTRADICTED * weights * laplace.row_variances / 2
-    return rows & (np.minimum(losses[rows], _NOTICED).sum() >= _NOTICED)
+    return refuted | rows & (np.minimum(losses[rows], _NOTICED).sum() >= _NOTICED)
 
 
 def for_response(laplace: Laplace) -> Laplace:
@@ -111,8 +117,8 @@ def for_response(laplace: Laplace) -> Laplace:
     for _ in range(_MOST_ROUNDS):
         mended = OneSided(laplace, rows, weights)
         # Where the mode lies far below the zeros' bound, they have next to no weight to multiply.
-        _, losses = _losses(mended, rows)
-        if not (loose := losses > _PLAUSIBLE).any():
+        _, losses, refuted = _losses(mended, rows)
+        if not (loose := refuted | (losses > _PLAUSIBLE)).any():
             break
         weights = weights.copy()
         least = 1 / (loose.sum() * mended.row_variances[loose])

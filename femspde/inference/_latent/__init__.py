@@ -5,7 +5,7 @@ from femspde.inference._latent.effects import AR1Effect, Effect, WalkEffect
 from femspde.inference._latent.formula import python_factors
 from femspde.inference._latent.graphs import Graph
 from femspde.inference._latent.hurdle import PRESENCE, presence_terms, two_parts, with_inherited
-from femspde.inference._latent.longitudes import western_limit, wrapped
+from femspde.inference._latent.longitudes import unbroken, western_limit, wrapped
 from femspde.inference._latent.model import LatentModel
 from femspde.inference._latent.observations import ObservationModel, Provenance, Reading
 from femspde.inference._latent.occasions import nearest, occasions, thinned

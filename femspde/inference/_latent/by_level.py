@@ -10,7 +10,7 @@ from femspde import _limits
 from femspde._errors import InputError, InputWarning, warn
 from femspde._types import Array, Column, Sparse
 from femspde.fields import Block, Repeated, row_products
-from femspde.inference._latent.effects import Effect
+from femspde.inference._latent.effects import Effect, WalkEffect
 from femspde.inference._latent.labels import describe_unseen, label_codes, levels_of
 from femspde.inference._latent.support import Support
 from femspde.inference._latent.tables import holds_numbers
@@ -20,9 +20,14 @@ _FEWEST_ROWS = 2  # at a level, on average
 
 
 class _AtLevels(Repeated):
-    """Independent copies of any block, each under that block's own constraints."""
+    """Independent copies of any block, each under that block's own constraints. Those of a
+    smooth are its `means` over each level's own rows."""
+
+    means: Sparse | None = None
 
     def sum_rows(self) -> Sparse:
+        if self.means is not None:
+            return self.means
         return sparse.kron(sparse.eye_array(len(self.levels)), self.base.sum_rows(), "csr")
 
     def node_index(self) -> pd.Index:
@@ -60,7 +65,15 @@ class ByLevel(Effect):
         inner = self.inner.build(tables)
         subject = f"The term at the {len(levels):,} levels of {self.by!r}"
         _limits.enforce("mesh_nodes", len(levels) * np.prod(inner.shape, dtype=float), subject)
-        return _AtLevels(inner, levels)
+        block = _AtLevels(inner, levels)
+        if isinstance(self.inner, WalkEffect) and self.inner.centred:
+            data = pd.concat([table[[self.by, *self.coords]] for table in tables])
+            at_level = sparse.eye_array(len(levels), format="csr")[
+                label_codes(levels, data[self.by])
+            ]
+            shares = at_level.T / np.maximum(at_level.sum(axis=0), 1)[:, None]
+            block.means = sparse.csr_array(shares @ self.node_rows(block, data, Support()))
+        return block
 
     def node_rows(self, block: Block, data: pd.DataFrame, support: Support) -> Sparse:
         assert isinstance(block, Repeated)

@@ -1,7 +1,7 @@
 """Which regions are neighbours, from polygons, a list of edges, a matrix or a library's graph."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -44,6 +44,10 @@ def as_graph(graph: Any, column: Column) -> Graph:
         name = getattr(graph, "active_geometry_name", None) or "geometry"
         if name in graph:
             return _of_polygons(graph[name].set_axis(graph.get(column, graph.index)))
+        if graph.shape[1] == 3 and (len(graph) != 3 or "weight" in graph):  # weighted edges
+            weights = _checks.floats("graph's third column", graph.iloc[:, 2])
+            regions = pd.unique(graph.iloc[:, :2].to_numpy(object).ravel())
+            return replace(_graph(graph.iloc[weights != 0, :2], regions), complete=False)
         if graph.shape[1] > 2 and graph.shape[0] == graph.shape[1]:
             in_order = set(graph.columns) == set(graph.index)
             return _of_matrix((graph[graph.index] if in_order else graph).to_numpy(), graph.index)

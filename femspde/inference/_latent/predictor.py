@@ -110,7 +110,9 @@ class LinearPredictor:
             rows = block.weights_at(rows)
             multiplier = effect.multiplier(data)
             pieces.append(rows if multiplier is None else sparse.diags_array(multiplier) @ rows)
-        covariates = response.formula.covariates_at(data)
+        covariates = response.formula.covariates_at(
+            data if only is None else only.for_formula(data)
+        )
         if only is not None:
             covariates = (covariates - only.origin) * only.coefficients
         for other, part in self.coefficient_parts.items():

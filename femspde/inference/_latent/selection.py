@@ -15,13 +15,19 @@ from femspde.inference._latent.support import Support
 
 
 class Selection(NamedTuple):
-    """The `blocks` by name, a mask of the `coefficients`, and the `columns` that those read. Each
+    """The `blocks` by name, a mask of the `coefficients`, and the `columns` that those read.
+    `idle` has an observed row of the formula's columns that no chosen coefficient reads. Each
     covariate is counted from its value in `origin`."""
 
     blocks: frozenset[str]
     coefficients: Array
     columns: frozenset[Column]
+    idle: pd.DataFrame
     origin: Array | float = 0.0
+
+    def for_formula(self, table: pd.DataFrame) -> pd.DataFrame:
+        """A field may be asked for at a level or a value that the formula would refuse."""
+        return _filled(table, self.idle)
 
 
 def select(response: ObservationModel, terms: str | Iterable[str], support: Support) -> Selection:
@@ -29,6 +35,7 @@ def select(response: ObservationModel, terms: str | Iterable[str], support: Supp
     which stands for all the formula's terms that read only chosen columns."""
     formula = response.formula
     fields = {name.removeprefix(PRESENCE): name for name in response.effects}
+    fields |= {name: name for name in response.effects}
     choices = dict.fromkeys([*fields, *formula.terms, *formula.covariates, *formula.names])
     names = {terms} if isinstance(terms, str) or not isinstance(terms, Iterable) else set(terms)
     if not names:
@@ -42,6 +49,7 @@ def select(response: ObservationModel, terms: str | Iterable[str], support: Supp
         columns |= reads if chosen[positions].any() else set()
     for name in names - {*fields, *formula.terms, *formula.names} - columns:
         raise InputError(f"terms has {name!r}, which acts only with other columns. Add those.")
+    idle = response.data[[name for name in formula.covariates if name not in columns]].iloc[:1]
     blocks = frozenset(fields[name] for name in names & fields.keys())
     for effect in (response.effects[name] for name in blocks):
         columns |= {*effect.columns, *effect.optional}
@@ -49,11 +57,15 @@ def select(response: ObservationModel, terms: str | Iterable[str], support: Supp
             columns |= {*support.coords, support.region}
         if effect.base.axis is not None:
             columns |= {support.time, *support.span}
-    return Selection(blocks, chosen, frozenset(columns))
+    return Selection(blocks, chosen, frozenset(columns), idle)
 
 
 def completed(table: pd.DataFrame, response: ObservationModel, only: Selection) -> pd.DataFrame:
     """The table, with an observed row's values in the columns that the chosen terms do not read."""
     others = [name for name in response.data if name not in only.columns]
-    filling = response.data[others].iloc[np.zeros(len(table), int)].set_axis(table.index)
-    return pd.concat([table.drop(columns=others, errors="ignore"), filling], axis=1)
+    return _filled(table, response.data[others])
+
+
+def _filled(table: pd.DataFrame, source: pd.DataFrame) -> pd.DataFrame:
+    filling = source.iloc[np.zeros(len(table), int)].set_axis(table.index)
+    return pd.concat([table.drop(columns=source.columns, errors="ignore"), filling], axis=1)

@@ -60,6 +60,12 @@ class Predictive:
     def linear(self, level: float) -> Facts:
         return self.latent.table(level)
 
+    @property
+    def is_exponential(self) -> bool:
+        """Whether the response is a multiple of exp(η)."""
+        transformed = self.likelihood.transformed
+        return self.likelihood.has_log_link if transformed is None else not transformed.scale.power
+
     def mean(self, kind: str) -> Array:
         if kind == "latent" or self.likelihood.identity_link:
             return self.latent.mean

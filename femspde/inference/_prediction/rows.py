@@ -177,8 +177,10 @@ class PredictionRows(Rows):
     def _leave_out_uncovered(self, table: pd.DataFrame, lenient: bool) -> None:
         if lenient and self.response.formula.covariates:
             complete = table if self.usable.all() else table[self.usable]
+            complete = complete if self._only is None else self._only.for_formula(complete)
             self.usable[self.usable] = self.response.formula.defined(complete)
-        for name, effect in self.response.effects.items():
+        for name in self._blocks:
+            effect = self.response.effects[name]
             block = self.posterior.model.blocks[name]
             rest = table[self.usable]
             covered = effect.covered(block, rest, self.support)

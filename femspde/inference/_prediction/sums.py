@@ -19,6 +19,9 @@ _FIRST_SAMPLE = 1000  # rows of a group
 _GROWTH = 3
 _TRIAL_DRAWS = 60
 _SAMPLING_NOISE = 0.02  # the share of a sum's variance that sampling the rows may add
+_WILD_SD = 3.0  # of a logarithm; the mean is then 90 times the median, and draws miss it
+_NOTICED = 0.05  # the share of a mean that such rows may make up in silence
+_VAST = 1e290
 _BITS = 8  # of each coordinate, in the order through space
 
 
@@ -43,23 +46,40 @@ class Sums:
         self._groups = groups
         self._counts = np.bincount(groups)
         self._order = np.argsort(groups + _through_space(rows), kind="stable")
-        self._expected = expected = self._predictive().mean(rows.kind)
+        predictive = self._predictive()
+        self._wild = np.zeros(len(groups), bool)
+        if rows.kind != "latent" and predictive.is_exponential:
+            self._wild = predictive.latent.sds.max(axis=0) > _WILD_SD
+        with np.errstate(over="ignore", invalid="ignore"):
+            self._expected = np.nan_to_num(predictive.mean(rows.kind), nan=_VAST, posinf=_VAST)
+            # Draws are counted from these, and would be lost in the rounding of a vast mean.
+            medians = np.minimum(np.exp(predictive.latent.mean), self._expected)
+        self._typical = typical = np.where(self._wild, medians, self._expected)
         self._factors = np.array([weights] if places is None else [weights, weights * places])
-        self._sums = np.array([np.bincount(groups, own * expected) for own in self._factors])
+        self._sums = np.array([np.bincount(groups, own * typical) for own in self._factors])
         # Half of the sample follows the weights alone, since a row's mean may be near zero.
-        self._shares = self._normalised(np.abs(weights * expected)) / 2
+        self._shares = self._normalised(np.abs(weights * typical)) / 2
         self._shares += self._normalised(np.abs(weights)) / 2
         self._running = np.cumsum(self._shares[self._order])
 
+    def runaways(self) -> Array:
+        """The rows that are so uncertain that their means distort their group's."""
+        parts = np.abs(self._factors[0] * self._expected)
+        excess = np.bincount(self._groups, parts - np.abs(self._factors[0] * self._typical))
+        return self._wild & (excess > _NOTICED * np.bincount(self._groups, parts))[self._groups]
+
     def means(self, rng: np.random.Generator) -> Array:
         """Each group's sum. What a sketch misses of it is measured on a sample."""
+        sums = np.bincount(self._groups, self._factors[0] * self._expected)
         if len(self._groups) <= _MOST_ROWS:
-            return self._sums[0]
+            return sums
         groups = np.arange(len(self._counts))
         first, second = self._halves(groups, np.full(len(groups), 2 * _RUNS), rng)
         used = np.union1d(first.indices, second.indices)
-        missed = self._rows.at(used).predictive().mean(self._rows.kind) - self._expected[used]
-        return self._sums[0] + (first + second)[:, used] @ (self._factors[0, used] * missed) / 2
+        with np.errstate(over="ignore", invalid="ignore"):
+            missed = self._rows.at(used).predictive().mean(self._rows.kind) - self._expected[used]
+        missed[self._wild[used] | ~np.isfinite(missed)] = 0
+        return sums + (first + second)[:, used] @ (self._factors[0, used] * missed) / 2
 
     def _predictive(self) -> Predictive:
         """Of very many rows, each short run through space shares the sd of its middle one."""
@@ -110,7 +130,7 @@ class Sums:
         sums = np.empty((summing.shape[0], size))
         for positions, draws in self._rows.at(used).batches(size, rng, paired=True):
             sums[:, positions] = summing @ draws.T
-        sums -= (summing @ self._expected[used])[:, None]
+        sums -= (summing @ self._typical[used])[:, None]
         return sums.reshape(2, len(self._factors), -1, size) + self._sums[:, groups, None]
 
     def draws(self, size: int, rng: np.random.Generator) -> Array:

@@ -8,17 +8,20 @@ import pandas as pd
 from scipy import sparse
 
 from femspde import _checks
-from femspde._errors import InputError
+from femspde._errors import InputError, InputWarning, warn
 from femspde._types import Array
-from femspde.inference._latent import ObservationModel, require_columns
+from femspde.fields import as_dates, as_days
+from femspde.inference._families import WEIGHT, PointProcess
+from femspde.inference._latent import ObservationModel, require_columns, unbroken
 from femspde.inference._prediction.delta import rows_for
 from femspde.inference._prediction.joint import Rows
 from femspde.inference._prediction.latent_posterior import LatentPosterior
 from femspde.inference._prediction.mixture import Facts
 from femspde.inference._prediction.rows import NewRows, table_of
 from femspde.inference._prediction.sums import Sums
-from femspde.mesh import Mesh, _averages, _placing, _regions
+from femspde.mesh import Mesh, _averages, _placing, _regions, geometry_of
 
+_HALF_TURN = 180
 _MOST_EXACT = 500  # groups; for more, the solves of exact sums cost more than draws
 
 
@@ -48,9 +51,9 @@ def total(
         raise InputError("new has no rows to add up.")
     groups, labels = _groups(table, request)
     weights = _numbers(table, "weights", request.weights)
+    if kind == "observation" and (request.region is not None or _is_pattern(own)):
+        raise InputError("An area has no observations of its own: use kind='response'.")
     if request.region is not None:
-        if kind == "observation":
-            raise InputError("A region has no observations of its own: use kind='response'.")
         meshes = [mesh for part in posterior.model.responses.values() for mesh in part.meshes]
         table, owners, areas = _quadrature(table, request.region, own, own.meshes or meshes)
         groups, weights = groups[owners], weights[owners] * areas
@@ -60,16 +63,55 @@ def total(
         weights = weights / sizes[groups]
     rows = rows_for(posterior.corrected(), table, response, kind=kind)
 
-    places = None if request.centre is None else _numbers(rows.data, "centre", request.centre)
+    places, dated = (None, False) if request.centre is None else _places(rows, request.centre)
     if places is None and len(labels) <= _MOST_EXACT:
         exact = rows.summed(sparse.csc_array((weights, (groups, np.arange(len(groups))))))
         if exact is not None:
-            return pd.DataFrame(exact.table(level), labels)
+            return posterior.with_error(pd.DataFrame(exact.table(level), labels))
     sums = Sums(rows, groups, weights, places)
-    facts = _summary(sums.draws(size, rng), level)
+    if (runaways := sums.runaways()).any():
+        warn(_describe_runaways(rows, runaways), InputWarning)
+    found = pd.DataFrame(_summary(sums.draws(size, rng), level), labels)
     if places is None:
-        facts["mean"] = sums.means(rng)
-    return pd.DataFrame(facts, labels)
+        found["mean"] = sums.means(rng)
+    for name in ("mean", "lower", "upper") if dated else ():
+        found[name] = as_dates(found[name].to_numpy(), "s")
+    return found
+
+
+def _is_pattern(response: ObservationModel) -> bool:
+    return isinstance(response.family, PointProcess)
+
+
+def _places(rows: Rows, column: str) -> tuple[Array, bool]:
+    """A column as numbers that can be averaged, and whether they are days for dates."""
+    require_columns("new", rows.data, [column])
+    if rows.data[column].dtype.kind == "M":
+        days, _ = as_days("centre", rows.data[column])
+        return _checks.all_finite(column, days, rows.data.index), True
+    places = _numbers(rows.data, "centre", column)
+    on_sphere = any(mesh.radius for mesh in rows.response.meshes)
+    is_longitude = on_sphere and column == rows.response.support.coords[0]
+    if is_longitude and np.ptp(places := unbroken(places)) > _HALF_TURN:
+        raise InputError("centre needs longitudes within half a turn. Use derive for others.")
+    return places, False
+
+
+def _describe_runaways(rows: Rows, runaways: Array) -> str:
+    response, data = rows.response, rows.data
+    smooth = [name for effect in response.effects.values() for name in effect.coords]
+    spans = [
+        f"{name} from {data[name][runaways].min():g} to {data[name][runaways].max():g}"
+        for name in dict.fromkeys([*smooth, *response.formula.covariates])
+        if name in data and data[name].dtype.kind in "iuf"
+        and np.ptp(data[name].to_numpy(float)) > 0
+    ]  # fmt: skip
+    where = f" They have {', '.join(spans)}." if spans else ""
+    return (
+        f"The data say so little about {_checks.describe_rows(runaways, data.index)} that their "
+        f"far upper tails inflate the mean and the sd; the interval is less affected.{where} Leave "
+        "out such rows, or clip their covariates to where the response was seen."
+    )
 
 
 def _numbers(table: pd.DataFrame, name: str, column: str | float) -> Array:
@@ -110,13 +152,37 @@ def _quadrature(
     for label, shape in table[region].items():
         if id(shape) not in found:  # space-time tables repeat their polygons
             name = f"region in row {label}"
+            if shape is None or shape is np.nan:
+                raise InputError(f"{name} is missing.")
             polygon = _regions.as_polygons(name, shape, lonlat=mesh.radius is not None)
             found[id(shape)] = _averages.inner_quadrature(mesh, polygon, name)
     points, areas = zip(*(found[id(shape)] for shape in table[region]), strict=True)
     owners = np.repeat(np.arange(len(table)), list(map(len, areas)))
     rows = table.drop(columns=[region, response.support.region], errors="ignore").iloc[owners]
     rows[list(response.support.coords)] = np.concatenate(points)
+    if _is_pattern(response):
+        rows = _with_own_covariates(rows, response, mesh)
     return rows, owners, np.concatenate(areas)
+
+
+def _with_own_covariates(
+    rows: pd.DataFrame, response: ObservationModel, mesh: Mesh
+) -> pd.DataFrame:
+    """A point pattern knows its covariates at the points that carry its integral."""
+    from scipy.spatial import KDTree
+
+    coords, time = list(response.support.coords), response.support.time
+    if not (lacking := [name for name in response.formula.covariates if name not in rows]):
+        return rows
+    known = response.data[response.data[WEIGHT] > 0]
+    if time is not None and (known.groupby(coords)[lacking].nunique() > 1).any(axis=None):
+        raise InputError(
+            f"The covariates {lacking} change in time. Give them in rows at points, with the "
+            "areas as weights."
+        )
+    cartesian = geometry_of(mesh).cartesian
+    _, nearest = KDTree(cartesian(known[coords])).query(cartesian(rows[coords]))
+    return rows.assign(**{name: known[name].array[nearest] for name in lacking})
 
 
 def _summary(draws: Array, level: float) -> Facts:
@@ -146,6 +212,7 @@ def derive(
         for draw in draws:
             result = function(pd.Series(draw, rows.index))
             result = pd.Series(result) if isinstance(result, Mapping) else result
+            result = result.stack() if isinstance(result, pd.DataFrame) else result
             values = _checks.floats("What function gives", result).ravel()
             own = result.index if isinstance(result, pd.Series) else pd.RangeIndex(len(values))
             labels = own if labels is None else labels
