@@ -124,7 +124,7 @@ def _modelling(command: ArgumentParser) -> None:
         "--transform",
         type=transform,
         help="for skewed values: log, sqrt, a Box-Cox power, or boxcox for the likeliest; results "
-        "are on the values' own scale",
+        "are on the values' own scale, except with --kind latent",
     )
     group.add_argument(
         "--nu",

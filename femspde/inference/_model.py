@@ -5,18 +5,13 @@ from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Self
 
-import numpy as np
-import pandas as pd
-
 from femspde import _checks
 from femspde._errors import BackendWarning, InputError, warn
 from femspde._types import Table
 from femspde.inference._families import (
-    Censored,
     Delta,
     Family,
     Gaussian,
-    Transformed,
     require_family,
 )
 from femspde.inference._fitting import FitOptions, Objective, ParameterPosterior, free_names, infer
@@ -40,9 +35,9 @@ from femspde.inference._latent import (
     column_names,
     effect_of,
     in_order,
-    likeliest_power,
     presence_terms,
     spatial_meshes,
+    transformed_family,
     two_parts,
     with_inherited,
 )
@@ -140,8 +135,7 @@ class Model:
             formula, support, terms, family, offset, weights, given_priors, missing, crs
         )
         if transform is not None:
-            power = _likeliest(reading, table) if transform == "boxcox" else transform
-            reading = replace(reading, family=_transformed(family, power))
+            reading = replace(reading, family=transformed_family(reading, table, transform))
         if isinstance(family, Delta):
             responses = two_parts(reading, table)
         else:
@@ -300,28 +294,6 @@ class Model:
         parts = [f"{r.formula.text!r} ({len(r.y):,} observations)" for r in responses]
         fields = ", ".join(self._latent.blocks) or "none"
         return f"<{type(self).__name__}: {', '.join(parts)}; fields {fields}>"
-
-
-def _transformed(family: Family, transform: str | float) -> Family:
-    if isinstance(family, Censored):
-        limits = {role: family.columns.get(role) for role in ("lower", "upper")}
-        return Censored(_transformed(family.family, transform), **limits)
-    if type(family) is not Gaussian:
-        raise InputError(f"transform is for Gaussian(), censored or not, and not for {family!r}.")
-    return Transformed(family, transform)
-
-
-def _likeliest(reading: Reading, table: pd.DataFrame) -> float:
-    if isinstance(reading.family, Censored):
-        raise InputError("With censored values, give transform as 'log', 'sqrt' or a power.")
-    response = ObservationModel(replace(reading, family=_transformed(reading.family, 1.0)), table)
-    if np.unique(response.y[response.y > 0]).size < 2:
-        raise InputError("transform='boxcox' needs positive values that vary.")
-    places = table.loc[response.provenance.used].reindex(columns=list(reading.support.coords))
-    points = _checks.floats("coords", places)
-    located = points.size and np.isfinite(points).all()
-    covariates = response.formula.covariates_at(response.data)
-    return likeliest_power(response.y, covariates, points if located else None)
 
 
 class JointModel(Model):

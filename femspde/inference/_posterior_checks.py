@@ -39,7 +39,10 @@ class Checks:
             table = table[observed.observations(table)[0] > 0]
         rows = rows_for(self._latent, table, response, kind="observation")
         y, facts = rows.scored(level, _checks.generator(rng))
-        return _assessment.score_table(y, facts, level, rows.index)
+        scores = _assessment.score_table(y, facts, level, rows.index)
+        if (name := observed.reading.weights) is not None and name in table:
+            scores["weight"] = _checks.floats(name, table[name])
+        return scores
 
     def loo(
         self,
@@ -171,7 +174,7 @@ class Checks:
         Args:
             size: The number of data sets.
             new_fields: By default all comes from the posterior. The fields named here are drawn
-                anew from their fitted priors instead, and the rest is held at its estimate. True
+                anew at the estimated parameters instead, and the rest is held at its estimate. True
                 names all but the smooths of covariates.
 
         Returns:

@@ -14,7 +14,7 @@ from femspde.inference._assessment.determined import (
 )
 from femspde.inference._assessment.folds import Fold
 from femspde.inference._assessment.observed import require_observations, stacked
-from femspde.inference._assessment.scores import score, score_table
+from femspde.inference._assessment.scores import score, score_table, weighed
 from femspde.inference._fitting import FitOptions, infer
 from femspde.inference._laplace import Assemblies
 from femspde.inference._latent import LatentModel
@@ -106,7 +106,7 @@ def _score_fold(job: _Job, task: tuple[Fold, int]) -> dict[str, pd.DataFrame]:
             new = rows_for(posterior, data, name, kind="observation", held_out=True)
             _, facts = new.scored(job.level, np.random.default_rng(seed))
             table = score_table(y, facts, job.level, pd.Index(np.flatnonzero(rows)))
-        table = table.reindex(np.flatnonzero(test[prefix]))
+        table = weighed(table.reindex(np.flatnonzero(test[prefix])), response, test[prefix])
         tables[prefix] = table.assign(observed=response.y[test[prefix]], fold=fold.label)
         if fold.horizons is not None:
             tables[prefix]["horizon"] = job.model.by_response(fold.horizons)[prefix][test[prefix]]

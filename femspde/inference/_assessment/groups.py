@@ -17,7 +17,7 @@ from femspde.inference._assessment.determined import FlatDesign, warn_of_unscore
 from femspde.inference._assessment.folds import Fold
 from femspde.inference._assessment.loo import require_exact_variances
 from femspde.inference._assessment.observed import by_response, require_observations, stacked
-from femspde.inference._assessment.scores import score_table
+from femspde.inference._assessment.scores import score_table, weighed
 from femspde.inference._laplace import Laplace
 from femspde.inference._prediction import LatentPosterior
 from femspde.inference._tasks import progress_bar
@@ -110,7 +110,7 @@ def leave_groups_out(
         table = score_table(response.y, facts, level, pd.RangeIndex(len(response.y)))
         if prefix in refactorised:
             table.loc[refactorised[prefix].index] = refactorised[prefix][table.columns]
-        tables[prefix] = table.set_axis(response.data.index)
+        tables[prefix] = weighed(table, response).set_axis(response.data.index)
     scores = stacked(tables)
     warn_of_unscored(scores)
     return scores

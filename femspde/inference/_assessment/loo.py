@@ -19,7 +19,7 @@ from femspde.inference._assessment.observed import (
     require_observations,
     stacked,
 )
-from femspde.inference._assessment.scores import score_table
+from femspde.inference._assessment.scores import score_table, weighed
 from femspde.inference._laplace import Laplace
 from femspde.inference._prediction import LatentPosterior
 
@@ -80,7 +80,9 @@ def leave_one_out(
             predictive.reweigh(-response.given_weights * predictive.log_densities(response.y))
         facts = predictive.observation(level, rng, response.y)
         table = score_table(response.y, facts, level, response.data.index)
-        tables[prefix] = blanked(table, in_all_parts(posterior, prefix, predictable))
+        tables[prefix] = weighed(
+            blanked(table, in_all_parts(posterior, prefix, predictable)), response
+        )
     scores = stacked(tables)
     warn_of_unscored(scores)
     return scores

@@ -82,9 +82,12 @@ def simulate(
     prefixes = list(model.responses) if both else [posterior.prefix(response)]
     names = _redrawn(model, new_fields)
     draws = np.ones((size, len(model.responses[prefixes[0]].y)))
-    components = rng.choice(len(posterior.weights), size, p=posterior.weights)
+    # In the tails of the parameters' posterior, a new field would be far from the level that it
+    # shared with the intercept.
+    chances = [1.0] if names else posterior.weights
+    components = rng.choice(len(chances), size, p=chances)
     for k in np.unique(components):
-        laplace = posterior.component(k, latent=False)
+        laplace = posterior.central_for_response if names else posterior.component(k, latent=False)
         redrawing = _Redrawing(posterior, laplace, names) if names else None
         chosen = np.flatnonzero(components == k)
         for batch in batches(len(chosen), max(len(laplace.eta), laplace.assembly.whole.size)):

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from femspde import _checks
 from femspde._errors import InputError, InputWarning, warn
 from femspde._types import Array
-from femspde.inference._latent import require_columns
+from femspde.inference._latent import ObservationModel, require_columns
 from femspde.inference._prediction import Facts, Mixture
 
 _AVERAGED = ["log_score", "crps", "scaled_crps", "dawid_sebastiani", "interval_score"]
@@ -31,6 +31,13 @@ class Assessable(Protocol):
 
 def score_table(y: Array, facts: Facts, level: float, index: pd.Index) -> pd.DataFrame:
     """From E|X − y| ("distance"), E|X − X′| ("spread") and the like, for X the prediction."""
+    if np.any(facts.get("cut_short", False)):
+        warn(
+            "Some lifetimes are censored, so only log_score can rank models, and only "
+            "pit can check "
+            "them. The other scores favour lifetimes that are too short.",
+            InputWarning,
+        )
     lower = facts["lower"]
     upper = facts["upper"]
     spread = np.maximum(facts["spread"], 1e-300)
@@ -46,6 +53,15 @@ def score_table(y: Array, facts: Facts, level: float, index: pd.Index) -> pd.Dat
         "pit": facts["pit"],
     }
     return pd.DataFrame(columns, index=index)
+
+
+def weighed(
+    table: pd.DataFrame, response: ObservationModel, rows: Array | slice = slice(None)
+) -> pd.DataFrame:
+    """With the weights of these of the response's rows, if it has any."""
+    if response.reading.weights is None:
+        return table
+    return table.assign(weight=response.given_weights[rows])
 
 
 def score(
@@ -115,21 +131,22 @@ def average_scores(table: pd.DataFrame) -> pd.Series:
 
     Returns:
         mae, rmse, the mean of each score, and the intervals' coverage. Rows with no prediction are
-        left out of all of them, with a warning.
+        left out of all of them, with a warning. A model's `weights`, in the column weight, count.
     """
     if (unscored := _unscored(table)).any():
         rows = _checks.describe_rows(unscored, table.index)
         warn(f"The averages leave out {rows} with no prediction.", InputWarning)
     table = table[~unscored]
+    weights = table["weight"].fillna(1) if "weight" in table else pd.Series(1.0, table.index)
     errors = table["observed"] - table["mean"]
-    return pd.Series(
-        {
-            "mae": errors.abs().mean(),
-            "rmse": np.sqrt((errors**2).mean()),
-            **table[_AVERAGED].mean(),
-            "coverage": table["observed"].between(table["lower"], table["upper"]).mean(),
-        }
-    )
+    covered = table["observed"].between(table["lower"], table["upper"])
+    scores = {"mae": errors.abs(), "rmse": errors**2, **table[_AVERAGED], "coverage": covered}
+    counted = pd.DataFrame(scores, dtype=float)[weights.to_numpy() > 0]
+    averages = counted.mul(
+        weights[weights > 0].to_numpy() / weights[weights > 0].mean(), axis=0
+    ).mean()
+    averages["rmse"] = np.sqrt(averages["rmse"])
+    return averages
 
 
 def by_horizon(table: pd.DataFrame) -> pd.DataFrame:

@@ -7,7 +7,14 @@ from femspde.inference._families.base import (
     report_faults,
     require_family,
 )
-from femspde.inference._families.censored import NO_LIMITS, Censored, Weibull, limits_of, uncensored
+from femspde.inference._families.censored import (
+    NO_LIMITS,
+    Censored,
+    Weibull,
+    as_recorded,
+    limits_of,
+    uncensored,
+)
 from femspde.inference._families.counts import Bernoulli, Binomial, NegativeBinomial, Poisson
 from femspde.inference._families.likelihood import WEIGHTS, Likelihood, Weighted
 from femspde.inference._families.links import LINKS, Link

@@ -12,10 +12,7 @@ from femspde.inference._families.real import Gaussian
 from femspde.inference._families.transformed import LogGaussian, Transformed
 
 NO_LIMITS = {"lower": -np.inf, "upper": np.inf}
-
-
-def _limits(columns: Columns | Params) -> list[Array]:
-    return [np.asarray(columns.get(role, value)) for role, value in NO_LIMITS.items()]
+_AT_LIMIT = 1e-6  # relative; a limit of 0.1 is not 0.1 in a column of single precision
 
 
 class Censored(Family):
@@ -42,9 +39,15 @@ class Censored(Family):
         self.family = family
         self.identity_link = family.identity_link
 
+    def _limits(self, columns: Columns | Params) -> list[Array]:
+        """The lower and the upper ones. A power of y cannot go below that of zero."""
+        lower, upper = (np.asarray(columns.get(role, none)) for role, none in NO_LIMITS.items())
+        floored = isinstance(self.family, Transformed) and self.family.scale.power
+        return [np.maximum(lower, 0) if floored else lower, upper]
+
     def _bounds(self, y: Array, eta: Array, params: Params) -> tuple[Array, Array, Array]:
         """y within its limits. For a censored row, log p = log Φ(x): x, and dx/dη or else 0."""
-        y = np.clip(y, *_limits(params))
+        y = np.clip(y, *self._limits(params))
         noise = self.family.family if isinstance(self.family, Transformed) else self.family
         slope = self.unbounded(y, params) / np.sqrt(noise.variance(eta, params))
         return y, slope * (eta - self.family.start_predictor(y, {})), slope
@@ -75,18 +78,20 @@ class Censored(Family):
         return self.family.sample(eta, params, rng)
 
     def check(self, y: Array, columns: Columns) -> Faults:
-        return self.family.check(np.clip(y, *_limits(columns)), columns)
+        lower, upper = self._limits(columns)
+        is_floor = isinstance(self.family, Transformed) & (lower == 0) & (y < 0)
+        return self.family.check(np.where(is_floor, y, np.clip(y, lower, upper)), columns)
 
     def check_columns(self, columns: Columns) -> Faults:
-        lower, upper = _limits(columns)
+        lower, upper = self._limits(columns)
         problem = "The limits within which a value can be measured have lower at or above upper"
         return self.family.check_columns(columns) | {problem: lower >= upper}
 
     def start_predictor(self, y: Array, columns: Columns) -> Array:
-        return self.family.start_predictor(np.clip(y, *_limits(columns)), columns)
+        return self.family.start_predictor(np.clip(y, *self._limits(columns)), columns)
 
     def unbounded(self, y: Array, columns: Columns) -> Array:
-        lower, upper = _limits(columns)
+        lower, upper = self._limits(columns)
         return 1.0 * (y >= upper) - (y <= lower)
 
 
@@ -152,7 +157,16 @@ def uncensored(family: Family) -> dict[str, float]:
 def limits_of(family: Family, y: Array, columns: Columns) -> Array | None:
     """Between which the rows' values could be seen, as (2, n_rows); None for other families."""
     if isinstance(family, Censored):
-        return np.array([np.broadcast_to(limit, y.shape) for limit in _limits(columns)])
+        return np.array([np.broadcast_to(limit, y.shape) for limit in family._limits(columns)])  # noqa: SLF001
     if isinstance(family, Weibull):
         return np.array([np.full(len(y), -np.inf), np.where(columns["event"], np.inf, y)])
     return None
+
+
+def as_recorded(family: Family, y: Array, columns: Columns) -> Array:
+    """y, with the limit itself in each censored row."""
+    if not isinstance(family, Censored) or (limits := limits_of(family, y, columns)) is None:
+        return y
+    for limit in limits:
+        y = np.where(np.isclose(y, limit, _AT_LIMIT, 0), limit, y)
+    return np.clip(y, *limits)

@@ -9,7 +9,7 @@ from femspde.inference._latent.longitudes import unbroken, western_limit, wrappe
 from femspde.inference._latent.model import LatentModel
 from femspde.inference._latent.observations import ObservationModel, Provenance, Reading
 from femspde.inference._latent.occasions import nearest, occasions, thinned
-from femspde.inference._latent.powers import likeliest_power
+from femspde.inference._latent.powers import transformed_family
 from femspde.inference._latent.predictor import LinearPredictor
 from femspde.inference._latent.reopening import reopened_version, reopening
 from femspde.inference._latent.schema import Roles, Schema

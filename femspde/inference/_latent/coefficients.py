@@ -14,6 +14,7 @@ from femspde.linalg import KroneckerSum, Layout, Pattern
 
 _CHUNK = 200_000
 _EXACT = 1e-13  # a residual this small beside the response is rounding
+_ALL_ZERO = "is zero in every observed row (that has weight, or in a Delta a positive value)"
 _COLLINEAR = 1e-11  # of a column's length, left when the earlier columns are taken out
 _INVOLVED = 1e-6  # a column with a smaller share of a combination is not named
 _NULL = 1e-7  # a singular value of some rows, relative to that of all
@@ -101,7 +102,7 @@ class Coefficients:
         names = np.array(self.names)[self.flat]
         shares = np.abs(solve_triangular(triangle[:k, :k], triangle[:k, k])) * lengths[:k]
         others = ", ".join(repr(str(name)) for name in names[:k][shares > _INVOLVED * lengths[k]])
-        cause = f"is a combination of {others}" if others else "is zero in every observed row"
+        cause = f"is a combination of {others}" if others else _ALL_ZERO
         raise InputError(
             f"The covariates are collinear: {str(names[k])!r} {cause}. Drop it from the formula, "
             "or give it a Normal prior."
@@ -120,8 +121,8 @@ class Coefficients:
             names = np.array(self.names)[self.flat][effect > _INVOLVED * effect.max()]
             raise InputError(
                 f"Complete separation: {', '.join(repr(str(name)) for name in names)} can predict "
-                "some zeros or successes perfectly, so the estimate is infinite. Give Normal "
-                "priors to these coefficients, or drop the covariate."
+                "some zeros, successes or censored rows perfectly, so the estimate is infinite. "
+                "Give Normal priors to these coefficients, or drop the covariate."
             )
 
 

@@ -18,7 +18,7 @@ from femspde.inference._families import (
     Likelihood,
     Presence,
     Weighted,
-    limits_of,
+    as_recorded,
     report_faults,
     uncensored,
 )
@@ -28,7 +28,7 @@ from femspde.inference._latent.coefficients import Coefficients
 from femspde.inference._latent.formula import Formula
 from femspde.inference._latent.schema import Roles, Schema
 from femspde.inference._latent.support import Support
-from femspde.inference._latent.tables import holds_numbers, is_missing, require_columns
+from femspde.inference._latent.tables import as_numbers, holds_numbers, is_missing, require_columns
 from femspde.inference._latent.terms import Term, effect_of, spatial_meshes
 from femspde.inference._priors import Hyperprior, Normal
 from femspde.mesh import _placing
@@ -170,7 +170,7 @@ class ObservationModel:
         spheres = [e for e in effects if e.field is not None and e.field.mesh.radius]
         eastings = [c for effect in spheres for c in (effect.coords or support.coords)[:1]]
         flat = [c for effect in effects if effect not in spheres for c in effect.coords]
-        as_numbers = {*self.formula.covariates, *by, *flat}
+        numeric = {*self.formula.covariates, *by, *flat}
         return Roles(
             numbers=[*support.coords, *own_coords, *([self.offset] if self.offset else [])],
             times=times,
@@ -178,7 +178,7 @@ class ObservationModel:
             covariates=self.formula.covariates,
             by=by,
             clock=clock,
-            longitude=next((c for c in eastings if c in as_numbers), None),
+            longitude=next((c for c in eastings if c in numeric), None),
         )
 
     def _with_unbroken_longitudes(self, rows: pd.DataFrame, name: Column | None) -> pd.DataFrame:
@@ -335,9 +335,7 @@ class ObservationModel:
         require_columns("new", data, self.recording.values())
         columns = self.family_columns(data, recorded=True)
         report_faults(self.family.check(y, columns), data.index)
-        if (limits := limits_of(self.family, y, columns)) is not None:
-            y = np.clip(y, *limits)
-        return y, columns
+        return as_recorded(self.family, y, columns), columns
 
     def offsets(self, data: pd.DataFrame) -> Array:
         return _numbers(data, "offset", self.offset or 0.0)
@@ -378,11 +376,15 @@ class ObservationModel:
 def _numbers(data: pd.DataFrame, role: str, column: str | float) -> Array:
     if not isinstance(column, str):
         return np.full(len(data), _checks.finite(role, column))
-    return _checks.all_finite(column, _checks.floats(column, data[column]), data.index)
+    return _checks.all_finite(column, _floats(data, column), data.index)
+
+
+def _floats(data: pd.DataFrame, column: str) -> Array:
+    return _checks.floats(column, as_numbers(f"The column {column!r}", data[column]))
 
 
 def _limits(data: pd.DataFrame, role: str, column: str | float) -> Array:
-    limits = _checks.floats(str(column), data[column] if isinstance(column, str) else column)
+    limits = _floats(data, column) if isinstance(column, str) else _checks.floats(role, column)
     return np.broadcast_to(np.where(np.isnan(limits), NO_LIMITS[role], limits), len(data)).copy()
 
 

@@ -80,7 +80,7 @@ class LatentPosterior:
         return self._central
 
     @property
-    def _central_for_response(self) -> Laplace:
+    def central_for_response(self) -> Laplace:
         if self._for_response is None:
             self._for_response = for_response(self.central)
         return self._for_response
@@ -88,7 +88,7 @@ class LatentPosterior:
     @property
     def notes(self) -> list[str]:
         """What a summary should say of the approximation."""
-        if not isinstance(mended := self._central_for_response, OneSided):
+        if not isinstance(mended := self.central_for_response, OneSided):
             return []
         return [
             f"In {mended.rows.sum():,} row(s) the data bound the linear predictor on one side "
@@ -106,7 +106,7 @@ class LatentPosterior:
         """The k-th, in the model itself or in one that was continued to further times or levels.
         Unless it is for the `latent` scale, it is mended where the data contradict it."""
         if self.parameters.points is None and longer is None:
-            return self.central if latent else self._central_for_response
+            return self.central if latent else self.central_for_response
         _, params = self.parameters.mixture[k]
         if longer is not None or (laplace := self._kept.get(k)) is None:
             laplace = self._approximate(params, longer or self.assemblies)

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import logsumexp, ndtri, softmax
 
 from femspde._types import Array, Params
-from femspde.inference._families import Columns, Likelihood
+from femspde.inference._families import Columns, Likelihood, Weibull
 from femspde.inference._laplace import NODE_WEIGHTS, NODES
 from femspde.inference._prediction.density import Integrand, log_integral
 from femspde.inference._prediction.mixture import Facts, Mixture, inside_unit
@@ -179,6 +179,8 @@ class Predictive:
             share = rng.random(count) * np.exp(np.minimum(facts["log_density"], 0))
             pit = np.select([y <= limits[0], y >= limits[1]], [share, 1 - share], facts["pit"])
             facts["pit"] = inside_unit(pit)
+            if isinstance(self.likelihood.family, Weibull):
+                facts["cut_short"] = y >= limits[1]
             facts |= {name: np.clip(facts[name], *limits) for name in ("lower", "upper")}
         return facts
 

@@ -118,7 +118,10 @@ def fit_automatically(
     if likelihood.transformed is not None:  # a power is chosen once
         options["transform"] = likelihood.transformed.transform
     if exact and (time is not None or not likelihood.quadratic):
-        raise InputError("Exact interpolation is for Gaussian values in space, with no time.")
+        raise InputError(
+            "Exact interpolation is for Gaussian values in space, with no time, and with "
+            "none censored as zeros are by a transform."
+        )
     # What the fixed effects leave of a rough η.
     residuals = likelihood.start_predictor(response.y, response.columns) - latent.predictor.offset
     if likelihood.on_response_scale:
