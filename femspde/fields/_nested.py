@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from femspde._types import Array, Params, Scalar, Sparse
-from femspde.fields import _cascade
+from femspde.fields import _anisotropy, _cascade
 from femspde.fields._block import PrecisionFactor, structural
 from femspde.fields._derivative import complex_step
 from femspde.fields._diagnosis import node_edges
@@ -19,20 +19,26 @@ from femspde.mesh import Mesh, coarsened
 
 NESTED_FROM = 3000  # nodes; on fewer, all parts on the one mesh cost little
 _FINE_SHARE = 0.25  # of the nodes, whose edges are shorter than the one that stands for the mesh
-_FACTORS = (3, 12, 48)  # of the coarser meshes' edges over that
+_FINEST_NODES = 25  # make a refined patch, whose edges must not be far shorter than that either
+_PATCH_SLACK = 1.5
+_FACTORS = (3, 12, 48, 192)  # of the coarser meshes' edges over that
+_STRETCH_POWERS = np.array([0.5, *[0.8] * len(_FACTORS)])  # fitted, for ratios of 2 to 5
 _FEWEST_EDGES = 4  # across the mesh's fine part, for a further coarse one to be of use
 _ROUNDED_WITHIN = (0.4, 0.8)  # edges, as shares of the coarse one, over which the rounding fades
-_MOST_NODES = 1.2  # in all coarse meshes, for each of the fine one's
+_MOST_NODES = 1.8  # in all coarse meshes, for each of the fine one's
 
 
 def fine_edge(mesh: Mesh) -> float:
-    return float(np.quantile(node_edges(mesh), _FINE_SHARE))
+    edges = node_edges(mesh)
+    patch = np.partition(edges, _FINEST_NODES)[_FINEST_NODES]
+    return float(min(np.quantile(edges, _FINE_SHARE), _PATCH_SLACK * patch))
 
 
 def coarser_meshes(mesh: Mesh) -> list[Mesh]:
     """Those of the parts, or none where they cannot be made or would save nothing."""
     edge = fine_edge(mesh)
-    width = np.ptp(mesh.vertices[node_edges(mesh) <= 2 * edge], axis=0).max()
+    edges = node_edges(mesh)
+    width = np.ptp(mesh.vertices[edges <= 2 * np.quantile(edges, _FINE_SHARE)], axis=0).max()
     meshes = [mesh]
     for factor in _FACTORS:
         if len(meshes) > 1 and factor * edge * _FEWEST_EDGES > width:
@@ -122,11 +128,20 @@ class NestedBlock(WhittleBlock):
     def node_map(self) -> Sparse:
         return self.nest.node_map
 
+    def _edges(self, params: Params) -> Array:
+        """Anisotropy makes them count as longer, across the short range."""
+        if not (names := self.operator.anisotropy_names):
+            return self.nest.edges
+        stretch = np.trace(_anisotropy.tensor([params[name] for name in names], 2)) / 2
+        return self.nest.edges * stretch ** _STRETCH_POWERS[: len(self.nest.edges)]
+
     def parts(self, params: Params) -> _Parts:
         nu, fraction = off_whole(params["nu"], 1.0, self.whole)
         kappa = np.sqrt(8 * nu) / params["range"]
         scale = self.operator.variance(kappa, nu + 1, params) / params["sigma"] ** 2
-        shifts, steepness, weights = _cascade.coefficients(fraction, nu, kappa * self.nest.edges)
+        shifts, steepness, weights = _cascade.coefficients(
+            fraction, nu, kappa * self._edges(params)
+        )
         return _Parts(kappa, shifts, steepness * self.steep, scale / weights)
 
     def unit_values(self, params: Params) -> Array:

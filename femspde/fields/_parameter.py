@@ -56,7 +56,9 @@ def checked_value(parameter: Parameter, name: str, value: object) -> float:
         return number
     if bounds == (0, math.inf):
         raise InputError(f"{name} must be positive, not {number:g}.")
-    raise InputError(f"{name} must lie between {bounds[0]:g} and {bounds[1]:g}, not {number:g}.")
+    raise InputError(
+        f"{name} must lie strictly between {bounds[0]:g} and {bounds[1]:g}, not {number:g}."
+    )
 
 
 def with_value(parameter: Parameter, name: str, value: object) -> Parameter:

@@ -221,3 +221,29 @@ def test_fields_and_meshes_that_cannot_be_nested_stay_on_one(small):
     )
     assert coarsened(doubled, 0.3) is None
     assert weights_of(fs.Matern(doubled, range=1, sigma=1, nu=0.5)) == 4 * doubled.n_nodes
+
+
+def test_a_refined_patch_keeps_its_fine_scales():
+    patch = np.stack(np.meshgrid(*[np.linspace(-0.02, 0.02, 11)] * 2), axis=-1).reshape(-1, 2)
+    disc = shapely.Point(0, 0).buffer(0.7)
+    mesh = fs.plane_mesh(patch, boundary=disc, max_edge=0.022, margin=0, cutoff=0.001)
+    pair = np.array([[0, 0], [0.008, 0]])
+    field = fs.Matern(mesh, range=0.4, sigma=1, nu=0.5)
+    covariance = field.covariance(pair, pair)
+    semivariance = np.trace(covariance) / 2 - covariance[0, 1]
+    assert mesh.n_nodes < weights_of(field) < 3 * mesh.n_nodes
+    assert semivariance == pytest.approx(1 - dense.matern_correlation(0.008, 0.4, 0.5), rel=0.2)
+
+
+@pytest.mark.parametrize("nu", [0.5, 1.5])
+def test_strong_anisotropy_costs_no_more_accuracy(rng, nu):
+    mesh = fs.grid_mesh(np.linspace(-4.5, 4.5, 151), np.linspace(-1.2, 1.2, 41), margin=0)
+    points = rng.uniform(-0.3, 0.3, (12, 2))
+    apart = np.linalg.norm((points[:, None] - points) / [4, 1], axis=2)
+    options = {"range": 2, "sigma": 1, "nu": nu, "anisotropy": fs.Anisotropy(4, 0)}
+    nested, plain = (
+        fs.Matern(mesh, rational_order=m, **options).covariance(points, points)
+        - dense.matern_correlation(apart, 1, nu)
+        for m in (None, 3)
+    )
+    assert np.abs(nested).max() < np.abs(plain).max() + 0.02

@@ -190,3 +190,13 @@ def test_a_correlation_may_come_to_rest_at_its_priors_peak(rng):
     assert posterior.convergence.converged
     assert abs(posterior.params["u.rho"]) < 0.01
     assert 0.08 < posterior.parameter_table().sd["u.rho"] < 0.3
+
+
+def test_an_edge_table_may_have_weights():
+    edges = pd.DataFrame({"a": list("abcd"), "b": list("bcda"), "w": [0.5, 2, 1, 0]})
+    table = {"r": list("abcd"), "z": [1.0, 2, 4, 3]}
+    found = [
+        fs.Model("z ~ 1", table, fields=fs.Besag("r", graph)).log_likelihood()
+        for graph in (edges, edges.iloc[:3, :2])
+    ]
+    assert found[0] == pytest.approx(found[1])

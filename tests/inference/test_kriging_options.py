@@ -105,3 +105,22 @@ def test_the_command_line_takes_the_options_and_a_saved_fit_keeps_them(
 def test_bad_options_are_named(rng, options, message):
     with pytest.raises(fs.InputError, match=message):
         fs.krige(rng.random((20, 2)), rng.random(20), [[0, 0]], **options)
+
+
+def test_smooth_data_with_little_noise_get_their_smoothness(rng):
+    points = rng.random((400, 2))
+    covariance = dense.matern_correlation(cdist(points, points), 0.3, 2.5) + 0.03**2 * np.eye(400)
+    draws = np.linalg.cholesky(covariance) @ rng.standard_normal((400, 5))
+    assert np.median([likeliest_smoothness(Frame(points, False), y) for y in draws.T]) == 2.5
+
+
+def test_every_answer_of_an_exact_fit_knows_the_stations(rng):
+    points = rng.random((60, 3))
+    points[:, 2] -= points[:, 2].mean()  # as the estimator does to covariates
+    values = np.sin(5 * points[:, 0]) + points[:, 2] + rng.normal(0, 0.2, 60)
+    posterior = KrigingRegressor(exact=True).fit(points, values).posterior_
+    rows = pd.DataFrame(points[:3], columns=["x0", "x1", "x2"])
+    assert posterior.exceedance(rows, values[:3] - 0.01).tolist() == [1, 1, 1]
+    assert posterior.total(rows)["mean"].item() == pytest.approx(values[:3].sum())
+    assert posterior.predict(rows.astype("float32")).sd.tolist() == [0, 0, 0]
+    assert (posterior.predict(rows.assign(x2=10)).sd > 0.1).all()

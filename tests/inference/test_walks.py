@@ -77,3 +77,28 @@ def test_a_walk_of_fields_matches_dense_algebra(stations, coarse, solver):
     dense.check_gradient(model)
     with pytest.raises(fs.InputError, match="before 2001, where the walk starts"):
         model.condition().predict(table.assign(year=1999))
+
+
+def test_smooths_by_a_factor_are_separate_smooths_each_centred_on_its_own_rows(rng):
+    table = pd.DataFrame({"x": np.r_[rng.uniform(0, 6, 60), rng.uniform(4, 10, 60)]})
+    table = table.assign(f=np.repeat(["a", "b"], 60), z=np.sin(table.x) + rng.normal(0, 0.2, 120))
+
+    def posterior(formula, rows, **by):
+        walk = fs.RandomWalk("x", knots=np.linspace(0, 10, 21), sigma=0.7, **by)
+        return fs.Model(formula, rows, fields={"s": walk}, family=fs.Gaussian(0.2)).condition()
+
+    both = posterior("z ~ 0 + f", table, by="f")
+    apart = [posterior("z ~ 1", rows) for _, rows in table.groupby("f")]
+    np.testing.assert_allclose(both.coefficients, pd.concat(p.coefficients for p in apart), 1e-6)
+    assert both.log_likelihood == pytest.approx(sum(p.log_likelihood for p in apart))
+
+
+def test_a_walk_is_forecast_alone_in_a_year_that_the_formula_has_not_seen(stations, coarse):
+    table = stations.assign(year=np.arange(len(stations)) % 3)
+    fields = {"u": fs.FieldWalk("year", fs.Matern(coarse, range=0.6, sigma=0.8))}
+    posterior = fs.Model("z ~ C(year)", table, coords=("x", "y"), fields=fields).condition()
+    ends = pd.DataFrame({"x": 0.5, "y": 0.5, "year": [2, 3]})
+    for outside in ("error", "nan"):
+        last, next_ = posterior.predict(ends, terms="u", outside=outside).itertuples()
+        assert next_.mean == pytest.approx(last.mean)
+        assert next_.sd > last.sd

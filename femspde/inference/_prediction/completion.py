@@ -12,6 +12,8 @@ from femspde.mesh import geometry_of
 
 _LEAST_KEPT = 0.5  # of a variance, where the mesh has too much
 _SAME_PLACE = 1e-9  # of the stations' largest coordinate
+_SAME_COVARIATE = 1e-6  # of its largest value
+_ROUNDED = (1.2e-7, 1e-4)  # a target this near, for that and for their extent, is at a station
 
 
 class Completion:
@@ -61,17 +63,28 @@ class Completion:
         return total
 
     def at_stations(self) -> tuple[Array, Array]:
-        """The rows that lie at a station, and the mean residual of its readings."""
+        """The rows that have a station's place and covariates, and its readings' mean residual."""
         from scipy.spatial import KDTree
 
         response = self._response
         geometry = geometry_of(response.meshes[0])
         stations = geometry.cartesian(response.data[list(self._points)])
-        near = _SAME_PLACE * np.abs(stations).max()
+        size = np.abs(stations).max()
+        near = max(
+            min(np.multiply(_ROUNDED, [size, np.ptp(stations, axis=0).max()])), _SAME_PLACE * size
+        )
         tree = KDTree(stations)
-        places = geometry.cartesian(self._points)
-        rows = np.flatnonzero(np.isfinite(tree.query(places, distance_upper_bound=near)[0]))
+        distances, nearest = tree.query(geometry.cartesian(self._points), distance_upper_bound=near)
+        rows = np.flatnonzero(np.isfinite(distances))
         on_scale = response.likelihood.start_predictor(response.y, response.columns)
         residuals = on_scale - self._posterior.central.eta
-        readings = tree.query_ball_point(places[rows], near)
-        return rows, np.array([residuals[own].mean() for own in readings])
+        own = response.formula.covariates_at(response.data)
+        asked = response.formula.covariates_at(self._data.iloc[rows])
+        slack = _SAME_COVARIATE * np.abs(own).max(axis=0, initial=0)
+        at_place = tree.query_ball_point(stations[nearest[rows]], _SAME_PLACE * size)
+        readings = [
+            residuals[found][np.all(np.abs(own[found] - values) <= slack, axis=1)]
+            for found, values in zip(at_place, asked, strict=True)
+        ]
+        alike = [k for k, some in enumerate(readings) if len(some)]
+        return rows[alike], np.array([readings[k].mean() for k in alike])

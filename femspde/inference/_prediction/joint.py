@@ -52,6 +52,10 @@ class Rows(ABC):
         """The sums with these weights (sums, len(data)), if they are linear in η."""
         return None
 
+    def known(self) -> tuple[Array, Array]:
+        """The rows at which an exact interpolator has no doubt, and its values there."""
+        return np.zeros(0, int), np.zeros(0)
+
     def batches(
         self, size: int, rng: np.random.Generator, *, paired: bool = False
     ) -> Iterator[tuple[Array, Array]]:
@@ -72,7 +76,10 @@ class Rows(ABC):
         return draws
 
     def survival(self, limits: Array, rng: np.random.Generator) -> Array:
-        return self.predictive().survival(limits, self.kind, rng)
+        chances = self.predictive().survival(limits, self.kind, rng)
+        rows, values = self.known()
+        chances[rows] = values > limits[rows]
+        return chances
 
     def scored(self, level: float, rng: np.random.Generator) -> tuple[Array, Facts]:
         """The rows' own observations, and what their scores need."""

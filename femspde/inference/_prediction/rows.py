@@ -221,10 +221,9 @@ class PredictionRows(Rows):
             return None
         return Completion(self.posterior, self.data, self.support, noisy=self.kind == "observation")
 
-    def _through_stations(self) -> tuple[Array, Array]:
-        """The rows at which an exact interpolator has no doubt, and its values there."""
+    def known(self) -> tuple[Array, Array]:
         if not self._exact or self._completion is None:
-            return np.zeros(0, int), np.zeros(0)
+            return super().known()
         rows, residuals = self._completion.at_stations()
         if not len(rows):
             return rows, residuals
@@ -302,7 +301,7 @@ class PredictionRows(Rows):
         fresh = self._fresh(laplace.params)
         params = self.response.family_params(self.prefix, laplace.params) | self.columns
         likelihood = self.response.likelihood
-        stations, known = self._through_stations()
+        stations, known = self.known()
         centre = offset + means(laplace, design, posterior.mean(laplace)) if paired else offset
 
         def draw(size: int, rng: np.random.Generator) -> Array:
@@ -376,7 +375,7 @@ class PredictionRows(Rows):
             facts = predictive.signal(level)
         else:
             facts = self._facts_of(predictive, level, rng)
-        rows, known = self._through_stations()
+        rows, known = self.known()
         for name, column in facts.items():
             column[rows] = 0 if name == "sd" else known
         return facts

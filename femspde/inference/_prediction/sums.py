@@ -54,6 +54,8 @@ class Sums:
             self._expected = np.nan_to_num(predictive.mean(rows.kind), nan=_VAST, posinf=_VAST)
             # Draws are counted from these, and would be lost in the rounding of a vast mean.
             medians = np.minimum(np.exp(predictive.latent.mean), self._expected)
+        stations, values = rows.known()
+        self._expected[stations] = values
         self._typical = typical = np.where(self._wild, medians, self._expected)
         self._factors = np.array([weights] if places is None else [weights, weights * places])
         self._sums = np.array([np.bincount(groups, own * typical) for own in self._factors])

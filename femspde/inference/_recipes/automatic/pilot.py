@@ -23,6 +23,7 @@ _TERMS_FOR_NU = 3000
 _USUAL_BONUS = 0.5  # in log-likelihood, so that data which say nothing get the default
 _NEIGHBOURS = 10
 _RANGE_STEP = 2.0
+_CLOSER_STEPS = np.arange(3, -4, -1) / 4
 _LONGEST_RANGE = 4.0  # diameters
 _SHORT_GAPS = 0.1  # the share of nearest neighbours that are closer than the shortest range
 _NOISE_RATIOS = 2.0 ** np.arange(-24, 8)  # of the variances
@@ -59,10 +60,12 @@ def pilot(
     times: Array | None,
     residuals: Array,
     nu: float,
-    terms: int | None = None,
+    *,
+    closely: bool = False,
 ) -> Pilot:
-    """The likeliest scales of each row's residual. `times` numbers the rows' times."""
-    terms = terms or int(np.clip(len(residuals) * _TERMS_PER_ROW, *_TERMS))
+    """The likeliest scales of each row's residual. `times` numbers the rows' times. To compare
+    values of ν, their evidence must be found `closely`."""
+    terms = _TERMS_FOR_NU if closely else int(np.clip(len(residuals) * _TERMS_PER_ROW, *_TERMS))
     nothing = Pilot(Scales(_USUAL_RANGE * frame.diameter, 1.0, 1.0), usable=False)
     times = np.zeros(len(residuals)) if times is None else times
     order = np.lexsort((residuals, site_of, times))  # whatever the order of the rows
@@ -88,6 +91,9 @@ def pilot(
     evidence = likelihoods.max() - white
     if evidence < (_FAINT_EVIDENCE if len(residuals) <= terms else _EVIDENCE):
         return nothing
+    if closely:
+        ranges = ranges[likelihoods.max(axis=1).argmax()] * _RANGE_STEP**_CLOSER_STEPS
+        likelihoods, variances = _profiles(distances, values, ranges, nu)
     k = likelihoods.max(axis=1).argmax()
     best, scales = _between_lattice_points(ranges, likelihoods, variances, int(k))
     return Pilot(scales, usable=True, evidence=best - white)
@@ -96,7 +102,7 @@ def pilot(
 def likeliest_smoothness(frame: Frame, residuals: Array) -> float:
     """Of a few values of ν. On a mesh, what falls between the nodes would sway the choice."""
     usual = 2 - frame.dim / 2
-    found = {nu: pilot(frame, frame.site_of, None, residuals, nu, _TERMS_FOR_NU) for nu in _NUS}
+    found = {nu: pilot(frame, frame.site_of, None, residuals, nu, closely=True) for nu in _NUS}
     return max(found, key=lambda nu: found[nu].evidence + _USUAL_BONUS * (nu == usual))
 
 

@@ -76,7 +76,7 @@ class SpatialPlan(Plan):
     ) -> None:
         super().__init__(len(residuals) / len(frame.sites))
         if isinstance(nu, str):
-            _checks.one_of("nu, if it is not a number,", nu, ["auto"])
+            _checks.one_of("nu, if it is text and not a number,", nu, ["auto"])
             nu = likeliest_smoothness(frame, residuals)
         self._anisotropy = anisotropy
         self.smoothness = (
