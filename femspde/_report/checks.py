@@ -1,6 +1,8 @@
 """The report's checks: cross-validation, calibration, outliers, the variogram and the mesh."""
 
-from typing import NamedTuple
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,9 +15,20 @@ from femspde._report.page import Markup, number, tag
 from femspde._report.words import length_unit
 from femspde._types import Array
 from femspde.fields import check_mesh, node_edges
-from femspde.inference import LatentPosterior, ObservationModel, Posterior, Quantity, stations_of
+from femspde.inference import (
+    LatentPosterior,
+    ObservationModel,
+    Posterior,
+    Quantity,
+    data_bounds,
+    stations_of,
+)
 from femspde.plot import _canvas
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_ROOM = 0.25  # round the stations in the mesh's picture, as a share of their extent
 _NEIGHBOURS = 12
 _FOLDS = 3  # where leaving one out is not possible
 _LEVELS = (0.5, 0.8, 0.95)
@@ -103,6 +116,8 @@ def accuracy_section(held: HeldOut, response: ObservationModel, quantity: Quanti
         f"{held.how}, at the fitted parameters. {errors.shape[1]:,} values are compared; "
         "smaller is better."
     )
+    if (best := np.mean(errors**2, axis=1).argmin()) > 0:
+        text += f" By the first measure, this model does worse than {list(methods)[best].lower()}."
     return page.section("Cross-validation", tag("p", text), page.table(pd.DataFrame(table)))
 
 
@@ -211,6 +226,8 @@ def variogram_section(posterior: Posterior, response: ObservationModel, name: st
         "effects are "
         "taken off. The model suits the data where the dots stay in or near its band."
     )
+    if not response.likelihood.additive:
+        text += " The values are on the scale of the sum above."
     if response.occasion:
         text += " It is that of the time with most data."
     return page.section(
@@ -238,8 +255,8 @@ def mesh_section(
             raise InputError("It is too large to compare with the exact covariance here.")
         found = check_mesh(field, stations if len(stations) else None)  # type: ignore[arg-type]
         lines.append(
-            "Where the mesh is coarsest or outermost among the data, the covariance is "
-            f"within {found.error:.1%} of the variance of the exact one."
+            "Even where it is coarsest or outermost among the data, the field's covariance is off "
+            f"by at most {found.error:.0%} of its variance."
         )
     except InputError as error:
         lines.append(f"Its covariance was not checked: {error}")
@@ -253,6 +270,8 @@ def mesh_section(
     parts = [tag("p", " ".join(lines))]
     if field.mesh.dim == 2 and len(response.support.coords) == 2:
         figure = plot.mesh(field.mesh, stations)
+        if len(stations) > 1:
+            _close_in(figure.axes[0], stations, lonlat=bool(field.mesh.radius))
         (dots,) = figure.axes[0].lines
         dots.set_markersize(float(np.clip(60 / np.sqrt(len(stations) + 1), 0.6, 3)))
         if not field.mesh.radius:
@@ -262,6 +281,24 @@ def mesh_section(
             )
         parts.append(page.image(figure, "The mesh and the stations"))
     return page.section("The mesh", *parts)
+
+
+def _close_in(ax: Axes, stations: Array, *, lonlat: bool) -> None:
+    """A mesh may reach round the globe from a small region."""
+    low, high = data_bounds(stations, lonlat).reshape(2, 2)
+    room = _ROOM * (high - low).max()
+    whole = np.transpose([ax.get_xlim(), ax.get_ylim()])
+    if lonlat:
+        turns = 360 * np.floor((low[0] - whole[0, 0]) / 360)
+        low[0], high[0] = low[0] - turns, high[0] - turns
+    if high[0] <= whole[1, 0]:
+        low, high = np.maximum(low - room, whole[0]), np.minimum(high + room, whole[1])
+        stretch = _canvas.stretch(np.array([low[1], high[1]]) if lonlat else None)
+        ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect=stretch)
+        ax.locator_params(nbins=5)
+        _canvas.figure_of(ax).set_size_inches(
+            8, np.clip(7 * stretch * np.divide(*(high - low)[::-1]), 3, 6.5)
+        )
 
 
 def effects_section(posterior: Posterior, response: ObservationModel, name: str | None) -> Markup:

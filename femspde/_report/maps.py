@@ -22,11 +22,11 @@ from femspde.inference import (
     rows_for,
 )
 from femspde.io._grids import grid_options
-from femspde.plot import _canvas
 from femspde.plot._predictions import Painter, Picture, frames_of
 
 _MOST_FRAMES = 4
 _MOST_VALUES = 130_000  # of one layer, over all frames
+_FLAT = 0.6  # the aspect up to which maps go one above the other
 _LAYERS = ("mean", "sd", "lower", "upper")
 
 
@@ -148,15 +148,10 @@ def _values(painter: Painter) -> Markup:
 
 
 def _panel(painter: Painter, name: str, time: int | None) -> Markup:
-    figure, axes = _canvas.new_figure(
-        aspect=painter.view.aspect, width=5.8 if painter.view.aspect > 0.6 else 9
-    )
+    figure, axes = painter.new_figure(1, 1, 6.2 if painter.view.aspect > _FLAT else 11)
     ax = axes.item()
     painter.draw(ax, name, time, with_stations=name == "mean")
-    # The layout is settled first, since the script must know where the map lies.
-    figure.set_dpi(page.DPI)
-    figure.draw_without_rendering()
-    figure.set_layout_engine("none")
+    ax.apply_aspect()  # the script must know where the map lies
     place = " ".join(f"{share:.5f}" for share in ax.get_position().bounds)
     return page.image(figure, f"Map: {ax.get_title()}", data_axes=place, data_frame=time or 0)
 
@@ -178,7 +173,7 @@ def maps_section(picture: Picture, lacking: list[Column], log: bool | None) -> M
     if raster.times is not None and len(raster.times) > 1:
         choices = (tag("option", label) for label in raster.times.astype(str))
         parts.append(tag("label", "Show ", tag("select", *choices, id="frame")))
-    wide = {"style": "flex-direction: column"} if painter.view.aspect <= 0.6 else {}
+    wide = {"style": "flex-direction: column"} if painter.view.aspect <= _FLAT else {}
     for time in frames_of(raster, _MOST_FRAMES):
         panels = (_panel(painter, name, time) for name in ("mean", "sd"))
         parts.append(tag("div", *panels, class_="maps", **wide, **({"hidden": ""} if time else {})))

@@ -7,9 +7,12 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from femspde._optional import Need, missing, require_all
+from femspde._report import NEEDS
 from femspde._types import CRS
+from femspde.inference import NAMED_MASKS
 from femspde.io._grids import GRID_SUFFIXES
 from femspde.io._reading import VECTOR_SUFFIXES
+from femspde.mesh._land import LAND_DATA
 
 _GEOPANDAS = ("geopandas", "geo")
 _PYPROJ = ("pyproj", "geo")
@@ -56,8 +59,12 @@ def check(options: Namespace, output_suffix: str | None) -> None:
     needs += [*_TO_WRITE.get(output_suffix or "", ()), *georeferenced]
     if options.plot:
         needs.append(("matplotlib", "plot"))
+    needs += NEEDS if given.get("report") else []
+    needs += [LAND_DATA] if given.get("mask") in NAMED_MASKS else []
+    if like := given.get("like"):
+        needs += _TO_WRITE[".nc"] if str(like).lower().endswith(".nc") else [_RASTERIO]
     # Whether the stations have a CRS shows only later; better one package more than two errors.
-    if given.get("crs") or (georeferenced and missing(needs)):
+    if given.get("crs") or given.get("out_crs") or like or (georeferenced and missing(needs)):
         needs.append(_PYPROJ)
     require_all(needs)
 

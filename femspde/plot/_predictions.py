@@ -34,6 +34,7 @@ if TYPE_CHECKING:
     from xarray import Dataset
 
 _MOST_TIMES = 4  # rows of maps
+_MARGINS = (0.95, 0.55, 1.05, 0.35)  # inches at a map's left, bottom, right and top
 _DOTS_AREA = 20_000  # square points, shared among scattered targets
 _STATIONS_AREA = 700  # likewise among the stations, which must not hide the map
 _SKEWED = 5.0  # of the largest values over the median, from which a scale is logarithmic
@@ -157,6 +158,18 @@ class Painter:
             bool(raster.quantity.skewed and top > _SKEWED * middle > 0) if log is None else log
         )
 
+    def new_figure(self, rows: int, columns: int, width: float = 6.4) -> tuple[Figure, Array]:
+        """With fixed margins, as a layout engine cuts off the labels of axes of a fixed shape."""
+        inner = width - _MARGINS[0] - _MARGINS[2]
+        tall = inner * float(np.clip(self.view.aspect, 0.15, 1.4))
+        size = np.array([columns * width, rows * (tall + _MARGINS[1] + _MARGINS[3])])
+        left, bottom, right, top = np.divide(_MARGINS, [*size, *size])
+        places = {"left": left, "bottom": bottom, "right": 1 - right, "top": 1 - top}
+        gaps = {"wspace": width / inner - 1, "hspace": (_MARGINS[1] + _MARGINS[3]) / tall}
+        return require("matplotlib.pyplot", "plot").subplots(
+            rows, columns, figsize=size, squeeze=False, gridspec_kw=places | gaps, layout="none"
+        )
+
     def _style(self, name: str) -> tuple[dict[str, Any], str]:
         """For the artist, and which ends of the colour bar the values pass."""
         colors = require("matplotlib.colors", "plot")
@@ -217,7 +230,7 @@ def figure_of(
     """One column for each layer, and one row for each of up to four times."""
     painter = Painter(picture, log=log, projected=projected)
     times = frames_of(picture.raster, _MOST_TIMES)
-    figure, axes = _canvas.new_figure(len(times), len(names), painter.view.aspect, width=5.8)
+    figure, axes = painter.new_figure(len(times), len(names))
     for row, time in zip(axes, times, strict=True):
         for ax, name in zip(row, names, strict=True):
             painter.draw(ax, name, time, with_stations=name == names[0])

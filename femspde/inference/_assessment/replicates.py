@@ -40,7 +40,7 @@ def residuals(posterior: LatentPosterior, rng: np.random.Generator) -> pd.Series
 
 
 def _redrawn(model: LatentModel, new_fields: bool | Iterable[str]) -> list[str]:
-    if isinstance(new_fields, bool):
+    if not isinstance(new_fields, Iterable):
         return [name for name, effect in model.effects.items() if new_fields and not effect.coords]
     names = [new_fields] if isinstance(new_fields, str) else new_fields
     return [_checks.one_of("A name in new_fields", name, model.blocks) for name in names]
@@ -88,9 +88,12 @@ def simulate(
     prefixes = list(model.responses) if both else [posterior.prefix(response)]
     names = _redrawn(model, new_fields)
     draws = np.ones((size, len(model.responses[prefixes[0]].y)))
-    components = rng.choice(len(posterior.weights), size, p=posterior.weights)
+    # In the tails of the parameters' posterior, a new field would be far from the level that it
+    # shared with the intercept.
+    chances = [1.0] if names else posterior.weights
+    components = rng.choice(len(chances), size, p=chances)
     for k in np.unique(components):
-        laplace = posterior.component(k, latent=False)
+        laplace = posterior.central_for_response if names else posterior.component(k, latent=False)
         redrawing = _Redrawing(posterior, laplace, names) if names else None
         chosen = np.flatnonzero(components == k)
         for batch in batches(len(chosen), max(len(laplace.eta), laplace.assembly.whole.size)):
