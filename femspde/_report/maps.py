@@ -20,11 +20,11 @@ from femspde.inference import (
     latent_posterior_of,
     quantity_of,
     rows_for,
+    some_of,
 )
 from femspde.io._grids import grid_options
 from femspde.plot._predictions import Painter, Picture, frames_of
 
-_MOST_FRAMES = 4
 _MOST_VALUES = 130_000  # of one layer, over all frames
 _FLAT = 0.6  # the aspect up to which maps go one above the other
 _LAYERS = ("mean", "sd", "lower", "upper")
@@ -54,10 +54,10 @@ def on_grid(
     latent = latent_posterior_of(posterior)
     own = latent.response(response)
     options = grid_options(posterior, response, **given)
-    mapper = Mapper(posterior, response=response, clipping=clipping, complete=False, **options)
+    mapper = Mapper(
+        posterior, response=response, clipping=clipping, complete=False, pictured=True, **options
+    )
     raster = mapper.raster
-    if raster.times is not None:
-        raster.times = raster.times[frames_of(raster, _MOST_FRAMES)]
     lacking = mapper.lacking
     if latent.model.is_delta:
         presence = Mapper(
@@ -85,7 +85,7 @@ def on_grid(
     if not repeats:
         return Picture.of(mapper.fill(predict), own), lacking
     levels = pd.Index(own.data[repeats[0]].drop_duplicates().sort_values())
-    levels = levels[frames_of(replace(raster, times=levels), _MOST_FRAMES)]
+    levels = levels[some_of(len(levels))]
     frames = []
     for level in levels:
         raster.layers = {}
@@ -97,7 +97,7 @@ def on_grid(
 def _thinned(picture: Picture) -> Picture:
     """A few frames, with few enough values for one file."""
     raster = picture.raster
-    frames = np.array(frames_of(raster, _MOST_FRAMES))
+    frames = np.array(frames_of(raster))
     layers = {
         n: own[None] if raster.times is None else own[frames]
         for n, own in raster.layers.items()
@@ -174,7 +174,7 @@ def maps_section(picture: Picture, lacking: list[Column], log: bool | None) -> M
         choices = (tag("option", label) for label in raster.times.astype(str))
         parts.append(tag("label", "Show ", tag("select", *choices, id="frame")))
     wide = {"style": "flex-direction: column"} if painter.view.aspect <= _FLAT else {}
-    for time in frames_of(raster, _MOST_FRAMES):
+    for time in frames_of(raster):
         panels = (_panel(painter, name, time) for name in ("mean", "sd"))
         parts.append(tag("div", *panels, class_="maps", **wide, **({"hidden": ""} if time else {})))
     return page.section("Maps", *parts, _values(painter))

@@ -69,7 +69,7 @@ def table(rows: pd.DataFrame) -> Markup:
 
 
 def image(figure: Figure, description: str, **attributes: object) -> Markup:
-    """The figure, which is then closed, as a PNG with a palette."""
+    """The figure, which is then closed, in a small file. A palette would put steps in a map's colours."""
     from PIL import Image  # it comes with matplotlib
 
     figure.set_dpi(DPI)
@@ -78,8 +78,8 @@ def image(figure: Figure, description: str, **attributes: object) -> Markup:
     pixels = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
     require("matplotlib.pyplot", "plot").close(figure)
     stream = io.BytesIO()
-    pixels.quantize(256, Image.Quantize.MAXCOVERAGE).save(stream, "PNG")
-    source = f"data:image/png;base64,{base64.b64encode(stream.getvalue()).decode()}"
+    pixels.save(stream, "WEBP", quality=92, method=0)
+    source = f"data:image/webp;base64,{base64.b64encode(stream.getvalue()).decode()}"
     return tag(
         "img", src=source, alt=description, width=round(pixels.width * 100 / DPI), **attributes
     )

@@ -131,7 +131,13 @@ def _deliver(
     writes = targets is None and (options.output or not (options.plot or options.report))
     if picture is None and (writes or options.plot):
         grid = grid_options(posterior, options.response, **layout.grid)
-        mapper = Mapper(posterior, response=options.response, clipping=layout.clipping, **grid)
+        mapper = Mapper(
+            posterior,
+            response=options.response,
+            clipping=layout.clipping,
+            pictured=not writes,
+            **grid,
+        )
         mapper.raster.quantity = quantity
         raster = mapper.fill(lambda cells: compute(cells, True), *([_ONE_CHUNK] if joint else []))
         if writes:

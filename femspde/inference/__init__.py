@@ -73,6 +73,7 @@ from femspde.inference._recipes import (
     predict_raster,
     quantity_of,
     regional_margin,
+    some_of,
     stations_of,
     transformer,
 )

@@ -21,6 +21,7 @@ from femspde.inference import (
     data_bounds,
     latent_posterior_of,
     predict_raster,
+    some_of,
     stations_of,
     transformer,
 )
@@ -33,7 +34,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from xarray import Dataset
 
-_MOST_TIMES = 4  # rows of maps
 _MARGINS = (0.95, 0.55, 1.05, 0.35)  # inches at a map's left, bottom, right and top
 _DOTS_AREA = 20_000  # square points, shared among scattered targets
 _STATIONS_AREA = 700  # likewise among the stations, which must not hide the map
@@ -129,11 +129,9 @@ def on_lattice(points: Array) -> bool:
     return points.shape[1] == 2 and _lattice(np.unique(points, axis=0)) is not None
 
 
-def frames_of(raster: Raster, most: int) -> list[int | None]:
-    """Some of its times, evenly spread; or None alone."""
-    if raster.times is None:
-        return [None]
-    return list(np.unique(np.linspace(0, len(raster.times) - 1, most).round().astype(int)))
+def frames_of(raster: Raster) -> list[int | None]:
+    """Some of its times; or None alone."""
+    return [None] if raster.times is None else list(some_of(len(raster.times)))
 
 
 class Painter:
@@ -229,7 +227,7 @@ def figure_of(
 ) -> Figure:
     """One column for each layer, and one row for each of up to four times."""
     painter = Painter(picture, log=log, projected=projected)
-    times = frames_of(picture.raster, _MOST_TIMES)
+    times = frames_of(picture.raster)
     figure, axes = painter.new_figure(len(times), len(names))
     for row, time in zip(axes, times, strict=True):
         for ax, name in zip(row, names, strict=True):
@@ -272,6 +270,8 @@ def maps(
     grid = grid_options(
         posterior, response, **where, like=like, covariates=covariates, times=times, crs=crs
     )
-    raster = predict_raster(posterior, kind=kind, response=response, unit=unit, **grid)
+    raster = predict_raster(
+        posterior, kind=kind, response=response, unit=unit, pictured=True, **grid
+    )
     picture = Picture.of(raster, latent_posterior_of(posterior).response(response))
     return figure_of(picture, log=log, projected=projected)

@@ -14,4 +14,10 @@ from femspde.inference._recipes.grid import (
 )
 from femspde.inference._recipes.kriging import krige
 from femspde.inference._recipes.point_patterns import cox_process
-from femspde.inference._recipes.raster import Mapper, predict_raster, quantity_of, stations_of
+from femspde.inference._recipes.raster import (
+    Mapper,
+    predict_raster,
+    quantity_of,
+    some_of,
+    stations_of,
+)

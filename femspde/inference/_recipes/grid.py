@@ -78,6 +78,11 @@ class Raster:
         x, y = (low[k] + steps[k] * (np.arange(int(counts[k])) + 0.5) for k in (0, 1))
         return cls(x, y[np.abs(y) <= 90] if lonlat else y, crs, lonlat)
 
+    def halved(self) -> Raster:
+        """With cells of twice the side, and no layers."""
+        x, y = (a[:-1:2] + (a[1] - a[0]) / 2 if len(a) > 3 else a for a in (self.x, self.y))
+        return Raster(x, y, self.crs, self.lonlat)
+
     @property
     def shape(self) -> tuple[int, ...]:
         return (*([] if self.times is None else [len(self.times)]), len(self.y), len(self.x))

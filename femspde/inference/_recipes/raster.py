@@ -20,6 +20,7 @@ from femspde.inference._recipes.grid import Grid, GridOptions, Quantity, Raster
 from femspde.inference._tasks import progress_bar
 
 _CHUNK = 1_000_000
+_PICTURED_TIMES = 4
 _JUDGED_CELLS = 100  # along each side, from which the share of far ones is found
 
 
@@ -44,6 +45,11 @@ def quantity_of(response: ObservationModel, kind: str, unit: str | None = None) 
     return Quantity(name, unit, skewed)
 
 
+def some_of(count: int) -> Array:
+    """The positions of the times that a picture shows, evenly spread."""
+    return np.unique(np.linspace(0, count - 1, _PICTURED_TIMES).round().astype(int))
+
+
 class Mapper:
     """Lays a `raster` over a posterior's data, and walks through its cells in chunks."""
 
@@ -54,9 +60,11 @@ class Mapper:
         response: str | None = None,
         clipping: bool = False,
         complete: bool = True,
+        pictured: bool = False,
         **options: Unpack[GridOptions],
     ) -> None:
-        """`clipping` is as for `Grid`. Unless it must be `complete`, covariates may be lacking."""
+        """`clipping` is as for `Grid`. Unless it must be `complete`, covariates may be lacking.
+        A grid that is only `pictured` needs few times, and with those fewer cells."""
         latent = latent_posterior_of(posterior)
         self.response = own = latent.response(response)
         if len(own.support.coords) != 2:
@@ -66,8 +74,14 @@ class Mapper:
         self.grid = Grid(
             stations_of(own), spherical, own.provenance.crs, options, clipping=clipping
         )
+        times = self._times(options.get("times"), latent.automatic)
+        has_arrays = any(np.asarray(source).ndim for source in self._covariates.values())
+        if pictured and times is not None and not has_arrays:
+            times = times[some_of(len(times))]
+            if options.get("spacing") is None and options.get("shape") is None:
+                self.grid.raster = self.grid.raster.halved()
         self.raster = self.grid.raster
-        self.raster.times = self._times(options.get("times"), latent.automatic)
+        self.raster.times = times
         _limits.enforce("grid_cells", np.prod(self.raster.shape, dtype=float), "The grid")
         if complete and (lacking := ", ".join(map(repr, self.lacking))):
             raise InputError(f"The grid needs values of {lacking}: give them in covariates.")
@@ -155,11 +169,12 @@ def predict_raster(
     level: float = 0.95,
     response: str | None = None,
     unit: str | None = None,
+    pictured: bool = False,
     **grid: Unpack[GridOptions],
 ) -> Raster:
     def predict(table: pd.DataFrame) -> pd.DataFrame:
         return posterior.predict(table, kind=kind, level=level, outside="nan", response=response)
 
-    mapper = Mapper(posterior, response=response, **grid)
+    mapper = Mapper(posterior, response=response, pictured=pictured, **grid)
     mapper.raster.quantity = quantity_of(mapper.response, kind, unit)
     return mapper.fill(predict, _CHUNK)
