@@ -2,6 +2,10 @@ site_name: femspde
 theme:
   name: readthedocs
   highlightjs: false
+hooks: [scripts/equations.py]
+markdown_extensions:
+  - codehilite: { noclasses: true, guess_lang: false }
+extra_css: [manual.css]
 validation:
   omitted_files: warn
   unrecognized_links: warn
@@ -40,6 +44,7 @@ nav:
       - families.md
       - gallery.md
       - command-line.md
+      - maps.md
       - solvers.md
       - embedding.md
       - extending.md

@@ -18,7 +18,7 @@ OUTPUT = Path("output")
 
 def krige_and_draw(
     name: str, sites: pd.DataFrame, mesh: fs.Mesh, coords: list[str], bounds: tuple
-) -> None:
+) -> fs.Posterior:
     start = time.perf_counter()
     held_out = sites.sample(frac=0.1, random_state=0)
     model = fs.Model(
@@ -52,6 +52,7 @@ def krige_and_draw(
         ax.set_title(f"Elevation in m: {title}")
     figure.savefig(OUTPUT / f"{name}.png", dpi=110)
     print(f"Wrote {OUTPUT / name}.png after {time.perf_counter() - start:.0f} s")
+    return posterior
 
 
 def main() -> None:
@@ -68,7 +69,10 @@ def main() -> None:
     krige_and_draw("west", west, mesh, ["x", "y"], (-1000, -1000, 1100, 1000))
 
     mesh = fs.sphere_mesh(world[["lon", "lat"]], max_edge=(100, 400), cutoff=45)
-    krige_and_draw("world", world, mesh, ["lon", "lat"], (-180, -90, 180, 90))
+    posterior = krige_and_draw("world", world, mesh, ["lon", "lat"], (-180, -90, 180, 90))
+    report = OUTPUT / "world.html"
+    posterior.report(report, title="The elevation of the world's airfields", unit="m", mask="land")
+    print(f"Wrote {report}")
 
 
 if __name__ == "__main__":

@@ -2,13 +2,16 @@
 
 import contextlib
 import re
+import shlex
 import tempfile
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
+from PIL import Image
 
 from examples import forecasting
+from femspde import cli
 
 ROOT = Path(__file__).parents[1]
 IMAGES = ROOT / "docs" / "images"
@@ -26,18 +29,33 @@ def draw_gallery_entry(draw: np.ndarray, path: Path) -> None:
     plt.close(figure)
 
 
-def main() -> None:
+def run_page(page: Path) -> None:
+    """The pictures that follow a block are the last figures that it made."""
     names: dict = {}
-    page = (ROOT / "docs" / "gallery.md").read_text()
-    for code, image in re.findall(
-        r"```python\n(.*?)```\n(?:\n!\[.*?\]\(images/(.*?)\))?", page, re.DOTALL
-    ):
+    blocks = re.findall(r"```python\n(.*?)```\n((?:\n!\[.*?\)\n)*)", page.read_text(), re.DOTALL)
+    for code, links in blocks:
         exec(code, names)
-        if image:
-            draw_gallery_entry(names["draw"], IMAGES / image)
+        images = re.findall(r"images/(.*?)\)", links)
+        for image, number in zip(images[::-1], plt.get_fignums()[::-1], strict=False):
+            plt.figure(number).savefig(IMAGES / image, dpi=80)
+        if page.stem == "gallery" and images:
+            draw_gallery_entry(names["draw"], IMAGES / images[0])
+        plt.close("all")
+
+
+def main() -> None:
+    pages = [ROOT / "docs" / "gallery.md", *sorted(ROOT.glob("docs/tutorials/*.md"))]
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
-        exec(re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[0], {})
-        plt.gcf().savefig(IMAGES / "west.jpg", dpi=90)
+        for page in pages:
+            run_page(page)
+        readme = (ROOT / "README.md").read_text()
+        exec(re.findall(r"```python\n(.*?)```", readme, re.DOTALL)[0], {})
+        command = re.findall(r"```sh\n(.*?)```", readme, re.DOTALL)[0].replace("\\\n", "")
+        cli.main([*shlex.split(command)[1:], "--plot", "west.png"])
+        picture = Image.open("west.png").convert("RGB")
+        picture.resize(tuple(side * 2 // 3 for side in picture.size)).save(
+            IMAGES / "west.jpg", quality=85
+        )
         forecasting.main()
         plt.gcf().savefig(IMAGES / "forecasting.jpg", dpi=60)
 

@@ -60,7 +60,11 @@ def test_the_demo_scores_well_and_draws_its_maps(tmp_path):
     scores = re.findall(r"sd is (\d+) m: RMSE (\d+) m.*cover ([\d.]+)%", printed)
     assert len(scores) == 2
     assert all(int(rmse) < int(sd) / 2 and 92 < float(cover) < 98 for sd, rmse, cover in scores)
-    assert {path.name for path in tmp_path.glob("output/*")} == {"west.png", "world.png"}
+    assert {path.name for path in tmp_path.glob("output/*")} == {
+        "west.png",
+        "world.png",
+        "world.html",
+    }
 
 
 def test_separable_forecasts_fade_and_the_others_diffuse():

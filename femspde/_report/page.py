@@ -69,7 +69,7 @@ def table(rows: pd.DataFrame) -> Markup:
 
 
 def image(figure: Figure, description: str, **attributes: object) -> Markup:
-    """The figure, which is then closed, in a small file. A palette would put steps in a map's colours."""
+    """The figure, which is then closed. WebP is small, and keeps a map's colours smooth."""
     from PIL import Image  # it comes with matplotlib
 
     figure.set_dpi(DPI)
