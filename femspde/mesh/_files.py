@@ -30,6 +30,17 @@ _SIMPLICES = {
     "quad": [[0, 1, 2], [0, 2, 3]],
     "tetra": [[0, 1, 2, 3]],
 }
+# meshio's writers drop without a word what their formats cannot hold.
+_HOLD_VECTORS = (".vtu", ".vtk", ".msh", ".xdmf", ".xmf", ".med", ".hmf", ".h5m")
+_HOLD_VALUES = (*_HOLD_VECTORS, ".ply", ".avs", ".e", ".exo", ".ex2", ".dat", ".tec")
+_HOLD_ANY_NAME = (".vtu", ".msh", ".xdmf", ".xmf")
+_PLAIN_NAME = re.compile(r"[\w.-]{1,32}", re.ASCII)
+_ONLY_CELLS = {
+    **dict.fromkeys((".stl", ".off", ".obj", ".wkt"), ("triangle",)),
+    **dict.fromkeys((".node", ".ele", ".f3grid", ".cgns"), ("tetra",)),
+    **dict.fromkeys((".ply", ".svg"), ("line", "triangle")),
+    **dict.fromkeys((".ugrid", ".su2"), ("triangle", "tetra")),
+}
 
 
 def _parse(path: Path) -> Any:
@@ -113,6 +124,19 @@ def _clean(vertices: Array, cells: Array) -> tuple[Array, Array]:
     return drop_unused(vertices, cells[whole])
 
 
+def _require_room(suffix: str, cell_type: str, data: Mapping[str, Array]) -> None:
+    lost = None if cell_type in _ONLY_CELLS.get(suffix, (cell_type,)) else f"{cell_type} cells"
+    for name, values in data.items():
+        if suffix not in _HOLD_VALUES:
+            lost = "values at the nodes"
+        elif values.ndim > 1 and suffix not in _HOLD_VECTORS:
+            lost = f"several values for each node, as {name!r} has"
+        elif suffix not in _HOLD_ANY_NAME and not _PLAIN_NAME.fullmatch(name):
+            lost = f"the name {name!r}"
+    if lost:
+        raise InputError(f"path: cannot write {lost} to a {suffix or 'plain'} file. Write .vtu.")
+
+
 def write(
     path: FilePath, vertices: Array, cells: Array, point_data: Mapping[str, ArrayLike]
 ) -> None:
@@ -127,12 +151,14 @@ def write(
                 f"point_data[{name!r}] has shape {values.shape}, for {len(vertices):,} nodes."
             )
     padded = np.pad(vertices, [(0, 0), (0, 3 - vertices.shape[1])])
-    content = meshio.Mesh(padded, [(_CELL_TYPES[cells.shape[1]], cells)], point_data=data)
+    cell_type = _CELL_TYPES[cells.shape[1]]
     target = Path(path)
+    _require_room(target.suffix.lower(), cell_type, data)
+    content = meshio.Mesh(padded, [(cell_type, cells)], point_data=data)
     # meshio takes .msh for the ANSYS format unless told.
     file_format = "gmsh" if target.suffix.lower() == ".msh" else None
     try:
         with replacing(target) as temporary:
             meshio.write(temporary, content, file_format=file_format)
-    except (meshio.ReadError, meshio.WriteError, ImportError) as error:
+    except (meshio.ReadError, meshio.WriteError, ImportError, TypeError) as error:
         raise InputError(f"path: cannot write {os.fspath(path)!r} ({error}).") from error

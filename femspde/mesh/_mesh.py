@@ -64,7 +64,7 @@ class Mesh:
         return cls(*_files.read(path))
 
     def write(self, path: FilePath, *, point_data: Mapping[str, ArrayLike] | None = None) -> None:
-        """Write any format that meshio knows.
+        """Write any format that meshio knows, unless it would drop the cells or the values.
 
         Args:
             path: The file, whose extension gives the format.
