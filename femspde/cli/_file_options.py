@@ -1,16 +1,39 @@
 """The options that say how files are to be read."""
 
 from argparse import ArgumentParser
+from pathlib import Path
 
 
 def names(text: str) -> list[str]:
     return [name.strip() for name in text.split(",") if name.strip()]
 
 
+def station_files(command: ArgumentParser) -> None:
+    group = command.add_argument_group("the stations' files")
+    group.add_argument(
+        "--stations",
+        dest="station_table",
+        type=Path,
+        metavar="FILE",
+        help="a table with each station's place, if the readings only name their stations",
+    )
+    group.add_argument(
+        "--censored",
+        nargs="?",
+        const="",
+        metavar="LIMIT",
+        help="values such as <0.5, >100 and ND are bounds; LIMIT, a number or a column, is the "
+        "detection limit of those that state none",
+    )
+
+
 def reading(command: ArgumentParser) -> None:
     group = command.add_argument_group("coordinates")
     group.add_argument(
-        "--coords", type=names, metavar="X,Y", help="their columns; usual names are recognised"
+        "--coords",
+        type=names,
+        metavar="X,Y",
+        help="their columns, or one of WKT; usual names are recognised",
     )
     kind = group.add_mutually_exclusive_group()
     kind.add_argument(
@@ -39,13 +62,18 @@ def reading(command: ArgumentParser) -> None:
         metavar="LINE",
         help="the line with the columns' names in the first file",
     )
-    group.add_argument("--sheet", help="the sheet of the first file, if it is a workbook")
+    group.add_argument("--sheet", help="the first file's sheet, or its layer in a GeoPackage")
     order = group.add_mutually_exclusive_group()
     order.add_argument(
         "--dayfirst", action="store_true", default=None, help="01/07/2011 is in July"
     )
     order.add_argument(
         "--monthfirst", action="store_false", dest="dayfirst", help="01/07/2011 is in January"
+    )
+    group.add_argument(
+        "--time-format",
+        metavar="FORMAT",
+        help="how the time is written: such as %%y%%m%%d, excel, excel1904 or number",
     )
     group.add_argument(
         "--na",

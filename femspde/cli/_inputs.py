@@ -1,45 +1,39 @@
-"""The command line's files: their columns, coordinates and reference systems."""
+"""The command line's files as places: their coordinates and reference systems."""
 
 from __future__ import annotations
 
 import json
 import keyword
 import re
-import sys
 from argparse import Namespace
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-import numpy as np
 import pandas as pd
 
 from femspde import _checks, _limits
 from femspde._errors import InputError
-from femspde._frames import LAT, LON, NAME_ENDINGS, latitude_first
-from femspde._optional import require
-from femspde._types import CRS, Shape
-from femspde.io._reading import VECTOR_SUFFIXES, find_column, loose, read
+from femspde._frames import latitude_first
+from femspde._types import CRS, Column, Shape
+from femspde.cli import _outputs, _places
+from femspde.cli._places import could_be_degrees, known_crs, reproject
+from femspde.cli._table import Table, note
+from femspde.io._names import loose
+from femspde.io._vectors import VECTOR_SUFFIXES
 from femspde.mesh import _crs, _projection, _regions
 
 if TYPE_CHECKING:
     import pyproj
 
-_X = re.compile(f"(utm|point|coord)?(x|east|easting|s1){NAME_ENDINGS}")
-_Y = re.compile(f"(utm|point|coord)?(y|north|northing|s2){NAME_ENDINGS}")
-_NUMBER_AND_REST = r"^[-+−<>≤≥=~(\s]*([.,]?\d(?:[\d.,' ]*\d)?(?:[eE][-+]?\d+)?)(.*)"
-_UNIT = r"\s*(?:$|[%‰°º±*?)'\"]|(?:[kcmµμn]?[mgl]|s|h|ft|in|mi|ha|pp[mb])(?![a-z]))"
-_PART_OF_A_CODE = r"(?i)[-_]?[a-z]|st|nd|rd|th|\s*[-–_/:]?[a-z]*\s*\d.*"
-_FOR_EVERY_FILE = ("encoding", "delimiter", "decimal", "dayfirst", "keep_codes")
+__all__ = ["Source", "by_lines", "identifier", "known_crs", "note", "read_boundary"]
+
+_HEMISPHERES = ({"E": 1, "W": -1}, {"N": 1, "S": -1})
 
 
 def by_lines(message: object) -> str:
     """A message that names rows, for a file whose rows are labelled by their lines."""
-    return re.sub(r"(\d) row(s?) \(", r"\1 row\2 (line\2 ", str(message))
-
-
-def note(message: str) -> None:
-    print(f"femspde: {message}", file=sys.stderr)
+    return re.sub(r"(\d) row(s?) \((?!line)", r"\1 row\2 (line\2 ", str(message))
 
 
 def identifier(name: str) -> str:
@@ -48,131 +42,135 @@ def identifier(name: str) -> str:
     return plain if plain.isidentifier() and not keyword.iskeyword(plain) else f"_{plain}"
 
 
-def _could_be_degrees(points: pd.DataFrame) -> bool:
-    return bool((points.abs().max() <= [360, 90]).all())
+class Source(Table):
+    """A table of places."""
 
+    def _says_degrees(self, name: Column) -> bool:
+        unit = self.reading.units.get(name, "")
+        return _places.is_longitude(name) or bool(re.match("(?i)(decimal )?deg|°", unit))
 
-def _mostly_quantities(column: pd.Series) -> bool:
-    """Whether most cells are numbers, if with a unit or a qualifier, and not codes such as 2b."""
-    cells = column.dropna().astype(str).str.extract(_NUMBER_AND_REST)
-    found = cells.dropna()
-    number, rest = found[0], found[1]
-    # What follows several different numbers is a unit too.
-    shared = (number.groupby(rest).transform("nunique") > 1) & ~rest.str.fullmatch(_PART_OF_A_CODE)
-    quantity = rest.str.match(_UNIT) | shared | number.str.contains("[.,]")
-    return bool(quantity.sum() > len(cells) / 2)
-
-
-def known_crs(crs: CRS) -> pyproj.CRS:
-    try:
-        return require("pyproj", "geo").CRS.from_user_input(crs)
-    except RuntimeError as error:
-        raise InputError(f"--crs {crs!r} is not a known coordinate reference system.") from error
-
-
-class Source:
-    """One table. Its rows are labelled by their lines in the file, where it has lines."""
-
-    def __init__(
-        self, path: Path, options: Namespace, *, first: bool, dates: Sequence[str | None] = ()
-    ) -> None:
-        self.path = path
-        self._options = options
-        shared = {name: getattr(options, name) for name in _FOR_EVERY_FILE}
-        own = {"header": options.header, "sheet": options.sheet} if first else {}
-        named = [name for name in dates if name]
-        try:
-            self._reading = read(path, na_values=options.na, dates=named, **shared, **own)
-        except InputError as error:
-            raise self.fault(error) from error
-        self.table = self._reading.table
-
-    @property
-    def carried(self) -> pd.DataFrame:
-        """The table, for columns that are only carried through to an output."""
-        return self.table
-
-    def fault(self, message: object) -> InputError:
-        return InputError(f"{self.path.name}: {message}")
-
-    def column(self, wanted: str, *, numeric: bool | None = None) -> pd.Series:
-        """A column by its loose name. Text is a factor, unless most of it looks like numbers."""
-        try:
-            name = find_column(wanted, self.table.columns)
-            self._reading.require_clear([name])
-        except InputError as error:
-            raise self.fault(error) from error
-        column = self.table[name]
-        if numeric is False and name in self._reading.zoned:
-            return self._reading.zoned[name].where(column.notna())
-        has_numbers = column.dtype.kind in "biuf"
-        has_dates = column.dtype.kind == "M"
-        if has_numbers or numeric is False or (has_dates and not numeric):
-            return column
-        numbers = pd.to_numeric(column.astype(object), errors="coerce")
-        text = (numbers.isna() & column.notna()).to_numpy()
-        if not text.any():
-            return numbers
-        if numeric or _mostly_quantities(column):
-            row = column.index[text][0]
-            raise self.fault(
-                f"the column {name!r} should hold numbers, but has {column[row]!r} in line {row}. "
-                f"If that means missing, give --na={column[row]!r}."
-            )
-        return column
-
-    def labels(self, wanted: str) -> pd.Series:
-        """A column of names, among which 9999 is no code for a missing value."""
-        try:
-            return self.table[find_column(wanted, self.table.columns)]
-        except InputError as error:
-            raise self.fault(error) from error
-
-    def _coordinate_names(self, preferred: Sequence[str], lonlat: bool | None) -> list[str]:
-        present = {loose(name) for name in self.table.columns}
-        if preferred and all(loose(name) in present for name in preferred):
-            return list(preferred)
-        pairs = [(_X, _Y), (LON, LAT)] if lonlat is False else [(LON, LAT), (_X, _Y)]
-        columns = self.table.columns
-        for pair in pairs:
-            found = [[name for name in columns if axis.fullmatch(loose(name))] for axis in pair]
-            if all(len(names) == 1 for names in found):
-                return [names[0] for names in found]
+    def _coordinate_names(self, preferred: Sequence[str], *, planar: bool) -> list[Column]:
+        """Two columns, or one of WKT."""
+        if preferred and all(map(self.has, preferred)):
+            return [self.find(name) for name in preferred]
+        names = list(self.table.columns)
+        pairs = [_places.geographic_pair(names), _places.planar_pair(names)]
+        stated = _places.stated_pair(self.reading.contents.axes)
+        choices = [pairs[1], stated, pairs[0]] if planar else [stated, *pairs]
+        if found := next(filter(None, choices), None):
+            return found
+        if len(found := [n for n in self.reading.texts if _places.holds_wkt(self.table[n])]) == 1:
+            return found
+        elsewhere = ", or give a table of the stations with --stations" * bool(self._value)
         raise self.fault(
-            f"cannot tell the coordinates among {', '.join(map(repr, self.table.columns))}. Name "
-            "them with --coords."
+            f"cannot tell the coordinates among {', '.join(map(repr, names[:30]))}. Name them with "
+            f"--coords{elsewhere}."
         )
+
+    def _signed(self, column: pd.Series, signs: dict[str, int]) -> pd.Series:
+        """Degrees whose hemisphere is in their unit, or in the next column."""
+        if re.search("(?i)west|south|[_°][ws]$", self.reading.units.get(column.name, "")):
+            return -column
+        following = self.table.iloc[:, self.table.columns.get_loc(column.name) + 1 :]
+        if not following.shape[1] or following.columns[0] not in self.reading.texts:
+            return column
+        letters = following.iloc[:, 0]
+        if letters.isna().all() or not letters.dropna().isin(list(signs)).all():
+            return column
+        note(f"{column.name} has its sign from {letters.name}.")
+        return (column.abs() * letters.map(signs).astype(float)).where(~(column < 0), column)
+
+    def _from_columns(self, names: list[Column]) -> pd.DataFrame:
+        """The two columns, with a longitude first."""
+        with self.named_in_errors():
+            for name in names:
+                self.reading.read_angles(name)
+        axes = [self.reading.axes.get(name) for name in names]
+        for name, axis in zip(names, axes, strict=True):
+            if (_places.is_longitude(name), _places.is_latitude(name), axis) in (
+                (True, False, "y"),
+                (False, True, "x"),
+            ):
+                raise self.fault(f"the column {name!r} holds the other coordinate. Rename it.")
+        if axes[0] and axes[0] == axes[1]:
+            raise self.fault(f"{names[0]!r} and {names[1]!r} are along the same axis.")
+        if latitude_first(names) or axes[0] == "y" or axes[1] == "x":
+            names = names[::-1]
+        columns = [self.column(str(name), numeric=True).astype(float) for name in names]
+        if self._says_degrees(names[0]):
+            columns = list(map(self._signed, columns, _HEMISPHERES))
+        return pd.concat(columns, axis=1)
+
+    def _from_geometry(
+        self, points: pd.DataFrame, crs: pyproj.CRS | None, lonlat: bool | None, *, own: bool
+    ) -> tuple[pd.DataFrame, bool, pyproj.CRS | None]:
+        if points.isna().all(axis=None):
+            raise self.fault("the geometries must be points.")
+        if crs and not own and self.options.lonlat and could_be_degrees(points):
+            crs = crs if crs.is_geographic else known_crs(_crs.LONLAT)
+        degrees = crs.is_geographic if crs else bool(lonlat)
+        points = points.set_axis(["lon", "lat"] if degrees else ["x", "y"], axis=1)
+        if crs and (degrees or not own):
+            self._require_fit(points, crs)
+        return points, degrees, crs
+
+    def _require_fit(self, points: pd.DataFrame, crs: pyproj.CRS) -> None:
+        with self.named_in_errors():
+            _places.require_fit(points, crs, insisted=self.options.lonlat is False)
+
+    def _require_agreement(self, points: pd.DataFrame, crs: pyproj.CRS) -> None:
+        names = _places.geographic_pair(list(self.table.columns))
+        if not names or any(self.table[name].dtype.kind not in "iuf" for name in names):
+            return
+        if could_be_degrees(self.table[names]):
+            with self.named_in_errors():
+                _places.require_agreement(points, self.table[names].astype(float), crs)
+            note(f"{' and '.join(map(str, points))} are the coordinates, as --crs is projected.")
 
     def locate(
         self, preferred: Sequence[str], lonlat: bool | None, *, exact: bool = False
     ) -> tuple[pd.DataFrame, bool, pyproj.CRS | None]:
         """The two coordinates, whether they are degrees, and their CRS if it is known."""
-        if preferred and len(preferred) != 2:
-            raise InputError("--coords must name two columns, as lon,lat.")
-        crs = None if self._options.crs is None else known_crs(self._options.crs)
+        options = self.options
+        crs = None if options.crs is None else known_crs(options.crs)
         if _crs.is_geo(self.table) and not exact:
             points = pd.DataFrame(_crs.point_coordinates(self.table), self.table.index)
-            if points.isna().all(axis=None):
-                raise self.fault("the geometries must be points.")
-            crs = self.table.crs or crs
-            degrees = crs.is_geographic if crs else bool(lonlat)
-            return points.set_axis(["lon", "lat"] if degrees else ["x", "y"], axis=1), degrees, crs
-        names = list(preferred) if exact else self._coordinate_names(preferred, lonlat)
-        if latitude_first(names):
-            names.reverse()
-        named_degrees = bool(LON.fullmatch(loose(names[0])))
-        columns = [self.column(name, numeric=True) for name in names]
-        points = pd.concat(columns, axis=1).astype(float)
-        if crs is not None:
-            said = named_degrees if self._options.lonlat is None else self._options.lonlat
-            if not crs.is_geographic and said and _could_be_degrees(points):
-                crs = known_crs(_crs.LONLAT)  # --crs is for another file, which is planar
-            return points, crs.is_geographic, crs
-        return points, named_degrees if lonlat is None else lonlat, None
+            return self._from_geometry(
+                points, self.table.crs or crs, lonlat, own=bool(self.table.crs)
+            )
+        projected = crs is not None and crs.is_projected
+        if exact:
+            names = [self.find(name) for name in preferred]
+        else:
+            planar = lonlat is False or (projected and lonlat is None)
+            names = self._coordinate_names(preferred, planar=planar)
+        if len(names) == 1 and _places.holds_wkt(self.table[names[0]]):
+            with self.named_in_errors():
+                points, stated = _places.wkt_points(self.table[names[0]])
+            return self._from_geometry(points, stated or crs, lonlat, own=bool(stated))
+        if len(names) != 2:
+            raise InputError("--coords must name two columns, as lon,lat, or one of WKT points.")
+        points = self._from_columns(names)
+        named_degrees = self._says_degrees(points.columns[0])
+        contents = self.reading.contents
+        if contents.crs is not None and set(names) == set(contents.axes):
+            own = known_crs(contents.crs)
+            return points, own.is_geographic, own
+        if options.coords and not named_degrees:
+            points = _places.east_first(points, crs)
+        if crs is None:
+            return points, named_degrees if lonlat is None else lonlat, None
+        said = named_degrees if options.lonlat is None else options.lonlat
+        if not crs.is_geographic and said and could_be_degrees(points):
+            return points, True, known_crs(_crs.LONLAT)  # --crs is for another file
+        if projected and not preferred:
+            self._require_agreement(points, crs)
+        self._require_fit(points, crs)
+        return points, crs.is_geographic, crs
 
     def stations(self) -> tuple[pd.DataFrame, bool, str | None]:
         """As `locate`, by the user's options, and in WGS 84 if in degrees."""
-        options = self._options
+        options = self.options
         given = options.coords or ()
         points, lonlat, crs = self.locate(given, options.lonlat, exact=bool(given))
         if crs is not None and options.lonlat not in (None, lonlat):
@@ -184,7 +182,7 @@ class Source:
             names = " and ".join(map(str, points.columns))
             if lonlat:
                 note(f"{names} are taken as degrees on the sphere; --planar overrides that.")
-            elif _could_be_degrees(points):
+            elif could_be_degrees(points):
                 note(f"{names} are taken as planar; if they are degrees, add --lonlat.")
         if lonlat and options.crs is not None and not known_crs(options.crs).is_geographic:
             note("the stations are in degrees, so --crs applies only to planar tables.")
@@ -195,20 +193,22 @@ class Source:
     def targets(self, names: Sequence[str], lonlat: bool, crs: CRS | None) -> pd.DataFrame:
         """The points, in the model's coordinates and under its names."""
         points, own = self.unprojected(names, lonlat, crs)
+        with self.named_in_errors():
+            _outputs.check_carried(self.options, lambda: self.carried, own or crs)
         return reproject(points, own, crs).set_axis(list(names), axis=1)
 
     def unprojected(
         self, names: Sequence[str], lonlat: bool, crs: CRS | None
     ) -> tuple[pd.DataFrame, CRS | None]:
         """The points as the file has them, and the CRS from which they go to the model's."""
-        preferred = self._options.coords or names
+        preferred = self.options.coords or names
         points, degrees, found = self.locate(preferred, lonlat)
         own: CRS | None = found
-        renamed = list(map(loose, points.columns)) != list(map(loose, preferred))
+        renamed = sorted(map(loose, points.columns)) != sorted(map(loose, preferred))
         if renamed and not _crs.is_geo(self.table):
             # Columns under other names say for themselves whether they are degrees.
-            named_degrees = bool(LON.fullmatch(loose(points.columns[0])))
-            degrees = named_degrees or (found is None and lonlat and _could_be_degrees(points))
+            named_degrees = self._says_degrees(points.columns[0])
+            degrees = named_degrees or (found is None and lonlat and could_be_degrees(points))
             if degrees and (found is None or not found.is_geographic):
                 own = _crs.LONLAT
         if degrees != lonlat and (own is None or crs is None):
@@ -217,14 +217,6 @@ class Source:
                 "not. Give the planar ones' CRS with --crs."
             )
         return points, own
-
-
-def reproject(points: pd.DataFrame, source: CRS | None, target: CRS | None) -> pd.DataFrame:
-    if source is None or target is None or source == target:
-        return points
-    transformer = require("pyproj", "geo").Transformer.from_crs(source, target, always_xy=True)
-    moved = np.column_stack(transformer.transform(*points.to_numpy().T))
-    return pd.DataFrame(moved, points.index, points.columns)
 
 
 def read_boundary(

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import sys
 from argparse import Namespace
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -20,20 +20,20 @@ from femspde._types import CRS
 from femspde.cli import _needs
 from femspde.inference import Raster
 from femspde.io._grids import GRID_SUFFIXES, to_dataset, write_grid
-from femspde.io._reading import VECTOR_SUFFIXES
-from femspde.io._writing import write_table, write_text
+from femspde.io._vectors import GEOJSON_SUFFIXES, VECTOR_SUFFIXES
+from femspde.io._writing import require_room, write_table, write_text
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _PICTURE_SUFFIXES = (".png", ".pdf", ".svg", ".jpg")
+_INPUTS = ("stations", "station_table", "source", "at", "boundary", "like")
+_RESULTS = ("mean", "sd", "lower", "upper")
 
 
 def check(options: Namespace, suffixes: Collection[str] | None) -> None:
     """Fail now on what would otherwise fail after a long fit, or overwrite an input."""
-    inputs = [
-        getattr(options, name, None) for name in ("stations", "source", "at", "boundary", "like")
-    ]
+    inputs = [getattr(options, name, None) for name in _INPUTS]
     inputs += [Path(options.mask)] if getattr(options, "mask", None) else []
     inputs += [Path(pair.partition("=")[2]) for pair in getattr(options, "raster", [])]
     existing = [path for path in inputs if path and path.exists()]
@@ -44,7 +44,12 @@ def check(options: Namespace, suffixes: Collection[str] | None) -> None:
     if report:
         _checks.one_of("The extension of --report", report.suffix.lower(), SUFFIXES)
     for path in outputs:
-        require_writable(path)
+        try:
+            require_writable(path)
+        except OSError as error:
+            raise InputError(
+                f"Cannot write {path}: {error.strerror}. Choose another folder."
+            ) from error
         if path.exists() and any(map(path.samefile, existing)):
             raise InputError(f"{path} is an input, and would be overwritten.")
     suffix = None
@@ -55,10 +60,27 @@ def check(options: Namespace, suffixes: Collection[str] | None) -> None:
     _needs.check(options, suffix)
 
 
+def check_crs(options: Namespace, crs: CRS | None) -> None:
+    if crs is None and options.output and options.output.suffix.lower() in GEOJSON_SUFFIXES:
+        raise InputError(
+            "GeoJSON is in longitude and latitude, and these coordinates have no CRS. Give it "
+            "with --crs, or write .gpkg or .csv."
+        )
+
+
+def check_carried(options: Namespace, carried: Callable[[], pd.DataFrame], crs: CRS | None) -> None:
+    """Fail before the fit if the output cannot hold an input's columns beside the results."""
+    check_crs(options, crs)
+    if options.output and options.output.suffix.lower() in (".xlsx", *VECTOR_SUFFIXES):
+        table = carried()
+        results = () if "size" in options else _RESULTS  # draws have other names
+        require_room(beside(table, pd.DataFrame(0.0, table.index, results)), options.output)
+
+
 def beside(table: pd.DataFrame, results: pd.DataFrame) -> pd.DataFrame:
     """The table's columns and then the results; an input column of the same name is kept too."""
     renamed = {}
-    for name in table.columns.intersection(results.columns):
+    for name in [name for name in table.columns if str(name).lower() in results.columns]:
         renamed[name] = f"{name}_input"
         while renamed[name] in table.columns:
             renamed[name] += "_"
@@ -77,6 +99,7 @@ def emit_table(
     if needs_geometry and points is not None:
         geopandas = require("geopandas", "geo")
         geometry = geopandas.points_from_xy(*points.to_numpy().T)
+        table = table.rename(columns={"geometry": "geometry_input"})
         table = geopandas.GeoDataFrame(table, geometry=geometry, crs=crs)
     return write_table(table, path)
 
@@ -90,7 +113,7 @@ def emit_raster(raster: Raster, path: Path | None) -> None:
         axes = {"time": raster.times} | axes
     cells = pd.MultiIndex.from_product(list(axes.values()), names=list(axes)).to_frame(index=False)
     layers = {name: np.ravel(layer) for name, layer in raster.layers.items()}
-    table = cells[cells.columns[::-1]].assign(**layers).dropna()
+    table = cells[cells.columns[::-1]].assign(**layers).dropna(how="all", subset=list(layers))
     return emit_table(table, path, table[names], raster.crs)
 
 

@@ -7,11 +7,14 @@ from argparse import Namespace
 import numpy as np
 import pandas as pd
 
-from femspde import inference
+from femspde import _checks, inference
 from femspde._errors import InputError
 from femspde._types import Array, Shape
-from femspde.cli._inputs import Source, by_lines, identifier, note, read_boundary
-from femspde.inference import Posterior, fit_automatically, latent_posterior_of
+from femspde.cli import _outputs
+from femspde.cli._censoring import detection_limits
+from femspde.cli._inputs import by_lines, identifier, note, read_boundary
+from femspde.cli._readings import Readings
+from femspde.inference import Family, Posterior, fit_automatically, latent_posterior_of
 
 FAMILIES = {
     "gaussian": inference.Gaussian,
@@ -31,10 +34,7 @@ class Stations:
 
     def __init__(self, options: Namespace) -> None:
         self.options = options
-        self.label: str = options.value
-        self.unit: str | None = None
-        self.left_out: list[str] = []
-        self.source = Source(options.stations, options, first=True, dates=[options.time])
+        self.source = Readings(options)
         points, self.lonlat, self.crs = self.source.stations()
         self.data = points.rename(columns=lambda name: identifier(str(name)))
         self.coords = tuple(self.data.columns)
@@ -46,6 +46,9 @@ class Stations:
                 f"--value {options.value} is also a coordinate, a covariate or the time."
             )
         self.data[self.value] = self.source.column(options.value, numeric=True)
+        self.label, self.unit = self.source.name_and_unit(options.value)
+        self._limits: dict[str, str] = {}
+        self._add_limits()
         for name in options.covariates:
             self.data[identifier(name)] = self.source.column(name)
         if self.time:
@@ -54,18 +57,56 @@ class Stations:
                 raise InputError(
                     "--nu is for spatial models; with --time, --order sets the smoothness."
                 )
-        self.station = options.station and identifier(options.station)
+        if options.station and not (self.time or options.station_table):
+            raise InputError("--station is for readings over time, and needs --time.")
+        self.station = identifier(options.station) if options.station and self.time else None
         if self.station:
-            if not self.time:
-                raise InputError("--station is for readings over time, and needs --time.")
             if self.station in self.data:
                 raise InputError(f"--station {options.station} already has another role.")
             self.data[self.station] = self.source.labels(options.station)
+        self.left_out = [*self.source.reading.contents.left_out, *self._count_gaps()]
+        if "scheme" in options:  # the scores are written beside the file's own columns
+            _outputs.check_carried(options, lambda: self.source.carried, self.crs)
+        elif "at" in options and not (options.at or options.like):
+            _outputs.check_crs(options, self.crs)
+
+    def _add_limits(self) -> None:
+        if (limits := detection_limits(self.source, self.data[self.value])) is None:
+            return
+        self.data[self.value] = limits["value"]
+        for role, none in (("lower", -np.inf), ("upper", np.inf)):
+            self._limits[role] = f"{self.value}_{role}_limit"
+            self.data[self._limits[role]] = limits[role].fillna(none)
+
+    def _count_gaps(self) -> list[str]:
+        """Say which rows the fit will lack. Each counts once, for its first reason."""
+        gaps = self.data.isna()
+        reasons = {f"with no value of {self.label}": gaps[self.value]}
+        if self.options.drop_missing:
+            reasons["whose station is not in the table of stations"] = self.source.unplaced
+            reasons["with no coordinates"] = gaps[list(self.coords)].any(axis=1)
+            for name in filter(None, (self.time, *self.covariates)):
+                reasons[f"with no {name}"] = gaps[name]
+        else:
+            self.source.require_placed(~gaps[self.value])
+        sentences = []
+        kept = pd.Series(True, gaps.index)
+        for reason, rows in reasons.items():
+            if (rows & kept).any():
+                described = _checks.describe_rows((rows & kept).to_numpy(), gaps.index)
+                sentences.append(by_lines(f"Left out {described} of {len(gaps):,}, {reason}."))
+                note(sentences[-1])
+            kept &= ~rows
+        return sentences
 
     @property
     def like(self) -> pd.DataFrame:
         """The columns that targets need too."""
-        return self.data.drop(columns=self.value)
+        return self.data.drop(columns=[self.value, *self._limits.values()])
+
+    def _family(self) -> Family:
+        family = FAMILIES[self.options.family]()
+        return inference.Censored(family, **self._limits) if self._limits else family
 
     def boundary(self) -> Shape | None:
         path = getattr(self.options, "boundary", None)
@@ -91,7 +132,7 @@ class Stations:
                 margin=options.margin,
                 may_iterate=not for_loo,
                 announce=note,
-                family=FAMILIES[options.family](),
+                family=self._family(),
                 transform=options.transform,
                 missing="drop" if options.drop_missing else "error",
             )

@@ -1,4 +1,4 @@
-"""From a file's bytes to a grid of text cells with a header."""
+"""From a file's bytes to rows of text cells."""
 
 import bz2
 import codecs
@@ -26,8 +26,6 @@ _MARKS = [
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
-_TOTAL = re.compile(r"((grand )?totals?|sum(me)?|gesamt|average|mean):?", re.IGNORECASE)
-_NUMBER = re.compile(r"[-+−]?[\d.,]*\d([eE][-+]?\d+)?")
 _OPENERS: dict[bytes, Callable[[IO[bytes]], io.BufferedIOBase]] = {
     b"\x1f\x8b": gzip.open,
     b"BZh9": bz2.open,
@@ -39,8 +37,6 @@ _PIECE = 2**22  # bytes unpacked between two checks of the limit
 _ENCODING_BYTES = 400
 _DELIMITER_CHARACTERS = 100_000
 _DELIMITER_LINES = 200
-_WIDTH_LINES = 300
-_NUMBER_LINES = 30
 _SHEET_LINES = 50
 
 _HANDICAPS = {",": 0.8, " ": 0.3}  # commas may be decimal marks, and spaces are in any text
@@ -104,7 +100,9 @@ def decode(content: bytes, encoding: str | None) -> str:
             UserWarning,
         )
     if "\0" in text.rstrip("\0") and re.search("[\x01-\x08]", text):
-        raise InputError("The file is not text, Excel or Parquet. If it is text, give encoding=.")
+        raise InputError(
+            "The file is not text, Excel, Parquet or NetCDF. If it is text, give encoding=."
+        )
     return text.lstrip("\ufeff").rstrip("\x1a\0").replace("\0", "")
 
 
@@ -126,6 +124,11 @@ def _delimiter(text: str) -> str:
         shares[candidate] = alike / max(widths.total(), 1) * _HANDICAPS.get(candidate, 1)
     best = max(shares, key=lambda candidate: shares[candidate])
     return best if shares[best] > _LEAST_SHARE else ","
+
+
+def without_fence(text: str) -> str:
+    """Text that was copied with its Markdown fence, with those two lines left blank."""
+    return re.sub(r"(?m)^```\w*(?=\r?$)", "", text) if text.startswith("```") else text
 
 
 def text_rows(text: str, delimiter: str | None) -> tuple[Rows, str]:
@@ -160,7 +163,8 @@ def _has_data(book: pd.ExcelFile, sheet: str | int) -> bool:
     return len(start.dropna(how="all")) > 1
 
 
-def sheet_rows(content: bytes, sheet: str | int | None) -> Rows:
+def sheet_rows(content: bytes, sheet: str | int | None) -> tuple[Rows, pd.DataFrame]:
+    """The rows as text, and the typed cells by line and position."""
     engine = "openpyxl" if content.startswith(b"PK") else "xlrd"
     require(engine, "tables")
     with pd.ExcelFile(io.BytesIO(content), engine=engine) as book:
@@ -178,82 +182,4 @@ def sheet_rows(content: bytes, sheet: str | int | None) -> Rows:
         table = pd.read_excel(book, sheet, header=None, dtype=object, keep_default_na=False)
     cells = table.to_numpy()
     rows = ((line, [_cell_text(value) for value in row]) for line, row in enumerate(cells, start=1))
-    return [(line, row) for line, row in rows if any(row)]
-
-
-def _filled(cells: list[str]) -> int:
-    return len(cells) - cells.count("")
-
-
-def _holds_data(cells: list[str], below: Rows) -> bool:
-    """Whether a line has a number, or nothing, in every column that has numbers below it."""
-    numeric = {k for _, row in below for k, cell in enumerate(row) if _NUMBER.fullmatch(cell)}
-    above_numbers = [cell for k, cell in enumerate(cells) if k in numeric]
-    return bool(above_numbers) and all(_NUMBER.fullmatch(cell) for cell in above_numbers if cell)
-
-
-def _header_position(rows: Rows, header: int | None) -> int:
-    if header is not None:
-        lines = [line for line, _ in rows]
-        if header not in lines:
-            raise InputError(
-                f"header={header} is not a line with anything on it; lines count from 1."
-            )
-        return lines.index(header)
-    widths = Counter(_filled(cells) for _, cells in rows[:_WIDTH_LINES][::-1])
-    usual = widths.most_common(1)[0][0]
-    for position, (line, cells) in enumerate(rows):
-        # A title is shorter than the rows; so is a header whose first column has no name.
-        wide_enough = _filled(cells) + (cells[0] == "") >= usual
-        comment = cells[0].startswith("# ") and len(cells) != len(rows[-1][1])
-        if wide_enough and not comment:
-            if _holds_data(cells, rows[position + 1 : position + _NUMBER_LINES]):
-                raise InputError(
-                    f"Line {line} holds numbers where the names of the columns should be. Add a "
-                    "header, or give its line with header=."
-                )
-            return position
-    return 0
-
-
-def _is_comment(cells: list[str]) -> bool:
-    return cells[0].startswith("#") and _filled(cells) == 1
-
-
-def _is_footer(cells: list[str], width: int) -> bool:
-    note = width > 2 and _filled(cells) == 1 and re.search(r"[^\W\d]{3}|```", cells[0])
-    return bool(note or _TOTAL.fullmatch(next(filter(None, cells))))
-
-
-def text_table(rows: Rows, header: int | None) -> pd.DataFrame:
-    """The cells under the header, on an index of line numbers."""
-    if not rows:
-        raise InputError("The file is empty.")
-    position = _header_position(rows, header)
-    header_line, names = rows[position]
-    below = rows[position + 1 :]
-    body = [(line, cells) for line, cells in below if cells != names and not _is_comment(cells)]
-    while body and _is_footer(body[-1][1], _filled(names)):
-        line, cells = body.pop()
-        start = " ".join(cells)[:60]
-        warn(f"Line {line} was left out as a note or a total: {start!r}.", UserWarning)
-    width = max(k + 1 for k, name in enumerate(names) if name)
-    widest = len(names)
-    for line, cells in body:
-        if len(cells) < width or any(cells[widest:]):
-            raise InputError(
-                f"Line {line} has {len(cells)} cells, and the header on line {header_line} "
-                f"has {width}. Is the file cut short, or do delimiter= or header= need to be "
-                "given?"
-            )
-    padded = [(cells + [""] * widest)[:widest] for _, cells in body]
-    table = pd.DataFrame(padded, [line for line, _ in body], range(widest), dtype=object)
-    table = table[[k for k, name in enumerate(names) if name or (table[k] != "").any()]]
-    tidy = [" ".join(name.lstrip("#").split()) or name for name in names]
-    table.columns = [tidy[k] or f"column_{k + 1}" for k in table.columns]
-    if table.columns.has_duplicates:
-        repeated = table.columns[table.columns.duplicated()][0]
-        raise InputError(f"The header has more than one column called {repeated!r}.")
-    if not len(table):
-        raise InputError(f"The file has a header on line {header_line}, but no rows under it.")
-    return table
+    return [(line, row) for line, row in rows if any(row)], table.set_axis(table.index + 1)

@@ -1,162 +1,160 @@
 """Tables as people really save them."""
 
-import io
-import re
-from collections.abc import Collection, Iterable, Sequence
-from dataclasses import dataclass
-from pathlib import Path
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import cast
 
 import numpy as np
 import pandas as pd
 
-from femspde import _checks, _limits
-from femspde._errors import InputError
-from femspde._optional import require
-from femspde._types import Array, Column, FilePath
-from femspde.io import _cells
-from femspde.io._values import TextColumn, require_no_code
+from femspde import _checks
+from femspde._errors import InputError, InputWarning, warn
+from femspde._frames import LAT, LON
+from femspde._types import Column, FilePath
+from femspde.io import _angles, _codes
+from femspde.io._contents import Contents, Distinct, example, most
+from femspde.io._dates import DateReader, odd_dates
+from femspde.io._detection import CENSORED, split_bounds, with_limits
+from femspde.io._formats import load
+from femspde.io._names import find_column, loose, name_and_unit
+from femspde.io._values import NUMBER, TextColumn, file_mark, not_numbers
+from femspde.io._vectors import VECTOR_SUFFIXES
 
-VECTOR_SUFFIXES = (".geojson", ".json", ".gpkg", ".shp", ".fgb")
-_SAME_CODE = 1e-6  # relative; a code may have been stored in single precision
+__all__ = ["VECTOR_SUFFIXES", "Reading", "loose", "read_table"]
 
 MissingValues = str | float | Iterable[str | float]
 
 
-def loose(name: Column) -> str:
-    """A column's name without its case, spaces and punctuation."""
-    return re.sub(r"[\W_]+", "", str(name).casefold())
+def _is_text(column: pd.Series) -> bool:
+    return pd.api.types.infer_dtype(column) == "string"
 
 
-def find_column(wanted: str, names: Iterable[Column]) -> Column:
-    names = list(names)
-    if wanted in names:
-        return wanted
-    alike = [name for name in names if loose(name) == loose(wanted)]
-    if len(alike) > 1:
-        raise InputError(
-            f"The columns {alike[0]!r} and {alike[1]!r} could both be {wanted!r}. Give the exact "
-            "name."
-        )
-    return alike[0] if alike else _checks.one_of("The column", wanted, names)
-
-
-@dataclass
 class Reading:
-    """A table, and for each ambiguous column the error that using it would be. The table
-    has times in UTC; `zoned` keeps the text of those that came with an offset."""
+    """A file's `table` of numbers, dates in UTC and text. An ambiguous column's error, and the
+    remark on a choice made for one, wait until the column is used.
 
-    table: pd.DataFrame
-    doubts: dict[Column, InputError]
-    zoned: dict[Column, pd.Series]
+    `dates` has a format or None for the columns that hold times. The columns in `censored` may
+    hold "<0.5" or "ND", as `sides` then tells."""
+
+    def __init__(
+        self,
+        contents: Contents,
+        *,
+        decimal: str | None = None,
+        dayfirst: bool | None = None,
+        na_values: Collection[str] = (),
+        keep_codes: bool = False,
+        dates: Mapping[Column, str | None] | None = None,
+        censored: Collection[Column] = (),
+    ) -> None:
+        self.contents = contents
+        self.table = table = contents.table.copy(deep=False)
+        self.axes = dict(contents.axes)
+        in_names = {name: name_and_unit(name)[1] for name in table.columns}
+        self.units = {name: unit for name, unit in in_names.items() if unit} | contents.units
+        self.sides = {name: pd.Series("", table.index, object) for name in censored}
+        self.texts: dict[Column, TextColumn] = {}
+        self._doubts: dict[Column, InputError] = {}
+        self._remarks: dict[Column, str] = {}
+        for name in [name for name, column in table.items() if _is_text(column)]:
+            cells = table[name].astype(object)
+            if name in censored:
+                cells, self.sides[name] = split_bounds(cells.mask(cells.isin(na_values)))
+            self.texts[name] = TextColumn(str(name), cells, na_values)
+        mark = contents.mark or file_mark(self.texts.values(), contents.delimiter)
+        with_points = pd.Series(list(na_values), dtype=object).str.replace(",", ".")
+        codes = pd.to_numeric(with_points, errors="coerce").dropna().to_numpy(dtype=float)
+        dates = dates or {}
+        for name in table.columns:
+            reader = DateReader(str(name), name in dates, dayfirst, dates.get(name))
+            try:
+                if name in self.texts:
+                    table[name] = self.texts[name].values(decimal, mark, reader)
+                    if any(axis.fullmatch(loose(name_and_unit(name)[0])) for axis in (LON, LAT)):
+                        self.read_angles(name)
+                if table[name].dtype.kind in "iuf":
+                    table[name] = _numbers_or_dates(_codes.masked(table[name], codes), reader)
+                if table[name].dtype.kind in "iuf" and not keep_codes:
+                    _codes.require_no_code(str(name), table[name])
+            except InputError as error:
+                self._doubts[name] = error
+            if reader.remark:
+                self._remarks[name] = reader.remark
+
+    def read_angles(self, name: Column) -> bool:
+        """Turn a column of text into degrees, if it spells them."""
+        if name not in self.texts or not _is_text(self.table[name]):
+            return False
+        if (found := _angles.degrees(str(name), self.texts[name].given())) is None:
+            return False
+        self.table[name], axis = found
+        self.units[name] = "degrees"
+        self.axes |= {name: axis} if axis else {}
+        return True
 
     def require_clear(self, columns: Iterable[Column]) -> None:
         for column in columns:
-            if column in self.doubts:
-                raise self.doubts[column]
+            if column in self._doubts:
+                raise self._doubts[column]
+            if column in self._remarks:
+                warn(self._remarks.pop(column), InputWarning)
+
+    def odd_cells(self, name: Column, advice: str = "", *, numeric: bool = False) -> str | None:
+        """Why a column is text, though it is mostly numbers or dates or has to be `numeric`.
+        `advice` is for detection limits."""
+        if name not in self.texts or self.table[name].dtype.kind in "biufM":
+            return None
+        text = self.texts[name].given().dropna()
+        if not numeric and len(odd := odd_dates(text)):
+            kind = "dates"
+        else:
+            kind = "numbers"
+            numeric = numeric or most(text, f"[−–]?(?:{NUMBER})|{CENSORED}")
+            odd = not_numbers(text) if numeric else text.iloc[:0]
+        if not len(odd):
+            return None
+        limits = odd.str.fullmatch(CENSORED) & (kind == "numbers")
+        shown = odd if limits.all() else odd[~limits]
+        cell = shown.iloc[0]
+        more = f", and {len(odd) - 1:,} more that are not" * (len(odd) > 1)
+        found = f"should hold {kind}, but has {cell!r} in line {shown.index[0]}{more}."
+        if not limits.all():
+            return f"{found} If that means missing, give na_values={cell!r}."
+        return (
+            f"{found} That marks a value beyond a detection limit, and leaving such rows out "
+            f"would bias the results. {advice or 'Put numbers in their place.'} If it does mean "
+            f"missing, give na_values={cell!r}."
+        )
 
 
-def _typed(path: Path, content: bytes) -> pd.DataFrame | None:
-    """The table of a format that keeps its columns' types."""
-    if path.suffix.lower() in VECTOR_SUFFIXES:
-        return require("geopandas", "geo").read_file(path.resolve())
-    if not content.startswith(b"PAR1"):
-        return None
-    metadata = require("pyarrow.parquet", "tables").read_metadata(io.BytesIO(content))
-    size = 8.0 * metadata.num_rows * metadata.num_columns
-    _limits.enforce("file_bytes", size, "Unpacked, the file")
-    library = require("geopandas", "geo") if b"geo" in (metadata.metadata or {}) else pd
-    table = library.read_parquet(io.BytesIO(content))
-    return table.reset_index(drop=table.index.names == [None])
+def _numbers_or_dates(numbers: pd.Series, reader: DateReader) -> pd.Series:
+    if not reader.expects_dates:
+        return numbers
+    distinct = Distinct(numbers.astype(float))
+    dates = reader.of_numbers(distinct.values.dropna())
+    return numbers if dates is None else distinct.spread(dates)
 
 
-def _load(
-    path: Path,
-    encoding: str | None,
-    delimiter: str | None,
-    header: int | None,
-    sheet: str | int | None,
-) -> tuple[pd.DataFrame, str | None]:
-    """The table, with text not yet converted, and the delimiter if it has one."""
-    if not path.is_file():
-        raise InputError(f"There is no file {str(path)!r}.")
-    _limits.enforce("file_bytes", path.stat().st_size, "The file")
-    try:
-        content = _cells.unpacked(path.read_bytes())
-        if (table := _typed(path, content)) is not None:
-            return table, None
-        if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-            return _cells.text_table(_cells.sheet_rows(content, sheet), header), None
-    except (InputError, ImportError, MemoryError, PermissionError):
-        raise
-    except Exception as error:  # each format's library has its own errors
-        raise InputError(
-            f"The file is damaged, or not of the format it seems ({type(error).__name__}: {error})."
-        ) from error
-    rows, delimiter = _cells.text_rows(_cells.decode(content, encoding), delimiter)
-    return _cells.text_table(rows, header), delimiter
-
-
-def _file_mark(texts: Collection[TextColumn], delimiter: str | None) -> str | None:
-    """The decimal mark of the file as a whole, or None if it is in doubt."""
-    marks = set().union(*(column.marks for column in texts))
-    if len(marks) == 1:
-        return marks.pop()
-    # With no evidence either way, a point is decimal unless semicolons hint at decimal commas.
-    in_doubt = marks or delimiter == ";" or any(column.has_commas for column in texts)
-    return None if in_doubt else "."
-
-
-def _numeric_codes(listed: list[str]) -> Array:
-    """Those of the spellings of missing values that are numbers."""
-    with_points = pd.Series(listed, dtype=object).str.replace(",", ".")
-    return pd.to_numeric(with_points, errors="coerce").dropna().to_numpy(dtype=float)
-
-
-def read(
-    path: FilePath,
-    *,
-    encoding: str | None = None,
-    delimiter: str | None = None,
-    decimal: str | None = None,
-    header: int | None = None,
-    sheet: str | int | None = None,
-    dayfirst: bool | None = None,
-    na_values: MissingValues = (),
-    keep_codes: bool = False,
-    dates: Collection[str] = (),
-) -> Reading:
-    """As `read_table`, but with doubts kept for later. Columns named in `dates` may be 20110701."""
-    if decimal is not None:
-        _checks.one_of("decimal", decimal, (".", ","))
-    table, delimiter = _load(Path(path), encoding, delimiter, header, sheet)
-    several = [na_values] if np.isscalar(na_values) else cast(Iterable[object], na_values)
-    listed = [str(value) for value in several]
-    codes = _numeric_codes(listed)
-    texts = {
-        name: TextColumn(str(name), column.astype(object).fillna(""), listed)
-        for name, column in table.items()
-        if pd.api.types.infer_dtype(column) == "string"
-    }
-    file_mark = _file_mark(texts.values(), delimiter)
-    doubts = {}
-    for name in table.columns:
-        try:
-            if name in texts:
-                dated = loose(name) in map(loose, dates)
-                table[name] = texts[name].values(decimal, file_mark, dayfirst, dated)
-            if table[name].dtype.kind in "iuf":
-                numbers = table[name].to_numpy(dtype=float)
-                coded = np.isclose(numbers[:, None], codes, rtol=_SAME_CODE, atol=0).any(axis=1)
-                if coded.any():
-                    table[name] = table[name].mask(coded)
-                if not keep_codes:
-                    require_no_code(name, table[name])
-        except InputError as error:
-            doubts[name] = error
-    dated_texts = {name: text for name, text in texts.items() if table[name].dtype.kind == "M"}
-    zoned = {name: text.text() for name, text in dated_texts.items() if text.has_offsets}
-    return Reading(table, doubts, zoned)
+def _add_limits(reading: Reading, name: Column, limit: float | str | None) -> list[str]:
+    """The names of the two columns that are added."""
+    table = reading.table
+    limits: float | pd.Series | None
+    used = [name, *([find_column(limit, table.columns)] if isinstance(limit, str) else [])]
+    reading.require_clear(used)
+    for column in used:
+        if table[column].dtype.kind not in "iuf":
+            cause = reading.odd_cells(column, numeric=True) or f"has {example(table[column])}."
+            raise InputError(f"censored: the column {column!r} {cause}")
+    if isinstance(limit, str):
+        limits = table[used[1]]
+    else:
+        limits = None if limit is None else _checks.finite(f"censored[{name!r}]", limit)
+    argument = f"censored={{{name!r}: LIMIT}}"
+    found = with_limits(str(name), table[name], reading.sides[name], limits, argument)
+    added = [f"{name}_lower", f"{name}_upper"]
+    if taken := table.columns.intersection(added).tolist():
+        raise InputError(f"censored: the file has a column {taken[0]!r} already. Rename it.")
+    table[[name, *added]] = found.to_numpy()
+    return added
 
 
 def read_table(
@@ -171,11 +169,15 @@ def read_table(
     dayfirst: bool | None = None,
     na_values: MissingValues = (),
     keep_codes: bool = False,
+    date_formats: Mapping[str, str] | None = None,
+    censored: Mapping[str, float | str | None] | None = None,
 ) -> pd.DataFrame:
-    """Read CSV, TSV, Excel or Parquet, perhaps compressed; a vector file gives a GeoDataFrame.
+    """Read CSV, TSV, GSLIB, Excel, Parquet or CF NetCDF, perhaps compressed; a vector file gives a
+    GeoDataFrame.
 
-    Encodings, delimiters, decimal commas, titles, empty rows, dates and spellings of missing values
-    are recognised. What is ambiguous raises an error that names the option to settle it.
+    Encodings, delimiters, decimal commas, titles, units, empty rows, dates, angles and spellings of
+    missing values are recognised. What is ambiguous raises an error that names the option to settle
+    it, and a column that a few odd cells leave as text gets a warning.
 
     Args:
         path: The file.
@@ -184,33 +186,58 @@ def read_table(
         delimiter: One character, or "tab".
         decimal: The decimal mark, "." or ",".
         header: The line of the columns' names, counted from 1.
-        sheet: A workbook's sheet, by its name or counted from 0.
+        sheet: A workbook's sheet or a GeoPackage's layer, by its name or counted from 0.
         dayfirst: Whether 01/07/2011 is in July.
         na_values: More values that mean missing, such as -9999.
         keep_codes: Take outlying values such as -9999 as real numbers.
+        date_formats: {column: a format such as "%y%m%d", "excel" or "excel1904" for serial dates,
+            or "number" for no date}.
+        censored: {column with cells such as "<0.5" and "ND": the limit of those that state none,
+            as a number or a column, or None}. Such cells become their limits, and the columns
+            `<name>_lower` and `<name>_upper` are added for `Censored`.
 
     Returns:
-        The table, with numbers and dates converted, and its rows counted from 0.
+        The table, with numbers and dates converted, and its rows counted from 0. Any units that the
+        file states are in `attrs["units"]`, by column.
     """
-    reading = read(
+    several = [na_values] if np.isscalar(na_values) else cast(Iterable[object], na_values)
+    listed = [str(value) for value in several]
+    contents = load(
         path,
         encoding=encoding,
         delimiter=delimiter,
         decimal=decimal,
         header=header,
         sheet=sheet,
-        dayfirst=dayfirst,
-        na_values=na_values,
-        keep_codes=keep_codes,
+        na_values=listed,
     )
-    table = reading.table.reset_index(drop=True)
-    if columns is None:
-        reading.require_clear(table.columns)
-        return table
+    present = list(contents.table.columns)
+    limits = {find_column(name, present): limit for name, limit in (censored or {}).items()}
+    reading = Reading(
+        contents,
+        decimal=decimal,
+        dayfirst=dayfirst,
+        na_values=listed,
+        keep_codes=keep_codes,
+        dates={find_column(name, present): form for name, form in (date_formats or {}).items()},
+        censored=limits,
+    )
     wanted = [columns] if isinstance(columns, str) else columns
-    names = {find_column(name, table.columns): name for name in wanted}
-    reading.require_clear(names)
-    kept = list(names)
-    if hasattr(table, "to_crs") and table.geometry.name not in names:
+    names = {find_column(n, present): n for n in wanted} if wanted is not None else {}
+    for name, limit in limits.items():
+        added = _add_limits(reading, name, limit)
+        if name in names:
+            names |= {own: own.replace(str(name), names[name], 1) for own in added}
+    table = reading.table
+    kept = list(table.columns if wanted is None else names)
+    reading.require_clear(kept)
+    for name in kept:
+        advice = f"For the censored model, give censored={{{name!r}: None}}."
+        if cause := reading.odd_cells(name, advice):
+            warn(f"The column {name!r} was left as text: it {cause}", InputWarning)
+    if hasattr(table, "to_crs") and table.geometry.name not in kept:
         kept.append(table.geometry.name)
-    return table[kept].rename(columns=names)
+    table = table[kept].rename(columns=names).reset_index(drop=True)
+    if units := {names.get(n, n): unit for n, unit in reading.units.items() if n in kept}:
+        table.attrs["units"] = units
+    return table

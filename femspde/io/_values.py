@@ -2,29 +2,21 @@
 
 import re
 from collections.abc import Collection
-from itertools import product
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from femspde._errors import InputError
+from femspde.io._contents import Distinct, every, example
+from femspde.io._dates import DateReader
 
 _MISSING_ANYWHERE = {"", "na", "n/a", "#n/a", "nan", "null", "<na>", "\\n"}
 # These are missing among numbers and dates, but may be meant in a column of text.
 _MISSING_WORDS = {"none", "nil", "missing", "nat", "no data", "nodata", "unknown"}
-_MISSING_SHORT = {"n.a.", "n.a", "nd", "n.d.", "-", "--", "---", "–", "—", ".", "..", "?"}
+_MISSING_SHORT = {"n.a.", "n.a", "-", "--", "---", "–", "—", ".", "..", "?"}
 _SPREADSHEET_ERRORS = {"#n/v", "#nv", "#div/0!", "#value!", "#num!", "#null!", "#ref!"}
-_MISSING = _MISSING_ANYWHERE | _MISSING_WORDS | _MISSING_SHORT | _SPREADSHEET_ERRORS
-_CODES = (99, 999, 9999, 99999, 999999, 99.9, 999.9, 9999.9, 99.99, 999.99, 9999.99, 32767, 32768)
-_DATE_NAME = re.compile("date|dat(um|a)$|time|day|fecha|ymd", re.IGNORECASE)
-_FILL_VALUES_FROM = 1e20  # as NetCDF and GeoTIFF use for missing cells
-_SHORTEST_DATE = 6  # characters, as in 1/7/11
-_PLAIN_FORMATS = [  # those that leave no doubt about the month
-    "%Y %m %d",
-    "%Y %b %d",
-    *map(" ".join, product(("%d %b", "%d %B", "%b %d", "%B %d"), ("%Y", "%y"))),
-]
-_CLOCKS = ["", " %H:%M", " %H:%M:%S", " %I:%M %p", " %I:%M:%S %p"]
+MISSING = _MISSING_ANYWHERE | _MISSING_WORDS | _MISSING_SHORT | _SPREADSHEET_ERRORS
 
 
 def _spelling(mark: str, grouping: str) -> str:
@@ -33,6 +25,7 @@ def _spelling(mark: str, grouping: str) -> str:
 
 
 _SPELLINGS = {".": _spelling(".", ","), ",": _spelling(",", ".")}
+NUMBER = "|".join(_SPELLINGS.values())
 _TIDY = str.maketrans("−–’", "--'")
 
 
@@ -41,152 +34,92 @@ class TextColumn:
 
     def __init__(self, name: str, cells: pd.Series, na_values: Collection[str]) -> None:
         self.name = name
-        self._cells = cells
-        self._codes, distinct = pd.factorize(cells.to_numpy())
-        self._distinct = pd.Series(distinct, dtype=object)
-        self._folded = self._distinct.str.lower()
-        self._listed = self._distinct.isin(na_values)
-        self._given = self._distinct[~(self._folded.isin(_MISSING) | self._listed)]
-        self._tidy = self._given.str.normalize("NFKC").str.translate(_TIDY)
-        matches = self._tidy.str.fullmatch
-        self._fits = {mark: matches(pattern).astype(bool) for mark, pattern in _SPELLINGS.items()}
-        self._numeric = bool((self._fits["."] | self._fits[","]).all())
+        self._distinct = Distinct(cells)
+        values = self._distinct.values = self._distinct.values.fillna("")
+        self._listed = na_values
+        absent = np.array([cell.lower() in MISSING for cell in values.to_numpy()], dtype=bool)
+        absent |= values.isin(na_values).to_numpy()
+        self.absent, self._given = values[absent], values[~absent]
+        plain = all(map(str.isascii, self._given.to_numpy()))
+        self._tidy = (
+            self._given if plain else self._given.str.normalize("NFKC").str.translate(_TIDY)
+        )
+        self.numeric = every(self._tidy, NUMBER)
 
-    @property
+    @cached_property
     def marks(self) -> set[str]:
         """The decimal marks that some value here can only be read with."""
-        if not self._numeric:
+        if not self.numeric:
             return set()
-        return {mark for mark, other in (".,", ",.") if not self._fits[other].all()}
+        return {mark for mark, other in (".,", ",.") if not every(self._tidy, _SPELLINGS[other])}
 
     @property
     def has_commas(self) -> bool:
-        return self._numeric and bool(self._tidy.str.contains(",").any())
+        return self.numeric and not every(self._tidy, "[^,]*")
 
     @property
     def has_offsets(self) -> bool:
         """Whether some value ends as a time with a zone does."""
         return bool(self._tidy.str.contains(r"[T ]\d\d.*(?:Z|[-+]\d\d(?::?\d\d)?)$").any())
 
-    def _example(self, mask: pd.Series) -> str:
-        value = self._given[mask].iloc[0]
-        return f"{value!r} (line {self._cells.index[self._cells.to_numpy() == value][0]})"
-
-    def _spread(self, values: pd.Series) -> pd.Series:
-        """From a result for each distinct value to one for each cell."""
-        return values.reindex(self._distinct.index).take(self._codes).set_axis(self._cells.index)
-
     def text(self) -> pd.Series:
-        missing = self._folded.isin(_MISSING_ANYWHERE) | self._listed
-        if self._given.str.fullmatch("[A-Z]{2}").all():  # among country codes, NA is Namibia
-            missing &= self._distinct != "NA"
-        return self._spread(self._distinct[~missing]).infer_objects()
+        missing = self.absent[
+            self.absent.str.lower().isin(_MISSING_ANYWHERE) | self.absent.isin(self._listed)
+        ]
+        if every(self._given, "[A-Z]{2}"):  # among country codes, NA is Namibia
+            missing = missing[missing != "NA"]
+        values = self._distinct.values
+        return self._distinct.spread(values.drop(missing.index).infer_objects())
 
-    def values(
-        self, decimal: str | None, file_mark: str | None, dayfirst: bool | None, dated: bool
-    ) -> pd.Series:
+    def given(self) -> pd.Series:
+        """The text, without any spelling of a missing value."""
+        return self._distinct.spread(self._given)
+
+    def values(self, decimal: str | None, file_mark: str | None, dates: DateReader) -> pd.Series:
         """The column as dates, truth values, numbers or text: the first that fits every value."""
-        given = self._given
-        named_as_date = dated or _DATE_NAME.search(self.name)
-        compact_dates = named_as_date and given.str.fullmatch(r"(1[89]|2[01])\d{6}").all()
-        may_be_dates = len(given) and (compact_dates or not self._numeric)
-        if may_be_dates and (dates := self._dates(dayfirst)) is not None:
-            return self._spread(dates)
-        folded = self._folded[given.index]
-        if len(given) and folded.isin(["true", "false"]).all():
-            return self._spread((folded == "true").astype(float))
-        digits = given.str.fullmatch(r"\d+").all()
-        if not self._numeric or (digits and given.str.fullmatch(r"0\d+|\d{16,}").any()):
-            return self.text()  # codes such as 007 are not numbers
-        return self._spread(self._numbers(decimal, file_mark))
+        given, spread = self._given, self._distinct.spread
+        codes = every(given, r"\d+") and not every(given, r"0|[1-9]\d{0,14}")  # such as 007
+        if self.numeric and not codes:
+            return spread(self._numbers(decimal, file_mark))
+        if not codes and (found := dates.of_text(self._tidy)) is not None:
+            return spread(found)
+        if codes and dates.expects_dates and (found := dates.of_digits(self._tidy)) is not None:
+            return spread(found)
+        if every(given, "(?i)true|false"):
+            return spread((given.str.lower() == "true").astype(float))
+        return self.text()
 
     def _numbers(self, decimal: str | None, file_mark: str | None) -> pd.Series:
         if len(self.marks) == 2 or (decimal and self.marks - {decimal}):
-            odd = self._example(~self._fits[decimal or "."])
+            odd = self._given[~self._tidy.str.fullmatch(_SPELLINGS[decimal or "."])]
             raise InputError(
                 f"The column {self.name!r} mixes decimal points and commas, or goes against "
-                f"decimal=: {odd}."
+                f"decimal=: {example(odd)}."
             )
         mark = decimal or next(iter(self.marks), file_mark)
-        marked = self._tidy.str.contains("[.,]").astype(bool)
-        if mark is None and marked.any():
+        if mark is None and (marked := self._tidy.str.contains("[.,]").astype(bool)).any():
             raise InputError(
-                f"In the column {self.name!r}, {self._example(marked)} could have a decimal mark "
-                "or a thousands separator. Give decimal='.' or decimal=','."
+                f"In the column {self.name!r}, {example(self._given[marked])} could have a decimal "
+                "mark or a thousands separator. Give decimal='.' or decimal=','."
             )
         grouping = "[. ']" if mark == "," else "[, ']"
         plain = self._tidy.str.replace(grouping, "", regex=True).str.replace(",", ".")
-        return plain.astype(np.int64 if plain.str.fullmatch(r"[-+]?\d{1,15}").all() else float)
-
-    def _dates(self, dayfirst: bool | None) -> pd.Series | None:
-        two_digits = self._tidy.str.contains(r"\d.*\d").all()
-        if not two_digits or self._tidy.str.len().min() < _SHORTEST_DATE:
-            return None
-        if self._tidy.str.match(r"\d{4}-\d\d|\d{8}$").all():
-            dates = pd.to_datetime(self._tidy, format="ISO8601", errors="coerce", utc=True)
-            if dates.notna().all():
-                return dates.dt.tz_localize(None)
-        words = _date_words(self._tidy)
-        if (dates := _parsed(words, _PLAIN_FORMATS)) is not None:
-            return dates
-        by_day = _parsed(words, ["%d %m %Y", "%d %m %y"])
-        by_month = _parsed(words, ["%m %d %Y", "%m %d %y"])
-        if by_day is None and by_month is None:
-            return None
-        if dayfirst is not None:
-            if (chosen := by_day if dayfirst else by_month) is None:
-                raise InputError(
-                    f"The dates in the column {self.name!r} cannot all be read with "
-                    f"dayfirst={dayfirst}."
-                )
-            return chosen
-        if by_day is None or by_month is None or by_day.equals(by_month):
-            return by_month if by_day is None else by_day
-        if self._tidy.str.match(r"\d+\.\d+\.\d{4}").all():  # nobody puts the month first with dots
-            return by_day
-        raise InputError(
-            f"In the column {self.name!r}, the date {self._example(by_day != by_month)} could "
-            "have the day or the month first. Give dayfirst=True or dayfirst=False."
-        )
+        return plain.astype(np.int64 if every(plain, r"[-+]?\d{1,15}") else float)
 
 
-def _date_words(text: pd.Series) -> pd.Series:
-    """Dates as words between single spaces, without weekdays and endings such as "th"."""
-    ornaments = r"(?<=\d)(st|nd|rd|th)\b|^(Mon|Tue|Wed|Thu|Fri|Sat|Sun)[a-z]*"
-    separators = r"[-/.,\s年月日]+|(?<=\d)T(?=\d)"
-    words = text.str.replace(ornaments, "", regex=True)
-    words = words.str.replace(separators, " ", regex=True)
-    return words.str.replace(r"\bSept\b", "Sep", regex=True).str.strip()
+def file_mark(texts: Collection[TextColumn], delimiter: str | None) -> str | None:
+    """The decimal mark of the file as a whole, or None if it is in doubt."""
+    marks = set().union(*(column.marks for column in texts))
+    if len(marks) == 1:
+        return marks.pop()
+    # With no evidence either way, a point is decimal unless semicolons hint at decimal commas.
+    in_doubt = marks or delimiter == ";" or any(column.has_commas for column in texts)
+    return None if in_doubt else "."
 
 
-def _parsed(words: pd.Series, formats: list[str]) -> pd.Series | None:
-    """Every value by one of these formats, with or without a time of day; or None."""
-    clocks = _CLOCKS if words.str.contains(":").any() else [""]
-    for part in (words[:1], words):  # the first value alone rules out most columns at once
-        dates = pd.Series(pd.NaT, part.index, "datetime64[us]")
-        for day, clock in product(formats, clocks):
-            left = dates.isna()
-            found = pd.to_datetime(part[left], format=day + clock, errors="coerce")
-            dates[left] = found.where(found.dt.year > 1000)  # %Y must not take a year of two digits
-        if dates.isna().any():
-            return None
-    return dates
-
-
-def require_no_code(name: str, column: pd.Series) -> None:
-    """Refuse a number such as −9999 that lies far from all the column's others."""
-    values = column.dropna().to_numpy(dtype=float)
-    suspect = np.isin(np.abs(values).round(2), _CODES) | (np.abs(values) >= _FILL_VALUES_FROM)
-    rest = values[~suspect]
-    for code in np.unique(values[suspect]):
-        gap = np.abs(rest - code).min(initial=np.inf)
-        spread = np.ptp(rest) if len(rest) else 0
-        # 99 is so ordinary a number that it must stand much further out, and never counts alone.
-        ordinary = abs(code) < 100
-        least_gap = max((3 if ordinary else 0.5) * spread, abs(code) / 4)
-        if gap > least_gap and (len(rest) or not ordinary):
-            raise InputError(
-                f"The column {name!r} holds {code:g} in {np.sum(values == code):,} of "
-                f"{len(values):,} rows, which looks like a code for missing values. If it is, "
-                f"give na_values={code:g}; if not, keep_codes=True."
-            )
+def not_numbers(text: pd.Series) -> pd.Series:
+    """The cells that are neither numbers nor missing."""
+    distinct = text.drop_duplicates()
+    tidy = distinct.str.normalize("NFKC").str.translate(_TIDY)
+    fit = tidy.map(re.compile(NUMBER).fullmatch).notna() | tidy.str.lower().isin(MISSING)
+    return text[text.isin(distinct[~fit])]

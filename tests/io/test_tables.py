@@ -88,17 +88,6 @@ FORMS = {
 }
 
 
-@pytest.fixture
-def read(tmp_path):
-    def from_content(content, **options):
-        (tmp_path / "table").write_bytes(
-            content if isinstance(content, bytes) else content.encode()
-        )
-        return fs.read_table(tmp_path / "table", **options)
-
-    return from_content
-
-
 @pytest.mark.parametrize("form", FORMS)
 def test_every_form_gives_the_clean_table(read, form):
     with warnings.catch_warnings():
