@@ -1,6 +1,7 @@
 """Running a command: one line for each warning or error, and an exit code."""
 
 import os
+import re
 import sys
 import threading
 import warnings
@@ -32,10 +33,12 @@ _FLAGS = {
     "decimal='": "--decimal '",
     **{f"{name}=": f"--{name}" for name in ("encoding", "delimiter", "decimal", "header", "sheet")},
 }
+_DATE_FORMATS = re.compile(r"date_formats=\{.*?: ('.*?')\}")
 
 
 def _say(kind: str, message: object) -> None:
     text = " ".join(str(message).split())
+    text = _DATE_FORMATS.sub(r"--time-format \1", text)
     for argument, flag in _FLAGS.items():
         text = text.replace(argument, flag)
     printable = "".join(c if c.isprintable() else "?" for c in text)

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from femspde.cli import _commands, _doctor
-from femspde.cli._file_options import names, reading
+from femspde.cli._file_options import names, reading, station_files
 from femspde.cli._stations import FAMILIES
 
 
@@ -133,6 +133,7 @@ def _modelling(command: ArgumentParser) -> None:
         help="leave out rows that lack a coordinate or covariate",
     )
     _meshing(group)
+    station_files(command)
 
 
 def _boundary(group: Options, purpose: str) -> None:
