@@ -78,7 +78,7 @@ class Source(Table):
         if letters.isna().all() or not letters.dropna().isin(list(signs)).all():
             return column
         note(f"{column.name} has its sign from {letters.name}.")
-        return (column.abs() * letters.map(signs).astype(float)).where(~(column < 0), column)
+        return column.where(column < 0, column * letters.map(signs).astype(float))
 
     def _from_columns(self, names: list[Column]) -> pd.DataFrame:
         """The two columns, with a longitude first."""

@@ -114,16 +114,22 @@ def _split(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
             yield reader.line_num, [cell for cell in cells if cell] if delimiter == " " else cells
 
 
+def _split_alike(text: str, delimiter: str) -> tuple[set[int], int]:
+    """The lines that it splits into the most usual number of cells, and how many there are."""
+    rows = islice(_split(text[:_DELIMITER_CHARACTERS], delimiter), _DELIMITER_LINES)
+    widths = {line: len(cells) for line, cells in rows}
+    counts = Counter(width for width in widths.values() if width > 1)
+    usual = max(counts, key=counts.__getitem__, default=None)
+    return {line for line, width in widths.items() if width == usual}, max(len(widths), 1)
+
+
 def _delimiter(text: str) -> str:
     """The one that splits most lines alike. Commas lose ties, as they may be decimal marks."""
-    shares = {}
-    for candidate in "\t;|, ":
-        rows = islice(_split(text[:_DELIMITER_CHARACTERS], candidate), _DELIMITER_LINES)
-        widths = Counter(len(cells) for _, cells in rows)
-        alike = max((count for width, count in widths.items() if width > 1), default=0)
-        shares[candidate] = alike / max(widths.total(), 1) * _HANDICAPS.get(candidate, 1)
-    best = max(shares, key=lambda candidate: shares[candidate])
-    return best if shares[best] > _LEAST_SHARE else ","
+    found = {candidate: _split_alike(text, candidate) for candidate in "\t;|, "}
+    shares = {c: len(alike) / total * _HANDICAPS.get(c, 1) for c, (alike, total) in found.items()}
+    best = max(shares, key=shares.__getitem__)
+    in_cells_only = found[best][0] < found[","][0]  # commas split the header too
+    return best if shares[best] > _LEAST_SHARE and not in_cells_only else ","
 
 
 def without_fence(text: str) -> str:

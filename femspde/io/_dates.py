@@ -90,7 +90,6 @@ class DateReader:
         if width < 8 and not (surely or re.search(_MONTH_NAME, self.name)):
             return None  # such as a time of day
         dates = _compact(digits, _COMPACT.get(width, "%Y%m"))
-        dates = dates.where(dates.dt.year.between(*_YEARS))
         if dates.notna().all():
             if width == 6 and _compact(digits, "%y%m%d").notna().all():
                 self.remark = (
@@ -235,7 +234,7 @@ def _compact(digits: pd.Series, form: str) -> pd.Series:
     late = whole.str.fullmatch(r"\d{8}240*") & form.startswith("%Y%m%d%H")
     early = whole.mask(late, whole.str[:8] + "00" + whole.str[10:])
     dates = pd.to_datetime(early, format=form, errors="coerce").dt.as_unit("us")
-    return dates.mask(late, dates + pd.Timedelta(days=1))
+    return dates.mask(late, dates + pd.Timedelta(days=1)).where(dates.dt.year.between(*_YEARS))
 
 
 def _date_words(text: pd.Series) -> pd.Series:

@@ -160,6 +160,9 @@ def _table(file: Any) -> Contents:
     units: dict[Any, str] = {
         n: str(variables[n].units) for n in kept if "units" in vars(variables[n])
     }
+    for name in axes:
+        if getattr(variables[name], "standard_name", "") in ("longitude", "latitude"):
+            units.setdefault(name, "degrees")
     return Contents(
         table.set_axis(range(1, len(table) + 1)),
         mark=".",

@@ -296,10 +296,10 @@ def test_censored_values_are_their_limits(load, columns, limit):
 
 
 def test_a_censored_fit_sees_below_the_limit(load, stations):
-    truth = np.exp(2 * np.sin(4 * stations.x) + 0.1 * stations.w)
+    truth = np.exp(2 * np.sin(7 * stations.x) * np.cos(4 * stations.y) + 0.3 * stations.w)
     table = stations.assign(temp=truth.round(3).astype(object).mask(truth < 1, "<1"))
     fit = load(table, "--censored --transform log --max-edge 0.2 --margin 0.5").fit([])
-    assert fit.predict({"x": [0.95], "y": [0.5]}, kind="response")["median"].item() < 0.7
+    assert fit.predict({"x": [0.67], "y": [0.1]}, kind="response")["median"].item() < 0.7
 
 
 TARGETS = "lon,lat,site,plot,wet,n,gap,day\n5°E,52.10,1.1,1E5,TRUE,1,-9999,2011-07-01\n6°E,52,1.10,007,NA,,-,2011-07-02\n"
