@@ -170,7 +170,7 @@ class Table:
         if column.dtype.kind == "M":  # the model keeps a zone
             zoned = text.has_offsets and not self.options.time_format
             return text.text().where(column.notna()) if zoned else column
-        given = text.given().dropna()
+        given = text.given().dropna().astype(object)
         if given.map(re.compile(r"\d+").fullmatch).notna().all():
             return pd.to_numeric(text.given())
         cause = self.reading.odd_cells(name) or (

@@ -99,11 +99,14 @@ def decode(content: bytes, encoding: str | None) -> str:
             "wrong, give encoding=.",
             UserWarning,
         )
-    if "\0" in text.rstrip("\0") and re.search("[\x01-\x08]", text):
+    text = text.lstrip("\ufeff").rstrip("\x1a\0")
+    if "\0" not in text:
+        return text
+    if re.search("[\x01-\x08]", text):
         raise InputError(
             "The file is not text, Excel, Parquet or NetCDF. If it is text, give encoding=."
         )
-    return text.lstrip("\ufeff").rstrip("\x1a\0").replace("\0", "")
+    return text.replace("\0", "")
 
 
 def _split(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:

@@ -5,7 +5,7 @@ of cells, and a column that pandas might read differently is handed on as text."
 
 import io
 from collections.abc import Collection
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
@@ -20,6 +20,7 @@ from femspde.io._values import TextColumn, file_mark
 
 _HEAD_LINES = 500  # more than the plain path looks at to find the delimiter and the header
 _FEWEST_ROWS = 300
+_PIECE = 2**18  # bytes that are checked at once, within the processor's cache
 _EXACT_INTEGERS = 1e15
 _NEWLINE, _QUOTE, _SPACE, _ZERO, _NINE = b'\n" 09'
 _HARD_NUMBERS = ("0.1234567890123456789", "123456.78901234567", "2.2250738585072014e-308", "1e23")
@@ -33,7 +34,7 @@ def _exact_parsing() -> dict[str, str]:
 
 
 def _cell_starts(data: Array, delimiter: int, width: int) -> Array | None:
-    """(rows, width), if each line has that many cells, and quotation marks only enclose cells."""
+    """Where each begins, if each line has that many cells, and quotation marks only enclose cells."""
     ends = np.flatnonzero((data == delimiter) | (data == _NEWLINE))
     if len(quotes := np.flatnonzero(data == _QUOTE)):
         beside = np.r_[data[quotes[::2] - 1], data[quotes[1::2] + 1]]
@@ -46,52 +47,76 @@ def _cell_starts(data: Array, delimiter: int, width: int) -> Array | None:
     starts = np.r_[0, ends[:-1] + 1]
     if len(quotes):
         starts += data[starts] == _QUOTE
-    return starts.reshape(lines, width)
+    return starts
 
 
-def _may_be_codes(data: Array, starts: Array, delimiter: int) -> bool:
-    """Whether a cell starts as 007 does, or with a space that could hide that."""
-    first = data[starts]
-    second = data[starts[first == _ZERO] + 1]
-    padded = ((first <= _SPACE) & (first != _NEWLINE) & (first != delimiter)).any()
-    return bool(padded or ((second >= _ZERO) & (second <= _NINE)).any())
+def _may_be_codes(data: Array, starts: Array, delimiter: int) -> Array:
+    """The cells that start as 007 does, or with a space that could hide that."""
+    first, second = data.take(starts), data[1:].take(starts, mode="clip")
+    padded = (first <= _SPACE) & (first != _NEWLINE) & (first != delimiter)
+    return padded | ((first == _ZERO) & (second >= _ZERO) & (second <= _NINE))
 
 
-def _stripped(cells: pd.Series) -> pd.Series:
-    return pd.Series(list(map(str.strip, cells.to_numpy())), cells.index, dtype=object)
+def _coded_columns(content: bytes, start: int, delimiter: int, width: int) -> set[int] | None:
+    """Those that may hold codes; None if the lines from `start` are no even grid."""
+    coded: set[int] = set()
+    while start < len(content):
+        end = content.find(b"\n", start + _PIECE) + 1 or len(content)
+        data = np.frombuffer(content, np.uint8, end - start, start)
+        if (starts := _cell_starts(data, delimiter, width)) is None:
+            return None
+        coded |= set(np.flatnonzero(_may_be_codes(data, starts, delimiter)) % width)
+        start = end
+    return coded
 
 
+@dataclass
 class _Body:
-    """The lines of data, for pandas."""
+    """The lines of data, which begin at this byte and this line."""
 
-    def __init__(self, content: bytes, delimiter: str, names: list[Column], line: int) -> None:
-        self._content = content
-        self._line = line
-        self._options = {"sep": delimiter, "header": None, "names": names, "index_col": False}
+    content: bytes
+    start: int
+    line: int
+    delimiter: str
+    names: list[Column]
 
     def parse(self, **options: object) -> pd.DataFrame:
+        stream = io.BytesIO(self.content)
+        stream.seek(self.start)
         table = pd.read_csv(
-            io.BytesIO(self._content),
+            stream,
+            sep=self.delimiter,
+            header=None,
+            names=self.names,
+            index_col=False,
             keep_default_na=False,
             skip_blank_lines=False,
             low_memory=False,
-            **self._options,
             **_exact_parsing(),
             **options,
         )
-        return table.set_axis(table.index + self._line)
+        table.index += self.line
+        return table
 
     def text(self, names: list[Column] | None = None) -> pd.DataFrame:
         table = self.parse(dtype=object, usecols=names)
-        return pd.DataFrame({name: _stripped(cells) for name, cells in table.items()}, dtype=object)
+        return pd.DataFrame(
+            {name: cells.str.strip() for name, cells in table.items()}, dtype=object
+        )
+
+
+def _after_lines(text: str, count: int) -> int | None:
+    end = 0
+    for _ in range(count):
+        if not (end := text.find("\n", end) + 1):
+            return None
+    return end
 
 
 def _head(text: str, delimiter: str | None, header: int | None) -> Contents | None:
     """The first lines and the last, if the plain path takes each row under the header for data."""
-    end = 0
-    for _ in range(_HEAD_LINES):
-        if not (end := text.find("\n", end) + 1):
-            return None
+    if (end := _after_lines(text, _HEAD_LINES)) is None:
+        return None
     last = text.rfind("\n", 0, -1) + 1
     if last < end or text.startswith(("sep=", '"sep=')):
         return None
@@ -109,7 +134,9 @@ def _head(text: str, delimiter: str | None, header: int | None) -> Contents | No
 
 
 def _are_plain_numbers(column: pd.Series) -> bool:
-    return column.dtype.kind in "if" and not column.astype(float).abs().max() >= _EXACT_INTEGERS
+    return column.dtype.kind in "if" and not (
+        column.max() >= _EXACT_INTEGERS or column.min() <= -_EXACT_INTEGERS
+    )
 
 
 def clean_table(
@@ -127,31 +154,28 @@ def clean_table(
     if (head := _head(text, delimiter, header)) is None or head.left_out:
         return None
     delimiter, names, line = str(head.delimiter), list(head.table.columns), head.table.index[0]
-    content = text.encode().split(b"\n", line - 1)[-1]
-    data = np.frombuffer(content, np.uint8)
-    if (starts := _cell_starts(data, ord(delimiter), len(names))) is None:
+    content = text.encode()
+    start = len(text[: _after_lines(text, line - 1)].encode())
+    if (coded := _coded_columns(content, start, ord(delimiter), len(names))) is None:
         return None
-    coded = [
-        name for k, name in enumerate(names) if _may_be_codes(data, starts[:, k], ord(delimiter))
-    ]
-    del starts
     samples = {name: TextColumn(str(name), head.table[name], na_values) for name in names}
     numeric = {name: sample for name, sample in samples.items() if sample.numeric}
     mark = decimal or file_mark(numeric.values(), delimiter)
     if mark is None or mark == delimiter:
         return None
 
-    body = _Body(content, delimiter, names, line)
-    absent = {name: ["", *numeric[name].absent] for name in numeric if name not in coded}
-    as_text = [name for name in names if name not in absent]
-    table = body.parse(decimal=mark, na_values=absent, dtype=dict.fromkeys(as_text, object))
-    odd = [name for name in absent if not _are_plain_numbers(table[name])]
-    parsed = [name for name in absent if name not in odd]
+    body = _Body(content, start, line, delimiter, names)
+    forced = {names[k]: object for k in coded if names[k] in numeric}
+    absent = {name: ["", *numeric[name].absent] for name in numeric if name not in forced}
+    table = body.parse(decimal=mark, na_values=absent, dtype=forced)
+    parsed = [name for name in absent if _are_plain_numbers(table[name])]
     if table[parsed].isna().all(axis=1).any():  # such a row may be empty, a comment or a header
         return None
-    for name in as_text:
-        table[name] = _stripped(table[name])
-    for name, cells in body.text(odd).items() if odd else ():
+    texts = [n for n in names if n not in absent and pd.api.types.is_string_dtype(table[n])]
+    for name in texts:
+        table[name] = table[name].str.strip()
+    misread = [name for name in names if name not in (*parsed, *texts)]
+    for name, cells in body.text(misread).items() if misread else ():
         table[name] = cells
     for name in numeric.keys() - parsed:
         numeric[name] = TextColumn(str(name), table[name], na_values)

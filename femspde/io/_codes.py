@@ -31,38 +31,38 @@ def masked(column: pd.Series, codes: Array) -> pd.Series:
     return column
 
 
+def _suspect(values: Array) -> Array:
+    sizes = np.minimum(np.abs(values), _FILL_VALUES_FROM)
+    return np.isin(sizes.round(_DECIMALS), _ALL) | (sizes == _FILL_VALUES_FROM) | (values == -9)
+
+
 def _stands_out(code: float, count: int, rest: Array) -> bool:
+    """For a code beyond the range of the rest."""
     # 99 is so ordinary a number that it must stand much further out, and never counts alone.
     ordinary = abs(code) < 100
-    plain = np.round(abs(code), _DECIMALS) in _PLAIN or abs(code) >= _FILL_VALUES_FROM
+    plain = abs(code) >= _FILL_VALUES_FROM or np.round(abs(code), _DECIMALS) in _PLAIN
     if not len(rest):
         return plain and not ordinary
-    least, most = rest.min(), rest.max()
-    if least < code < most and (ordinary or not plain):
-        return False
-    gap = np.abs(rest - code).min()
-    if plain and gap > max((3 if ordinary else 0.5) * (most - least), abs(code) / 4):
+    gap, spread = np.abs(rest - code).min(), np.ptp(rest)
+    if plain and gap > max((3 if ordinary else 0.5) * spread, abs(code) / 4):
         return True
-    beyond = not least < code < most
-    if not beyond or len(pd.unique(rest)) < _FEWEST_DISTINCT:
+    if len(pd.unique(rest)) < _FEWEST_DISTINCT:
         return False
-    if code < 0 <= least:  # among amounts, nothing else is negative
+    if code < 0 <= rest.min():  # among amounts, nothing else is negative
         return plain or count > 1
-    return count > 1 and gap > max((0.5 if ordinary else 0.1) * (most - least), abs(code) / 10)
+    return count > 1 and gap > max((0.5 if ordinary else 0.1) * spread, abs(code) / 10)
 
 
 def require_no_code(name: str, column: pd.Series) -> None:
     """Refuse a run of nines, eights or sevens that lies far from all the column's other values."""
     values = column.dropna().to_numpy(dtype=float)
-    sizes = np.minimum(np.abs(values), _FILL_VALUES_FROM)
-    suspect = pd.Series(sizes.round(_DECIMALS)).isin(_ALL).to_numpy()
-    suspect = suspect | (sizes == _FILL_VALUES_FROM) | (values == -9)
-    if not suspect.any():
+    if not len(values) or not _suspect(np.array([values.min(), values.max()])).any():
         return
+    suspect = _suspect(values)
     rest = values[~suspect]
     least, most = rest.min(initial=np.inf), rest.max(initial=-np.inf)
     for code, count in zip(*np.unique(values[suspect], return_counts=True), strict=True):
-        if (abs(code) >= 100 or not least < code < most) and _stands_out(code, count, rest):
+        if not least < code < most and _stands_out(code, count, rest):
             raise InputError(
                 f"The column {name!r} holds {code:.10g} in {count:,} of {len(values):,} rows, "
                 f"which looks like a code for missing values. If it is, give "

@@ -12,6 +12,7 @@ import pandas as pd
 from femspde._types import CRS, Column
 
 _SAMPLE = 1000
+_LONG = 100_000
 
 
 @dataclass
@@ -41,18 +42,32 @@ class Contents:
         return self.table if self.original is None else self.original()
 
 
+def _spacing(count: int) -> slice:
+    return slice(None, None, count // _SAMPLE + 1)
+
+
+def _seem_to_differ(cells: pd.Series) -> bool:
+    return cells.iloc[:_SAMPLE].is_unique and cells.iloc[_spacing(len(cells))].is_unique
+
+
 class Distinct:
-    """A column's distinct `values`, each labelled by its first line, to be judged once."""
+    """A column's distinct `values`, each labelled by its first line, to be judged once. A long
+    column of identifiers is not searched for the few that may repeat."""
 
     def __init__(self, cells: pd.Series) -> None:
         self._lines = cells.index
-        self._codes, values = pd.factorize(cells.to_numpy(), use_na_sentinel=False)
+        if len(cells) > _LONG and _seem_to_differ(cells):
+            self._codes, self.values = np.arange(len(cells)), cells
+            return
+        self._codes, values = pd.factorize(cells.array, use_na_sentinel=False)
         first = np.flatnonzero(np.diff(np.maximum.accumulate(self._codes), prepend=-1))
-        self.values = pd.Series(values, cells.index[first], values.dtype)
+        self.values = pd.Series(values, cells.index[first], cells.dtype)
 
-    def spread(self, results: pd.Series) -> pd.Series:
-        """From a result for some of the values to one for each cell."""
-        return results.reindex(self.values.index).take(self._codes).set_axis(self._lines)
+    def spread(self, results: pd.Series, *, spaced: bool = False) -> pd.Series:
+        """From a result for some of the values to one for each cell, or each of a `spaced` sample."""
+        each = results.reindex(self.values.index)
+        rows = _spacing(len(self._codes)) if spaced else slice(None)
+        return pd.Series(each.array.take(self._codes[rows]), self._lines[rows], each.dtype)
 
 
 def example(values: pd.Series) -> str:
@@ -62,10 +77,13 @@ def example(values: pd.Series) -> str:
 
 def every(text: pd.Series, pattern: str) -> bool:
     """Stops at the first misfit, as pandas would not."""
-    return all(map(re.compile(pattern).fullmatch, text.to_numpy()))
+    fits = re.compile(pattern).fullmatch
+    return all(
+        all(map(fits, part.to_numpy())) for part in (text.iloc[:_SAMPLE], text.iloc[_SAMPLE:])
+    )
 
 
 def most(text: pd.Series, pattern: str) -> bool:
     """Judged by evenly spaced cells."""
-    sample = text.iloc[:: len(text) // _SAMPLE + 1].to_numpy()
+    sample = text.iloc[_spacing(len(text))].to_numpy()
     return sum(bool(re.fullmatch(pattern, cell)) for cell in sample) > len(sample) / 2

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from femspde._errors import InputError
-from femspde.io._contents import every, example, most
+from femspde.io._contents import every, example
 
 _DATE_NAME = r"(?i:(?<![a-z])(date|datum|fecha)|y+m+d*$)|Date"
 _TIME_NAME = r"(?i)date|dat(um|a)$|time|day|fecha|ymd"
@@ -132,6 +132,10 @@ class DateReader:
             )
         return dates
 
+    def could_read(self, first: pd.Series) -> bool:
+        """Whether a column that starts so is worth trying."""
+        return bool(self.form) or every(first, r"\d{4}.*") or bool(self._readings(first))
+
     def of_text(self, text: pd.Series) -> pd.Series | None:
         if self.form not in (None, "number", *_ORIGINS):
             return self._by_form(text)
@@ -139,7 +143,6 @@ class DateReader:
             return dates
         if self.expects_dates and every(text, r"\d{8}[T _]?\d\d(:?\d\d){0,2}"):
             return self.of_digits(text.str.replace(r"\D", "", regex=True))
-        # The first value alone rules out most columns at once.
         return self._of_words(text) if self._readings(text.iloc[:1]) else None
 
     def _readings(self, text: pd.Series) -> dict[str, pd.Series]:
@@ -263,8 +266,6 @@ def _parsed(words: pd.Series, formats: list[str]) -> pd.Series | None:
 
 def odd_dates(text: pd.Series) -> pd.Series:
     """The cells that keep a column of mostly dates from being read."""
-    if not most(text, DATE_SHAPE):
-        return text.iloc[:0]
     distinct = text.drop_duplicates()
     dates = pd.to_datetime(distinct, format="mixed", errors="coerce", utc=True)
     odd = dates.isna() | ~distinct.str.fullmatch(DATE_SHAPE)

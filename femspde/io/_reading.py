@@ -11,8 +11,8 @@ from femspde._errors import InputError, InputWarning, warn
 from femspde._frames import LAT, LON
 from femspde._types import Column, FilePath
 from femspde.io import _angles, _codes
-from femspde.io._contents import Contents, Distinct, example, most
-from femspde.io._dates import DateReader, odd_dates
+from femspde.io._contents import Contents, Distinct, example
+from femspde.io._dates import DATE_SHAPE, DateReader, odd_dates
 from femspde.io._detection import CENSORED, split_bounds, with_limits
 from femspde.io._formats import load
 from femspde.io._names import find_column, loose, name_and_unit
@@ -56,7 +56,7 @@ class Reading:
         self._doubts: dict[Column, InputError] = {}
         self._remarks: dict[Column, str] = {}
         for name in [name for name, column in table.items() if _is_text(column)]:
-            cells = table[name].astype(object)
+            cells = table[name]
             if name in censored:
                 cells, self.sides[name] = split_bounds(cells.mask(cells.isin(na_values)))
             self.texts[name] = TextColumn(str(name), cells, na_values)
@@ -103,13 +103,14 @@ class Reading:
         `advice` is for detection limits."""
         if name not in self.texts or self.table[name].dtype.kind in "biufM":
             return None
-        text = self.texts[name].given().dropna()
-        if not numeric and len(odd := odd_dates(text)):
-            kind = "dates"
+        column = self.texts[name]
+        if numeric or column.mostly(f"[−–]?(?:{NUMBER})|{CENSORED}"):
+            kind, find = "numbers", not_numbers
+        elif column.mostly(DATE_SHAPE):
+            kind, find = "dates", odd_dates
         else:
-            kind = "numbers"
-            numeric = numeric or most(text, f"[−–]?(?:{NUMBER})|{CENSORED}")
-            odd = not_numbers(text) if numeric else text.iloc[:0]
+            return None
+        odd = find(column.given().dropna().astype(object))
         if not len(odd):
             return None
         limits = odd.str.fullmatch(CENSORED) & (kind == "numbers")

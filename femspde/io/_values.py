@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from femspde._errors import InputError
-from femspde.io._contents import Distinct, every, example
+from femspde.io._contents import Distinct, every, example, most
 from femspde.io._dates import DateReader
 
 _MISSING_ANYWHERE = {"", "na", "n/a", "#n/a", "nan", "null", "<na>", "\\n"}
@@ -29,22 +29,29 @@ NUMBER = "|".join(_SPELLINGS.values())
 _TIDY = str.maketrans("−–’", "--'")
 
 
+def _tidied(text: pd.Series) -> pd.Series:
+    """As Python's strings, for its patterns, and with plain digits and signs."""
+    text = text.astype(object)
+    plain = all(map(str.isascii, text.to_numpy()))
+    return text if plain else text.str.normalize("NFKC").str.translate(_TIDY)
+
+
 class TextColumn:
-    """A column's distinct values, each judged once."""
+    """A column's distinct values, each judged once. The first alone rules most things out."""
 
     def __init__(self, name: str, cells: pd.Series, na_values: Collection[str]) -> None:
         self.name = name
+        self._listed = list(na_values)
         self._distinct = Distinct(cells)
-        values = self._distinct.values = self._distinct.values.fillna("")
-        self._listed = na_values
-        absent = np.array([cell.lower() in MISSING for cell in values.to_numpy()], dtype=bool)
-        absent |= values.isin(na_values).to_numpy()
-        self.absent, self._given = values[absent], values[~absent]
-        plain = all(map(str.isascii, self._given.to_numpy()))
-        self._tidy = (
-            self._given if plain else self._given.str.normalize("NFKC").str.translate(_TIDY)
-        )
-        self.numeric = every(self._tidy, NUMBER)
+        values = self._distinct.values.fillna("")
+        absent = values.str.lower().isin(MISSING) | values.isin(self._listed)
+        self.absent, self._given = values[absent].astype(object), values[~absent]
+        self._first = _tidied(self._given.iloc[:1])
+        self.numeric = every(self._first, NUMBER) and every(self._tidy, NUMBER)
+
+    @cached_property
+    def _tidy(self) -> pd.Series:
+        return _tidied(self._given)
 
     @cached_property
     def marks(self) -> set[str]:
@@ -69,11 +76,16 @@ class TextColumn:
         if every(self._given, "[A-Z]{2}"):  # among country codes, NA is Namibia
             missing = missing[missing != "NA"]
         values = self._distinct.values
-        return self._distinct.spread(values.drop(missing.index).infer_objects())
+        kept = values[~values.index.isin(missing.index)] if len(missing) else values
+        return self._distinct.spread(kept.infer_objects())
 
     def given(self) -> pd.Series:
         """The text, without any spelling of a missing value."""
         return self._distinct.spread(self._given)
+
+    def mostly(self, pattern: str) -> bool:
+        """Whether most cells that are not missing fit."""
+        return most(self._distinct.spread(self._given, spaced=True).dropna(), pattern)
 
     def values(self, decimal: str | None, file_mark: str | None, dates: DateReader) -> pd.Series:
         """The column as dates, truth values, numbers or text: the first that fits every value."""
@@ -81,7 +93,11 @@ class TextColumn:
         codes = every(given, r"\d+") and not every(given, r"0|[1-9]\d{0,14}")  # such as 007
         if self.numeric and not codes:
             return spread(self._numbers(decimal, file_mark))
-        if not codes and (found := dates.of_text(self._tidy)) is not None:
+        if (
+            not codes
+            and dates.could_read(self._first)
+            and (found := dates.of_text(self._tidy)) is not None
+        ):
             return spread(found)
         if codes and dates.expects_dates and (found := dates.of_digits(self._tidy)) is not None:
             return spread(found)
@@ -120,6 +136,6 @@ def file_mark(texts: Collection[TextColumn], delimiter: str | None) -> str | Non
 def not_numbers(text: pd.Series) -> pd.Series:
     """The cells that are neither numbers nor missing."""
     distinct = text.drop_duplicates()
-    tidy = distinct.str.normalize("NFKC").str.translate(_TIDY)
+    tidy = _tidied(distinct)
     fit = tidy.map(re.compile(NUMBER).fullmatch).notna() | tidy.str.lower().isin(MISSING)
     return text[text.isin(distinct[~fit])]

@@ -35,6 +35,7 @@ FAST = {
     "quoted": TABLE.to_csv(index=False, quoting=1, na_rep="NA"),
     "tabs": TABLE.to_csv(sep="\t", na_rep="-").rstrip("\n"),
     "commas": COMMAS,
+    "truth": TABLE.assign(wet=TABLE.z > 0, far="inf", empty="").to_csv(index=False),
     "units": with_line(",m,,,degC", at=1),
     "grouped_late": with_line("a;1,5;1.234;20110701;1.234", COMMAS),
     **{
@@ -88,6 +89,13 @@ def test_both_paths_agree(read, tmp_path, monkeypatch, form):
         assert contents.is_parsed
         cells = _formats.load(tmp_path / "table").as_it_came()
         pd.testing.assert_frame_equal(contents.as_it_came(), cells)
+
+
+def test_a_name_for_each_of_many_rows(read):
+    names = [*map("P{}".format, range(120_000)), "NA", "P1", "NA"]
+    table = read("id,z\n" + "".join(f"{name},1.5\n" for name in names))
+    assert table.id.fillna("NA").tolist() == names
+    assert table.id.count() == len(names) - 2
 
 
 def test_every_digit_survives(read):
