@@ -1,23 +1,30 @@
 """Detection limits in the stations' file."""
 
+import re
+
 import pandas as pd
 
 from femspde import _checks
 from femspde._errors import InputError
 from femspde._types import Column
 from femspde.cli._table import Table, note
-from femspde.io._detection import ABOVE, BELOW, with_limits
+from femspde.io._detection import ABOVE, BELOW, UNSTATED, with_limits
+
+
+_QUALIFIER = re.compile("qual|flag|remark|censor|detect", re.IGNORECASE)
 
 
 def _flags(source: Table, value: Column) -> pd.Series | None:
-    """The column beside the values in which some archives keep the "<"."""
+    """The sides, from the column beside the values in which some archives keep "<" or "U"."""
     position = source.table.columns.get_loc(value)
     for name in source.table.columns[max(position - 1, 0) : position + 2]:
         if name in source.reading.texts and name != value:
             flags = source.table[name]
-            marked = flags.isin([BELOW, ABOVE])
-            if marked.any() and not flags.isin(source.options.na).any():
-                return flags.astype(object).where(marked, "")
+            signs = {BELOW: BELOW, ABOVE: ABOVE}
+            if _QUALIFIER.search(str(name)):
+                signs |= dict.fromkeys(("U", "ND", "BDL"), BELOW)
+            if flags.isin(list(signs)).any():
+                return flags.map(signs).astype(object).fillna("")
     return None
 
 
@@ -38,16 +45,19 @@ def detection_limits(source: Table, values: pd.Series) -> pd.DataFrame | None:
     flags = _flags(source, name)
     if options.censored is None:
         if flags is not None:
+            line = flags.index[flags != ""][0]
+            mark = source.table[flags.name][line]
             raise source.fault(
-                f"the column {flags.name!r} has '<' or '>' beside {name!r}, which marks a value "
-                "beyond a detection limit. Add --censored to use them as bounds. If it is about "
-                "something else, give --na='<' --na='>'."
+                f"the column {flags.name!r} has {mark!r} in line {line}, which marks {name!r} as "
+                "beyond a detection limit. Add --censored to use such values as bounds. If it is "
+                f"about something else, give --na={mark!r}."
             )
         return None
     if options.family != "gaussian":
         raise InputError("--censored is for --family gaussian, with or without a --transform.")
     sides = source.reading.sides[name]
-    sides = sides if flags is None else sides.where(sides != "", flags)
+    if flags is not None:
+        sides = sides.where(sides != "", flags.mask((flags == BELOW) & values.isna(), UNSTATED))
     limit = _limit(source, options.censored)
     with source.named_in_errors():
         limits = with_limits(str(name), values, sides, limit, "--censored LIMIT")

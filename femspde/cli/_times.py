@@ -40,6 +40,8 @@ def named_parts(names: Sequence[Column]) -> dict[str, Column]:
         part = next((p for p, named in _PARTS.items() if re.fullmatch(named, loose(name))), None)
         if loose(name) == "mm" and "month" in found:
             part = "minute"
+        if loose(name) == "min" and "max" in map(loose, names):
+            part = None
         if part:
             found.setdefault(part, name)
     return found

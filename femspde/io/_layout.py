@@ -81,7 +81,8 @@ def _stated_units(cells: list[str], below: Rows) -> list[str] | None:
     if not _words_above_numbers(cells, below):
         return None
     units = [unbracketed(cell.lstrip("#")).strip("-") for cell in cells]
-    known = [is_unit(unit) or unit != cell for unit, cell in zip(units, cells, strict=True) if unit]
+    pairs = [pair for pair in zip(units, cells, strict=True) if pair[0] not in ("", *_SCALES)]
+    known = [is_unit(unit) or unit != cell for unit, cell in pairs]
     return units if sum(known) > len(known) / 2 else None
 
 
@@ -146,6 +147,13 @@ def _named(table: pd.DataFrame, names: list[str], units: list[str]) -> Contents:
     return Contents(table, units={labels[k]: u for k, u in enumerate(units) if u and k in labels})
 
 
+def _with_type(cells: pd.Series) -> pd.Series:
+    """A workbook's column, in which a blank does not turn whole numbers into floats."""
+    column = cells.where(cells != "", None)
+    whole = column.hasnans and pd.api.types.infer_dtype(column) == "integer"
+    return column.astype("Int64") if whole else column.infer_objects()
+
+
 def text_table(rows: Rows, header: int | None, typed: pd.DataFrame | None = None) -> Contents:
     """The cells under the header. A workbook's are also given `typed`, by line and position."""
     if not rows:
@@ -162,7 +170,7 @@ def text_table(rows: Rows, header: int | None, typed: pd.DataFrame | None = None
     contents = replace(_named(table, names, units), left_out=left_out)
     if typed is not None:
         cells = typed.loc[table.index, table.columns].set_axis(contents.table.columns, axis=1)
-        contents.original = lambda: cells.mask(cells == "").infer_objects()
+        contents.original = lambda: cells.apply(_with_type)
     return contents
 
 
@@ -179,13 +187,13 @@ def gslib_table(text: str) -> Contents | None:
     lines = re.split(r"\r\n?|\n", text)
     end = 2 + int(start[1])
     described = [line.strip() for line in lines[2:end]]
-    if not all(re.search(r"[^\W\deE]|^[eE]", line) for line in described):
+    if len(described) < 2 or any(_NUMBER.fullmatch((line or "0").split()[0]) for line in described):
         return None
     split = (
         re.findall(r"[^\s,]+", re.sub(r"(?<=\d)[dD](?=[-+\d])", "e", row)) for row in lines[end:]
     )
     body = [(line, cells) for line, cells in enumerate(split, start=end + 1) if cells]
-    if not body or not any(map(_NUMBER.fullmatch, body[0][1])):
+    if not body or len(body[0][1]) != len(described) or not any(map(_NUMBER.fullmatch, body[0][1])):
         return None
     # What follows a wide gap is a unit or a remark.
     parts = [[*re.split(r"\s{2,}|\t", line), ""] for line in described]

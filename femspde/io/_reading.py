@@ -21,6 +21,8 @@ from femspde.io._vectors import VECTOR_SUFFIXES
 
 __all__ = ["VECTOR_SUFFIXES", "Reading", "loose", "read_table"]
 
+_FEW_SPELLINGS = 3  # more different odd cells are no marks of missing values
+
 MissingValues = str | float | Iterable[str | float]
 
 
@@ -110,16 +112,19 @@ class Reading:
             kind, find = "dates", odd_dates
         else:
             return None
-        odd = find(column.given().dropna().astype(object))
-        if not len(odd):
+        text = column.given().dropna().astype(object)
+        has_digits = numeric or text.str.contains(r"\d").any()  # ND is also North Dakota
+        if not has_digits or not len(odd := find(text)):
             return None
         limits = odd.str.fullmatch(CENSORED) & (kind == "numbers")
         shown = odd if limits.all() else odd[~limits]
         cell = shown.iloc[0]
-        more = f", and {len(odd) - 1:,} more that are not" * (len(odd) > 1)
+        more = f" (one of {len(odd):,} such cells)" * (len(odd) > 1)
         found = f"should hold {kind}, but has {cell!r} in line {shown.index[0]}{more}."
+        if not limits.all() and shown.nunique() > _FEW_SPELLINGS and kind == "numbers":
+            return f"{found} Write them as -12.5 is, with any unit in the header."
         if not limits.all():
-            return f"{found} If that means missing, give na_values={cell!r}."
+            return f"{found} Mend it or, if it means missing, give na_values={cell!r}."
         return (
             f"{found} That marks a value beyond a detection limit, and leaving such rows out "
             f"would bias the results. {advice or 'Put numbers in their place.'} If it does mean "

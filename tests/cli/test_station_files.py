@@ -285,6 +285,7 @@ def test_each_row_that_is_left_out_is_counted_once(load, capsys):
         ({"temp": ["<0.5", "ND", 3, 4]}, "0.2"),
         ({"temp": ["BDL", "n.d.", 3, 4], "lod": [0.5, 0.2, 9, 9]}, "lod"),
         ({"temp": [0.5, 0.2, 3, 4], "flag": ["<", "<", "", ""]}, ""),
+        ({"temp": [0.5, None, 3, 4], "Qualifier": ["U", "ND", "J", ""]}, "0.2"),
         ({"temp": [0, 0.2, 3, 4], "lod": [0.5, 0.2, 1, 1]}, "lod"),
     ],
 )
@@ -326,7 +327,7 @@ def test_carried_columns_come_out_as_they_went_in(load):
 
 
 def test_a_workbooks_cells_keep_their_types(load):
-    table = SITES.assign(site=["1.1", "1.10", "2", "3"], wet=True)
+    table = SITES.assign(site=["1.1", "1.10", "2", "3"], wet=True, n=pd.array([1, None, 3, 4]))
     table.to_excel("t.xlsx", index=False)
     found = Source(Path("t.xlsx"), options(""), first=False).carried
     pd.testing.assert_frame_equal(found.reset_index(drop=True), table)

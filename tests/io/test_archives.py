@@ -80,7 +80,13 @@ def test_impossible_angles_are_named(read, odd):
         read(column("lat", "52.1N", "3.5S", odd))
 
 
-def test_codes_that_look_like_angles_stay_text(read):
+def test_tables_that_only_start_like_gslib(read):
+    assert read("x y\n2 2\nNA NA\n3 NA\n4 5\n").y.count() == 2
+    assert read("z\n1\nNA\n2\n").z.count() == 2
+
+
+def test_codes_that_look_like_angles_or_limits_stay_text(read):
+    assert read(column("state", "ND", "ND", "SD")).state.tolist() == ["ND", "ND", "SD"]
     assert read(column("zone", "31N", "32N")).zone.tolist() == ["31N", "32N"]
 
 
