@@ -35,6 +35,7 @@ nav:
   - Guides:
       - automatic.md
       - tables.md
+      - files.md
       - meshes.md
       - fields.md
       - families.md

@@ -27,7 +27,10 @@ def tables() -> dict[str, tuple[pd.DataFrame, dict[str, object]]]:
         "Numbers of 17 digits": (numbers, {}),
         "With stations and dates": (daily, {}),
         "The same, quoted": (daily, {"quoting": 2}),
-        "The same, with decimal commas": (daily.assign(lon=numbers.lon.round(4)), {"sep": ";", "decimal": ","}),
+        "The same, with decimal commas": (
+            daily.assign(lon=numbers.lon.round(4)),
+            {"sep": ";", "decimal": ","},
+        ),
         "With a name for each row": (
             numbers.round(4).assign(id=numbers.index.map("P{}".format)),
             {},

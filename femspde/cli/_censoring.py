@@ -10,7 +10,6 @@ from femspde._types import Column
 from femspde.cli._table import Table, note
 from femspde.io._detection import ABOVE, BELOW, UNSTATED, with_limits
 
-
 _QUALIFIER = re.compile("qual|flag|remark|censor|detect", re.IGNORECASE)
 
 

@@ -10,6 +10,7 @@ import pandas as pd
 
 from femspde._errors import InputError
 from femspde._types import Column
+from femspde.cli._table import note
 from femspde.cli._times import month_number, named_parts
 from femspde.io._contents import Contents
 from femspde.io._dates import DATE_SHAPE
@@ -74,12 +75,15 @@ def melted(contents: Contents, labels: Mapping[Column, str], key: str, value: st
         rest = wide.drop(columns=columns).iloc[rows].set_axis(index)
         return rest.assign(**{key: keys, value: values})
 
-    empty = filled.size - len(rows)
+    left_out = list(contents.left_out)
+    if empty := filled.size - len(rows):
+        left_out.append(f"Left out {empty:,} of the wide table's {filled.size:,} cells, as empty.")
+        note(left_out[-1])
     return replace(
         contents,
         table=long(table),
         original=lambda: long(contents.as_it_came()),
         is_parsed=False,
         units=contents.units | ({value: stated[0]} if stated else {}),
-        left_out=contents.left_out + [f"Empty cells of the wide table: {empty:,}."] * (empty > 0),
+        left_out=left_out,
     )

@@ -167,9 +167,19 @@ def _cell_text(value: object) -> str:
     return value.isoformat() if hasattr(value, "isoformat") else str(value).strip()
 
 
-def _has_data(book: pd.ExcelFile, sheet: str | int) -> bool:
-    start = pd.read_excel(book, sheet, header=None, nrows=_SHEET_LINES)
-    return len(start.dropna(how="all")) > 1
+def _sheets_with_data(book: pd.ExcelFile) -> list[str]:
+    """Those with numbers under a first row or, failing any, with anything there."""
+    bodies = {
+        name: pd.read_excel(book, name, header=None, nrows=_SHEET_LINES).dropna(how="all").iloc[1:]
+        for name in book.sheet_names
+    }
+    filled = [name for name, body in bodies.items() if len(body)]
+
+    def has_numbers(name: str) -> bool:
+        cells = pd.Series(bodies[name].to_numpy(dtype=object).ravel(), dtype=object).map(str)
+        return bool(cells.str.fullmatch(r"[-+−]?[\d.,]*\d(e[-+]?\d+)?").any())
+
+    return list(filter(has_numbers, filled)) or filled
 
 
 def sheet_rows(content: bytes, sheet: str | int | None) -> tuple[Rows, pd.DataFrame]:
@@ -179,7 +189,7 @@ def sheet_rows(content: bytes, sheet: str | int | None) -> tuple[Rows, pd.DataFr
     with pd.ExcelFile(io.BytesIO(content), engine=engine) as book:
         names = book.sheet_names
         if sheet is None:
-            filled = [name for name in names if _has_data(book, name)]
+            filled = _sheets_with_data(book)
             if len(filled) > 1:
                 raise InputError(
                     f"The workbook has several sheets with data: {', '.join(map(repr, filled))}. "

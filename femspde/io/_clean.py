@@ -34,7 +34,7 @@ def _exact_parsing() -> dict[str, str]:
 
 
 def _cell_starts(data: Array, delimiter: int, width: int) -> Array | None:
-    """Where each begins, if each line has that many cells, and quotation marks only enclose cells."""
+    """Where each begins, if every line has `width` cells, and quotes only enclose cells."""
     ends = np.flatnonzero((data == delimiter) | (data == _NEWLINE))
     if len(quotes := np.flatnonzero(data == _QUOTE)):
         beside = np.r_[data[quotes[::2] - 1], data[quotes[1::2] + 1]]

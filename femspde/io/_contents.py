@@ -64,7 +64,7 @@ class Distinct:
         self.values = pd.Series(values, cells.index[first], cells.dtype)
 
     def spread(self, results: pd.Series, *, spaced: bool = False) -> pd.Series:
-        """From a result for some of the values to one for each cell, or each of a `spaced` sample."""
+        """From a result for some of the values to one for each cell, or for a `spaced` few."""
         each = results.reindex(self.values.index)
         rows = _spacing(len(self._codes)) if spaced else slice(None)
         return pd.Series(each.array.take(self._codes[rows]), self._lines[rows], each.dtype)

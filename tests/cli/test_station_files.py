@@ -279,6 +279,13 @@ def test_each_row_that_is_left_out_is_counted_once(load, capsys):
     assert stations.left_out[1] in capsys.readouterr().err
 
 
+def test_a_wide_tables_gaps_and_codes_are_named(load):
+    stations = load(cell(by_day("%Y%m%d"), "19681231", None), "--time date")
+    assert stations.left_out == ["Left out 1 of the wide table's 12 cells, as empty."]
+    with pytest.raises(fs.InputError, match="-9999 in 1 of 12 rows"):
+        load(cell(by_day("%Y%m%d"), "19681231", -9999), "--time date")
+
+
 @pytest.mark.parametrize(
     ("columns", "limit"),
     [
@@ -303,7 +310,11 @@ def test_a_censored_fit_sees_below_the_limit(load, stations):
     assert fit.predict({"x": [0.67], "y": [0.1]}, kind="response")["median"].item() < 0.7
 
 
-TARGETS = "lon,lat,site,plot,wet,n,gap,day\n5°E,52.10,1.1,1E5,TRUE,1,-9999,2011-07-01\n6°E,52,1.10,007,NA,,-,2011-07-02\n"
+TARGETS = (
+    "lon,lat,site,plot,wet,n,gap,day\n"
+    "5°E,52.10,1.1,1E5,TRUE,1,-9999,2011-07-01\n"
+    "6°E,52,1.10,007,NA,,-,2011-07-02\n"
+)
 
 
 def carried(output):

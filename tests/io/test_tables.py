@@ -199,6 +199,15 @@ def test_a_workbook_with_two_tables_needs_a_choice(read):
     assert len(read(binary(write), sheet="two")) == 2
 
 
+def test_a_sheet_of_prose_is_passed_over(read):
+    def write(stream):
+        with pd.ExcelWriter(stream) as book:
+            pd.Series(["Made in 2011.", "Ask us."]).to_excel(book, sheet_name="About", index=False)
+            CLEAN.to_excel(book, sheet_name="one", index=False)
+
+    pd.testing.assert_frame_equal(read(binary(write)), CLEAN, check_dtype=False)
+
+
 @pytest.mark.parametrize("pack", [str.encode, zipped, lambda text: gzip.compress(text.encode())])
 def test_the_size_limit_holds_before_and_after_unpacking(read, monkeypatch, pack):
     content = pack("a,b\n" + "1,2\n" * 5000)
