@@ -88,17 +88,6 @@ FORMS = {
 }
 
 
-@pytest.fixture
-def read(tmp_path):
-    def from_content(content, **options):
-        (tmp_path / "table").write_bytes(
-            content if isinstance(content, bytes) else content.encode()
-        )
-        return fs.read_table(tmp_path / "table", **options)
-
-    return from_content
-
-
 @pytest.mark.parametrize("form", FORMS)
 def test_every_form_gives_the_clean_table(read, form):
     with warnings.catch_warnings():
@@ -208,6 +197,15 @@ def test_a_workbook_with_two_tables_needs_a_choice(read):
     with pytest.raises(fs.InputError, match="'one', 'two'.*sheet="):
         read(binary(write))
     assert len(read(binary(write), sheet="two")) == 2
+
+
+def test_a_sheet_of_prose_is_passed_over(read):
+    def write(stream):
+        with pd.ExcelWriter(stream) as book:
+            pd.Series(["Made in 2011.", "Ask us."]).to_excel(book, sheet_name="About", index=False)
+            CLEAN.to_excel(book, sheet_name="one", index=False)
+
+    pd.testing.assert_frame_equal(read(binary(write)), CLEAN, check_dtype=False)
 
 
 @pytest.mark.parametrize("pack", [str.encode, zipped, lambda text: gzip.compress(text.encode())])
