@@ -38,7 +38,7 @@ def _to_read(path: Path) -> Iterator[Need]:
     with path.open("rb") as file:
         start = file.read(4)
     if start[:3] == b"CDF" or start == b"\x89HDF":
-        yield from _TO_WRITE[".nc"]
+        yield ("netCDF4", "geo")
     elif start == b"PAR1":
         yield _PYARROW
     elif start == b"\xd0\xcf\x11\xe0":
@@ -50,7 +50,7 @@ def _to_read(path: Path) -> Iterator[Need]:
 def check(options: Namespace, output_suffix: str | None) -> None:
     """Name all that is missing at once. `output_suffix` is that of a table or a grid."""
     given = vars(options)
-    tables = [given.get("stations"), given.get("at"), given.get("station_file")]
+    tables = [given.get("stations"), given.get("at"), given.get("station_table")]
     boundary = given.get("boundary")
     if boundary and boundary.suffix.lower() not in (".geojson", ".json"):  # those may need nothing
         tables.append(boundary)

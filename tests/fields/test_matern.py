@@ -144,7 +144,7 @@ def test_fields_are_immutable_and_seeded(coarse):
     [
         (lambda mesh: fs.Matern(mesh, range=-1), "range must be positive"),
         (lambda mesh: fs.Matern(mesh, sigma=np.nan), "sigma must be a finite number"),
-        (lambda mesh: fs.Matern(mesh, nu=0), "nu must lie between"),
+        (lambda mesh: fs.Matern(mesh, nu=0), "nu must lie strictly between"),
         (lambda mesh: fs.Matern(mesh.vertices), "mesh must be a Mesh"),
         (lambda mesh: fs.Matern(mesh, sigma=1).sample(1), "no value for range"),
         (lambda mesh: fs.Matern(mesh, range=1, sigma=1).sample(0), "size"),

@@ -133,8 +133,8 @@ def test_random_walks(backend, stations, order):
         posterior.sample(stations[:5], 20_000, rng=0), expected.covariance, expected.mean
     )
     dense.check_gradient(model)
-    with pytest.raises(fs.InputError, match="t has 1 row .* outside"):
-        posterior.predict(stations[:1].assign(t=9))
+    at_end, beyond = posterior.predict(stations.iloc[[0, 0]].assign(t=[5, 9])).sd
+    assert beyond > at_end
 
 
 def test_a_cyclic_walk_finds_a_season_and_a_doubled_slope_is_refused(rng):
