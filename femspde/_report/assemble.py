@@ -9,6 +9,8 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import pandas as pd
+
 from femspde import _checks
 from femspde._atomic import replacing, require_writable
 from femspde._errors import InputError, NumericalError, recorded
@@ -22,7 +24,6 @@ from femspde.inference import (
     Quantity,
     latent_posterior_of,
     quantity_of,
-    stations_of,
 )
 from femspde.linalg import backend
 from femspde.mesh._land import LAND_DATA
@@ -43,6 +44,7 @@ class Extras(NamedTuple):
     unit: str | None = None
     log: bool | None = None
     warnings: Sequence[str] = ()
+    names: pd.Series | None = None  # of the stations, on the data's index
 
 
 def report(
@@ -90,10 +92,7 @@ def _unless_impossible(title: str, make: Callable[[], Markup]) -> Markup:
 def _lead(
     response: ObservationModel, quantity: Quantity, held: checks.HeldOut | None, warnings: int
 ) -> Markup:
-    text = f"Estimated from {len(response.y):,} values"
-    if response.meshes and len(places := stations_of(response)):
-        text += f" at {len(places):,} places"
-    text += "."
+    text = f"Estimated from {words.data_used(response)}."
     if held is not None:
         error = f"{number(held.rmse)} {quantity.unit or ''}".strip()
         text += (
@@ -117,9 +116,9 @@ def write_report(
 ) -> None:
     """`draw` gives what to map, and the columns for want of which that is only the fields."""
     latent = latent_posterior_of(posterior)
-    name = extras.response
+    name = None if latent.model.is_delta else extras.response  # only the maps show a part alone
     response = latent.response(name)
-    quantity = quantity_of(response, "observation", extras.unit)
+    quantity = quantity_of(response, "measured", extras.unit)
     held = None
 
     def held_out_sections() -> Markup:
@@ -127,7 +126,11 @@ def write_report(
         held = checks.held_out(posterior, latent, name)
         accuracy = checks.accuracy_section(held, response, quantity)
         return page.joined(
-            [accuracy, checks.calibration_section(held), checks.outliers_section(held, response)]
+            [
+                accuracy,
+                checks.calibration_section(held),
+                checks.outliers_section(held, response, extras.names),
+            ]
         )
 
     with recorded() as warned:
@@ -149,6 +152,7 @@ def write_report(
         ]
         summary = posterior.summary()
     given = [*response.provenance.warnings, *latent.warnings, *extras.warnings, *warned]
+    given += [] if latent.automatic else latent.parameters.advice
     warnings = list(dict.fromkeys(given))
     notes = [note for note in (*latent.parameters.doubts, *latent.notes) if note not in warnings]
     said = [page.items(warnings) if warnings else tag("p", "There were none.")]

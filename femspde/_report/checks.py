@@ -12,7 +12,7 @@ from femspde import _lonlat, plot
 from femspde._errors import InputError
 from femspde._report import page
 from femspde._report.page import Markup, number, tag
-from femspde._report.words import length_unit
+from femspde._report.words import censored_count, length_unit
 from femspde._types import Array
 from femspde.fields import check_mesh, node_edges
 from femspde.inference import (
@@ -21,6 +21,7 @@ from femspde.inference import (
     Posterior,
     Quantity,
     data_bounds,
+    measured_places,
     stations_of,
 )
 from femspde.plot import _canvas
@@ -33,16 +34,18 @@ _NEIGHBOURS = 12
 _FOLDS = 3  # where leaving one out is not possible
 _LEVELS = (0.5, 0.8, 0.95)
 _TOLERATED = 0.03  # by which 95% intervals may miss their share, beyond chance
+_TOLERATED_AT_HALF = 0.15
 _LISTED = 10  # outliers
 _RANGES_SHOWN = 1.5
 _MOST_CHECKED = 400_000  # unknowns of a field whose covariance is measured
 
 
 class HeldOut(NamedTuple):
-    """`scores` for each of a response's rows, which were left out in these `groups`, as `how`
-    says."""
+    """`scores` for those of a response's `rows` that have weight, which were left out in these
+    `groups`, as `how` says."""
 
     scores: pd.DataFrame
+    rows: Array
     groups: Array
     how: str
 
@@ -69,41 +72,51 @@ def held_out(posterior: Posterior, latent: LatentPosterior, name: str | None) ->
         groups = np.random.default_rng(0).permutation(groups.max() + 1)[groups] % _FOLDS
         how = f"Each of {_FOLDS} random parts of the stations was predicted from the others"
         scores = posterior.cross_validate(groups if alone else "random", folds=_FOLDS, refit=False)
-    return HeldOut(scores if alone else scores.loc[name], groups, how)
+    rows = np.flatnonzero(response.given_weights > 0)
+    return HeldOut((scores if alone else scores.loc[name]).iloc[rows], rows, groups[rows], how)
 
 
-def _by_distance(response: ObservationModel, groups: Array) -> Array | None:
+def _by_distance(response: ObservationModel, held: HeldOut, values: Array) -> Array | None:
     """Inverse-distance weighting of the nearest values of other groups, at the same time."""
     from scipy.spatial import KDTree
 
     if not response.meshes or response.support.region is not None:
         return None
-    points = response.data[list(response.support.coords)].to_numpy(float)
+    data, groups = response.data.iloc[held.rows], held.groups
+    points = data[list(response.support.coords)].to_numpy(float)
     points = _lonlat.to_directions(points) if response.meshes[0].radius else points
-    occasions = response.data.groupby(response.occasion or np.zeros(len(points)), observed=True)
-    sizes = response.columns.get("exposure", response.columns.get("trials", np.ones(len(points))))
+    occasions = data.groupby(response.occasion or np.zeros(len(points)), observed=True)
     found = np.full(len(points), np.nan)
     for rows in occasions.indices.values():
-        distances, nearest = KDTree(points[rows]).query(
-            points[rows], range(1, min(3 * _NEIGHBOURS, len(rows)) + 1)
-        )
+        ranks = range(1, min(3 * _NEIGHBOURS, len(rows)) + 1)
+        distances, nearest = KDTree(points[rows]).query(points[rows], ranks)
         others = groups[rows][nearest] != groups[rows, None]
         others &= np.cumsum(others, axis=1) <= _NEIGHBOURS
         weights = others / np.maximum(distances / (distances.max() or 1), 1e-9) ** 2
         with np.errstate(invalid="ignore"):
-            found[rows] = np.sum(
-                weights * (response.y / sizes)[rows][nearest], axis=1
-            ) / weights.sum(axis=1)
-    return found * sizes if np.isfinite(found).mean() > 0.5 else None
+            found[rows] = np.sum(weights * values[rows][nearest], axis=1) / weights.sum(axis=1)
+    return found if np.isfinite(found).mean() > 0.5 else None
+
+
+def _known_of(response: ObservationModel) -> tuple[Array, Array]:
+    """What the model is told of each row, and the baselines must be too: a factor, and a shift."""
+    ones, offsets = np.ones(len(response.y)), response.offsets(response.data)
+    sizes = response.columns.get("exposure", response.columns.get("trials", ones))
+    if response.likelihood.has_log_link:
+        sizes = sizes * np.exp(offsets - offsets.mean())
+    return np.maximum(sizes, 1e-300), offsets * response.likelihood.additive
 
 
 def accuracy_section(held: HeldOut, response: ObservationModel, quantity: Quantity) -> Markup:
-    y, groups = response.y, held.groups
-    others = (y.sum() - np.bincount(groups, y)) / np.maximum(len(y) - np.bincount(groups), 1)
+    y, groups = response.y[held.rows], held.groups
+    sizes, shifts = (known[held.rows] for known in _known_of(response))
+    totals, amounts = (own.sum() - np.bincount(groups, own)[groups] for own in (y - shifts, sizes))
     methods = {"This model": held.scores["mean"].to_numpy()}
-    if (weighted := _by_distance(response, groups)) is not None:
-        methods[f"Inverse-distance weighting of {_NEIGHBOURS} neighbours"] = weighted
-    methods["The mean of the other values"] = others[groups]
+    if (weighted := _by_distance(response, held, (y - shifts) / sizes)) is not None:
+        methods[f"Inverse-distance weighting of {_NEIGHBOURS} neighbours"] = (
+            weighted * sizes + shifts
+        )
+    methods["The mean of the other values"] = totals / np.maximum(amounts, 1e-300) * sizes + shifts
     errors = np.array(list(methods.values())) - y
     errors = errors[:, np.isfinite(errors).all(axis=0)]
     unit = f" ({quantity.unit})" if quantity.unit else ""
@@ -116,22 +129,27 @@ def accuracy_section(held: HeldOut, response: ObservationModel, quantity: Quanti
         f"{held.how}, at the fitted parameters. {errors.shape[1]:,} values are compared; "
         "smaller is better."
     )
-    if (best := np.mean(errors**2, axis=1).argmin()) > 0:
+    if censored_count(response):
+        text += " Censored values count as their limits here, so these errors are only a guide."
+    elif (best := np.mean(errors**2, axis=1).argmin()) > 0:
         text += f" By the first measure, this model does worse than {list(methods)[best].lower()}."
     return page.section("Cross-validation", tag("p", text), page.table(pd.DataFrame(table)))
 
 
 def verdict(held: HeldOut) -> str:
-    covered = held.covered(0.95)
-    allowed = max(_TOLERATED, 2 * np.sqrt(0.05 * 0.95 / (held.groups.max() + 1)))
-    quality = (
-        "about right"
-        if abs(covered - 0.95) <= allowed
-        else "too narrow"
-        if covered < 0.95
-        else "too wide"
+    def quality(level: float, tolerated: float) -> str:
+        by_chance = 2 * np.sqrt(level * (1 - level) / (held.groups.max() + 1))
+        if abs(excess := held.covered(level) - level) <= max(tolerated, by_chance):
+            return "about right"
+        return "too wide" if excess > 0 else "too narrow"
+
+    text = f"95% intervals hold {held.covered(0.95):.1%} of held-out values"
+    if (inner := quality(0.5, _TOLERATED_AT_HALF)) == "about right":
+        return f"{text}, so they are {quality(0.95, _TOLERATED)}."
+    return (
+        f"{text}, so they are {quality(0.95, _TOLERATED)}. But 50% intervals hold "
+        f"{held.covered(0.5):.0%}, so those are {inner}."
     )
-    return f"95% intervals hold {covered:.1%} of held-out values, so they are {quality}."
 
 
 def calibration_section(held: HeldOut) -> Markup:
@@ -153,7 +171,7 @@ def calibration_section(held: HeldOut) -> Markup:
     )
 
 
-def outliers_section(held: HeldOut, response: ObservationModel) -> Markup:
+def outliers_section(held: HeldOut, response: ObservationModel, names: pd.Series | None) -> Markup:
     scores = held.scores.reset_index(drop=True)
     surprise = pd.Series(ndtri(scores.pit.clip(1e-15, 1 - 1e-15)))
     if response.likelihood.normal:  # which goes on where the PIT has rounded to 1
@@ -176,7 +194,9 @@ def outliers_section(held: HeldOut, response: ObservationModel) -> Markup:
         for c in dict.fromkeys([*named, *response.support.coords, *response.occasion])
         if c in response.data
     ]
-    table = response.data.iloc[rows][columns].map(lambda value: number(value, 6))
+    table = response.data.iloc[held.rows[rows]][columns].map(lambda value: number(value, 6))
+    if names is not None and names.index.is_unique and names.name not in table:
+        table.insert(0, names.name, names.reindex(table.index).to_numpy())
     table.insert(
         0,
         "Line in the file" if response.provenance.label else "Row",
@@ -256,7 +276,7 @@ def mesh_section(
         found = check_mesh(field, stations if len(stations) else None)  # type: ignore[arg-type]
         lines.append(
             "Even where it is coarsest or outermost among the data, the field's covariance is off "
-            f"by at most {found.error:.0%} of its variance."
+            f"by at most {max(found.error, 0.01):.0%} of its variance."
         )
     except InputError as error:
         lines.append(f"Its covariance was not checked: {error}")
@@ -269,7 +289,7 @@ def mesh_section(
         lines += latent.parameters.advice
     parts = [tag("p", " ".join(lines))]
     if field.mesh.dim == 2 and len(response.support.coords) == 2:
-        figure = plot.mesh(field.mesh, stations)
+        figure = plot.mesh(field.mesh, measured_places(response))
         if len(stations) > 1:
             _close_in(figure.axes[0], stations, lonlat=bool(field.mesh.radius))
         (dots,) = figure.axes[0].lines

@@ -38,7 +38,7 @@ def at_targets(
     )
     results = rows.table(0.95, np.random.default_rng(0))[rows.usable]
     return Picture.at(
-        rows.data, results, rows.response, quantity_of(rows.response, "response", unit)
+        rows.data, results, rows.response, quantity_of(rows.response, "response", unit, response)
     )
 
 
@@ -68,7 +68,7 @@ def on_grid(
     repeats = [name for name in own.occasion if name in lacking][: int(raster.times is None)]
     lacking = [name for name in lacking if name not in repeats]
     asked: dict[str, Any] = {"kind": "response", "response": response}
-    raster.quantity = quantity_of(own, "response", unit)
+    raster.quantity = quantity_of(own, "response", unit, response)
     if lacking:
         fields = [
             n for n, e in own.effects.items() if e.spatial and set(e.columns).isdisjoint(lacking)
@@ -76,7 +76,7 @@ def on_grid(
         if not fields:
             return at_targets(posterior, response, None, unit), []
         asked = {"terms": fields, "response": "positive" if latent.model.is_delta else response}
-        whole = quantity_of(own, "latent", unit)
+        whole = quantity_of(own, "latent", unit, response)
         raster.quantity = Quantity(f"spatial part of {whole.name}", whole.unit)
 
     def predict(cells: pd.DataFrame, **fixed: object) -> pd.DataFrame:

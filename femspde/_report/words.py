@@ -11,6 +11,7 @@ from femspde._report import page
 from femspde._report.page import Markup, number, tag
 from femspde.fields import Matern
 from femspde.inference import LatentPosterior, ObservationModel, Posterior, Quantity, family_name
+from femspde.inference._families import PointProcess
 
 _TERMS = {
     "IID": "an independent effect of each {column}",
@@ -56,11 +57,33 @@ def length_unit(response: ObservationModel) -> str:
     return {"metre": "m", "kilometre": "km"}.get(unit, unit)
 
 
+def censored_count(response: ObservationModel) -> int:
+    limits = response.likelihood.limits(response.y, response.columns)
+    return 0 if limits is None else int(np.any(limits == response.y, axis=0).sum())
+
+
+def data_used(response: ObservationModel) -> str:
+    if isinstance(response.family, PointProcess):
+        return f"{response.y.sum():,.0f} events"
+    rows = response.given_weights > 0
+    text = f"{rows.sum():,} values"
+    coords = list(response.support.coords)
+    if response.meshes and (
+        places := len(response.data[rows].reindex(columns=coords).dropna().drop_duplicates())
+    ):
+        text += f" at {places:,} places"
+    if censored := censored_count(response):
+        text += f", of which {censored:,} are censored (only a bound is known)"
+    return text
+
+
 def _terms(response: ObservationModel) -> Iterator[Markup]:
     if covariates := [name for name in response.formula.terms if name != "Intercept"]:
         yield page.joined([f"the effects of {', '.join(covariates)}"])
     elif response.formula.names:
         yield page.joined(["an overall level"])
+    if response.offset:
+        yield page.joined([f"{response.offset}, which is known"])
     for name, effect in response.effects.items():
         column = effect.replicate or next(iter(effect.coords), "")
         text = _TERMS.get(type(response.terms[name]).__name__, "").format(column=column)
@@ -70,7 +93,7 @@ def _terms(response: ObservationModel) -> Iterator[Markup]:
             text += f", anew for each {effect.replicate}" * bool(effect.replicate)
         if effect.field is not None:
             kind = "Matérn" if isinstance(effect.field, Matern) else type(effect.field).__name__
-            text += f" (a {kind} field)"
+            text += f" ({kind})"
         yield page.joined(
             [
                 tag("b", name),
@@ -120,8 +143,8 @@ def model_section(
     parts.append(
         tag(
             "p",
-            f"Single values scatter about it as the family {family_name(response.family)} "
-            f"says. The parameters {fitted}.",
+            f"The distribution of single values about it: {family_name(response.family)}. "
+            f"The parameters {fitted}.",
         )
     )
     if latent.model.is_delta:
@@ -175,7 +198,7 @@ def rows_section(response: ObservationModel) -> Markup:
         lines = [f"{count:,} {reason}." for reason, count in reasons.items() if count]
     if idle := int(np.sum(response.given_weights == 0)):
         lines.append(f"{idle:,} had the weight 0.")
-    used = f"The fit used {len(response.y) - idle:,} rows."
+    used = f"The fit used {data_used(response)}."
     return page.section(
         "Rows left out",
         tag("p", used, "" if lines else " None was left out."),

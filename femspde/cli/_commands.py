@@ -115,7 +115,7 @@ def _deliver(
     """Compute at the targets or on the grid, and write and draw the result. It is returned if it
     is what a map should show."""
     response, _ = _describe(posterior, options)
-    quantity = quantity_of(response, options.kind, options.unit)
+    quantity = quantity_of(response, options.kind, options.unit, options.response)
     coords = list(response.support.coords)
     picture = None
     if targets is not None:
@@ -155,6 +155,7 @@ def _report(
     warned: list[str],
     picture: Picture | None,
     layout: Layout,
+    names: pd.Series | None = None,
 ) -> None:
     if not options.report:
         return
@@ -166,7 +167,13 @@ def _report(
         return on_grid(posterior, response, options.unit, clipping=layout.clipping, **layout.grid)
 
     extras = Extras(
-        options.command_line, response, options.title, options.unit, options.log, list(warned)
+        options.command_line,
+        response,
+        options.title,
+        options.unit,
+        options.log,
+        list(warned),
+        names,
     )
     write_report(posterior, options.report, draw, extras)
 
@@ -182,6 +189,13 @@ def _predictor(
     return lambda table, lenient: posterior.predict(
         table, kind=options.kind, outside="nan" if lenient else "error", response=options.response
     )
+
+
+def _names(stations: Stations) -> pd.Series | None:
+    """The column by which a reader would know a station."""
+    table = stations.source.carried
+    found = [c for word in ("name", "station", "site") for c in table if word in str(c).lower()]
+    return table[found[0]] if found else None
 
 
 def _layout(options: Namespace, stations: Stations) -> Layout:
@@ -222,7 +236,7 @@ def krige(options: Namespace) -> None:
         posterior = _fitted(stations, covered)
         note(", ".join(f"{name} = {value:.4g}" for name, value in posterior.params.items()))
         picture = _deliver(posterior, options, targets, layout, _predictor(posterior, options))
-    _report(posterior, options, warned, picture, layout)
+    _report(posterior, options, warned, picture, layout, _names(stations))
 
 
 def fit(options: Namespace) -> None:

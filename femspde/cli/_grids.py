@@ -20,6 +20,7 @@ from femspde.io._grids import layout_of
 from femspde.mesh import _projection
 
 _COVER_POINTS = 12  # along each side of a grid, that a mesh is made to cover
+_SEARCHED_CELLS = 2000  # along each side, for any that is near a station
 _EXCEL_ROWS = 1_048_575
 _LEAST_BYTES = 20  # of a cell in any format
 _FLAGS = ("bounds", "like", "out_crs", "mask", "max_distance")
@@ -75,6 +76,12 @@ class Layout:
         if options.out_crs and crs is None:
             raise InputError("--out-crs needs the stations' own CRS: give that as --crs.")
         if options.like and crs is None and self.grid["crs"] is not None:
+            low, high = np.reshape(self.grid["bounds"], (2, 2))
+            if not np.all((stations > 2 * low - high) & (stations < 2 * high - low), axis=1).any():
+                raise InputError(
+                    "The stations have no CRS, and lie far from the grid of --like. Give theirs as "
+                    "--crs."
+                )
             note("the stations have no CRS, and are taken to be in that of --like.")
         if options.mask and options.boundary:
             raise InputError(
@@ -124,6 +131,11 @@ class Layout:
         if not len(inside) and self.grid["max_distance"] is None:
             raise InputError(
                 "No cell of the grid is in the mask. Are they in the same unit and CRS?"
+            )
+        if not len(inside) and not len(grid.sample(_SEARCHED_CELLS)):
+            raise InputError(
+                f"No cell of the grid is within --max-distance {self.grid['max_distance']:g} of a "
+                f"station. It is in {'km' if grid.spherical else 'the unit of the coordinates'}."
             )
         return [
             grid.sample(_COVER_POINTS),

@@ -70,6 +70,7 @@ from femspde.inference._recipes import (
     fit_automatically,
     is_backdrop,
     krige,
+    measured_places,
     predict_raster,
     quantity_of,
     regional_margin,

@@ -20,7 +20,6 @@ from femspde._types import CRS, Array, Column, Covariate, FilePath, Region, Time
 from femspde.inference import (
     GridOptions,
     Posterior,
-    Quantity,
     Raster,
     latent_posterior_of,
     predict_raster,
@@ -32,7 +31,7 @@ if TYPE_CHECKING:
     from xarray import Dataset
 
 GRID_SUFFIXES = (".tif", ".tiff", ".nc")
-_UNEVEN = 1e-5  # relative spread of a grid's steps that a GeoTIFF may ignore
+_UNEVEN = 5e-3  # of a step, which allows for axes in single precision
 _DESCRIPTIONS = {
     "mean": "posterior mean",
     "sd": "posterior standard deviation",
@@ -50,8 +49,17 @@ def _axis_attributes(crs: pyproj.CRS | None) -> list[dict[str, str]]:
     return [axes.get(axis, {"axis": axis}) for axis in "XY"]
 
 
-def _layer_attributes(name: str, quantity: Quantity) -> dict[str, str]:
+def _grid_mapping(crs: pyproj.CRS) -> dict[str, Any]:
+    mapping = crs.to_cf()
+    if mapping.get("grid_mapping_name") == "polar_stereographic" and "standard_parallel" in mapping:
+        mapping["latitude_of_projection_origin"] = 90.0 * np.sign(mapping["standard_parallel"])
+    return mapping
+
+
+def _layer_attributes(name: str, raster: Raster) -> dict[str, str]:
+    quantity = raster.quantity
     described = _DESCRIPTIONS.get(name, name.replace("_", " "))
+    described = described.replace("the interval", f"the {100 * raster.level:g}% interval")
     attributes = {"long_name": f"{described} of {quantity}" if quantity.name else described}
     if quantity.unit and (unit := cf_unit(quantity.unit)):
         attributes["units"] = unit
@@ -68,11 +76,11 @@ def to_dataset(raster: Raster) -> Dataset:
         dated = {"axis": "T", "standard_name": "time"} if raster.times.dtype.kind == "M" else {}
         coords["time"] = ("time", raster.times.to_numpy(), {"long_name": "time", **dated})
     if crs:
-        coords["crs"] = ((), np.int32(0), crs.to_cf())
+        coords["crs"] = ((), np.int32(0), _grid_mapping(crs))
     dims = (*(["time"] if "time" in coords else []), *names[::-1])
     mapping = {"grid_mapping": "crs"} if crs else {}
     variables = {
-        name: (dims, layer, _layer_attributes(name, raster.quantity) | mapping)
+        name: (dims, layer, _layer_attributes(name, raster) | mapping)
         for name, layer in raster.layers.items()
     }
     about = {
@@ -102,7 +110,12 @@ def layout_of(like: FilePath | Dataset) -> GridOptions:
         )
     axes = [like[name].to_numpy().astype(float) for name in names]
     halves = np.array([np.ptp(axis) / (len(axis) - 1) / 2 for axis in axes])
-    known = [own.attrs["crs_wkt"] for own in like.variables.values() if "crs_wkt" in own.attrs]
+    mappings = (own.attrs for own in like.variables.values())
+    known = [
+        require("pyproj", "geo").CRS.from_cf(attributes).to_wkt()
+        for attributes in mappings
+        if attributes.keys() & {"crs_wkt", "spatial_ref", "grid_mapping_name"}
+    ]
     return {
         "bounds": np.r_[[a.min() for a in axes] - halves, [a.max() for a in axes] + halves],
         "shape": list(map(len, axes)),

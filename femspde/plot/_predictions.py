@@ -20,9 +20,9 @@ from femspde.inference import (
     Raster,
     data_bounds,
     latent_posterior_of,
+    measured_places,
     predict_raster,
     some_of,
-    stations_of,
     transformer,
 )
 from femspde.io._grids import grid_options
@@ -34,7 +34,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from xarray import Dataset
 
-_MARGINS = (0.95, 0.55, 1.05, 0.35)  # inches at a map's left, bottom, right and top
+_MARGINS = (1.15, 0.55, 1.05, 0.5)  # inches at a map's left, bottom, right and top
 _DOTS_AREA = 20_000  # square points, shared among scattered targets
 _STATIONS_AREA = 700  # likewise among the stations, which must not hide the map
 _SKEWED = 5.0  # of the largest values over the median, from which a scale is logarithmic
@@ -56,7 +56,7 @@ class Picture:
 
     @classmethod
     def of(cls, raster: Raster, response: ObservationModel, dots: Array | None = None) -> Picture:
-        stations, crs = stations_of(response), response.provenance.crs
+        stations, crs = measured_places(response), response.provenance.crs
         if crs is not None and raster.crs is not None and crs != raster.crs and len(stations):
             stations = np.column_stack(transformer(crs, raster.crs).transform(*stations.T))
         return cls(raster, stations, response.support.coords, dots)
@@ -215,7 +215,7 @@ class Painter:
             bar.formatter = ticker.StrMethodFormatter("{x:g}")
             bar.ax.yaxis.set_minor_formatter(ticker.NullFormatter())
         when = "" if raster.times is None else f", {raster.times.astype(str)[time]}"
-        ax.set_title(_canvas.literal(name + when))
+        ax.set_title(_canvas.literal(name + when), pad=17 if view.is_cap else None)
 
 
 def figure_of(

@@ -132,6 +132,14 @@ class View:
         return _canvas.stretch(self.raster.y if self.raster.lonlat and self.cells is None else None)
 
     @property
+    def is_cap(self) -> bool:
+        return (
+            self.cells is not None
+            and self._own[2] - self._own[0] > _WIDE
+            and "laea" in str(self._crs)
+        )
+
+    @property
     def aspect(self) -> float:
         width, height = self.bounds[2:] - self.bounds[:2]
         return float(height / width * self.stretch)
@@ -159,7 +167,11 @@ class View:
         points[~inside] = np.nan
         kept = np.convolve(np.isfinite(points[:, 0]), [0, 1, 1], "same") > 0
         path = require("matplotlib.collections", "plot").LineCollection
-        ax.add_collection(path([self._from_degrees(points[kept])], **style), autolim=False)
+        drawn = self._from_degrees(points[kept])
+        if not self.raster.lonlat and box[2] - box[0] > _WIDE:  # lines leap over the map's cut
+            leaps = np.abs(np.diff(drawn[:, 0], prepend=np.nan)) > np.ptp(self.bounds[::2]) / 10
+            drawn[leaps] = np.nan
+        ax.add_collection(path([drawn], **style), autolim=False)
 
     def draw_lines(self, ax: Axes) -> None:
         """Coasts and borders, if the map's place on the Earth is known."""
@@ -185,7 +197,7 @@ class View:
         ax.set_axis_off()
         box = np.clip(self._own, [-720, -90] * 2, [720, 90] * 2)
         is_round = box[2] - box[0] > _WIDE
-        is_cap = is_round and "laea" in str(self._crs)
+        is_cap = self.is_cap
         steps = [_STEPS[np.abs(_STEPS * 6 - span).argmin()] for span in box[2:] - box[:2]]
         ticks = [
             np.arange(np.ceil(box[k] / steps[k]), box[k + 2] / steps[k] + 1e-9) * steps[k]

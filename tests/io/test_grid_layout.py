@@ -115,3 +115,27 @@ def test_units_are_spelled_as_cf_requires(given, spelled):
 def test_a_grid_that_cannot_be_is_refused(posterior, options, message):
     with pytest.raises(fs.InputError, match=message):
         fs.predict_grid(posterior, **options)
+
+
+def test_cells_beyond_the_worlds_outline_are_empty(table):
+    field = fs.Matern(fs.sphere_mesh(max_edge=2500), range=9000, sigma=1)
+    posterior = fs.Model("temp ~ 1", table, coords=LONLAT, fields=field).condition()
+    world = (-2e7, -1e7, 2e7, 1e7)
+    sinusoidal = fs.predict_grid(posterior, crs="ESRI:54008", bounds=world, spacing=5e5)
+    assert sinusoidal["mean"].count() * 500**2 == pytest.approx(510e6, rel=0.01)  # km²
+
+    lat, lon = np.linspace(90, -90, 19, dtype="f4"), np.arange(300, 303, 0.1, dtype="f4")
+    like = xarray.Dataset({"t": (("lat", "lon"), np.zeros((19, 30)))}, {"lat": lat, "lon": lon})
+    grid = fs.predict_grid(posterior, like=like)
+    np.testing.assert_allclose(np.r_[grid.lat[::-1], grid.lon], np.r_[lat, lon], atol=1e-4)
+
+
+def test_a_part_of_a_delta_has_its_own_name_and_no_false_unit(table, posterior):
+    catches = table.assign(c=table.temp.clip(0))
+    options = {"coords": LONLAT, "fields": posterior.fields, "family": fs.Delta(fs.Gamma(2.0))}
+    delta = fs.Model("c ~ 1", catches, **options).condition()
+    grid = fs.predict_grid(
+        delta, spacing=1, kind="response", response="presence", unit="kg", level=0.5
+    )
+    expected = "lower end of the 50% interval of chance that c is positive"
+    assert grid.lower.attrs == {"long_name": expected, "grid_mapping": "crs"}

@@ -115,9 +115,12 @@ def test_it_serves_counts_over_time(stations, coarse, rng, tmp_path):
 
 def test_the_command_line_writes_one_with_its_command(stations, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    stations.rename(columns={"z": "<b>z"}).to_csv("s.csv", index=False)
+    names = [f"Well {k}" for k in range(len(stations))]
+    table = stations.assign(name=names, z=stations.z + 30 * (np.arange(len(names)) == 7))
+    table.rename(columns={"z": "<b>z"}).to_csv("s.csv", index=False)
     assert main(["krige", "s.csv", "--value", "<b>z", "--grid", "9x9", "--report", "r.html"]) == 0
     assert "femspde krige s.csv --value '<b>z'" in text_of(tmp_path / "r.html")
+    assert "Difference in sds 9 Well 7" in text_of(tmp_path / "r.html")
     assert "<b>z" not in (tmp_path / "r.html").read_text()
 
 
@@ -125,3 +128,29 @@ def test_the_command_line_writes_one_with_its_command(stations, tmp_path, monkey
 def test_a_report_that_cannot_be_written_is_refused(stations, tmp_path, name, message):
     with pytest.raises(fs.InputError, match=message):
         fs.Model("z ~ 1", stations).condition().report(tmp_path / name)
+
+
+def reported(posterior, folder, **options):
+    posterior.report(folder / "r.html", **options)
+    return text_of(folder / "r.html")
+
+
+def test_the_baselines_know_offsets_and_weights(rng, tmp_path):
+    table = pd.DataFrame({"o": rng.normal(0, 50, 40), "w": [0] * 5 + [1] * 35})
+    table["z"] = np.where(table.w, table.o + rng.normal(0, 1, 40), 999)
+    model = fs.Model("z ~ 1", table, offset="o", weights="w", family=fs.Gaussian(8.0))
+    text = reported(model.condition(), tmp_path)
+    own, plain = map(float, re.findall(r"(?:This model|other values) ([\d.]+)", text))
+    assert own == plain < 2  # here the model is that mean
+    assert "from 35 values" in text
+    assert "so those are too wide" in text
+
+
+def test_it_counts_events_and_limits_and_cautions_against_a_bad_mesh(stations, coarse, tmp_path):
+    field = fs.Matern(coarse, range=0.05, sigma=0.5)
+    options = {"window": [[0, 0], [1, 0], [1, 1], [0, 1]], "coords": XY, "fields": field}
+    text = reported(fs.cox_process("~ 1", stations, **options).condition(), tmp_path, spacing=0.2)
+    assert f"intensity of events Estimated from {len(stations)} events. Please read" in text
+    family = fs.Censored(fs.Gaussian(1.0), lower=stations.z.median())
+    text = reported(fs.Model("z ~ 1", stations, family=family).condition(), tmp_path)
+    assert f"{len(stations) // 2} are censored" in text

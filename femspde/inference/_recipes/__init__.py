@@ -16,6 +16,7 @@ from femspde.inference._recipes.kriging import krige
 from femspde.inference._recipes.point_patterns import cox_process
 from femspde.inference._recipes.raster import (
     Mapper,
+    measured_places,
     predict_raster,
     quantity_of,
     some_of,

@@ -24,6 +24,8 @@ if TYPE_CHECKING:
 NAMED_MASKS = ("land", "sea")
 _DEFAULT_CELLS = 300  # along the longer side
 _ROOM = 0.02  # round the stations, as a share of their extent
+_POLAR_SLACK = 5  # degrees; a grid with cells centred on the poles reaches beyond them
+_FEWEST_CELLS = 10  # across the data, for a spacing to be meant for them and not for a vast mask
 _WORLDWIDE = 300  # degrees of longitude
 _DWARFING = 20  # a planar mask's side over the data's
 
@@ -50,6 +52,7 @@ class Raster:
     times: pd.Index | None = None
     layers: dict[str, Array] = field(default_factory=dict)
     quantity: Quantity = field(default_factory=Quantity)
+    level: float = 0.95
 
     @classmethod
     def over(
@@ -76,7 +79,7 @@ class Raster:
         advice = f"Is the spacing {steps[0]:g} in the right unit?"
         _limits.enforce("grid_cells", counts.prod(), "The grid", advice)
         x, y = (low[k] + steps[k] * (np.arange(int(counts[k])) + 0.5) for k in (0, 1))
-        return cls(x, y[np.abs(y) <= 90] if lonlat else y, crs, lonlat)
+        return cls(x, y[np.abs(y) < 90 + 1e-6].clip(-90, 90) if lonlat else y, crs, lonlat)
 
     def halved(self) -> Raster:
         """With cells of twice the side, and no layers."""
@@ -175,18 +178,19 @@ class Grid:
             if not len(stations):
                 raise InputError("max_distance needs data at points.")
         if (bounds := options.get("bounds")) is None:
-            bounds = self._default_bounds(lonlat, clipping)
+            bounds = self._default_bounds(lonlat, clipping, options.get("spacing"))
         elif lonlat:
             bounds = _in_degrees(bounds)
         self.raster = Raster.over(bounds, options.get("spacing"), options.get("shape"), crs, lonlat)
 
-    def _default_bounds(self, lonlat: bool, clipping: bool) -> ArrayLike:
+    def _default_bounds(self, lonlat: bool, clipping: bool, spacing: float | None) -> ArrayLike:
         if not len(self.stations):
             if self._mask is None:
                 raise InputError("bounds or mask must be given, since the data have no points.")
             return self._mask.bounds
         own = data_bounds(self.from_model(self.stations), lonlat)
-        if self._mask is None or clipping or is_backdrop(self._mask, own, lonlat):
+        is_fine = spacing is None or _FEWEST_CELLS * spacing < (own[2:] - own[:2]).max()
+        if self._mask is None or clipping or (is_fine and is_backdrop(self._mask, own, lonlat)):
             return own
         return self._mask.bounds
 
@@ -202,6 +206,10 @@ class Grid:
         points = np.column_stack(
             [x, y] if self._to_model is None else self._to_model.transform(x, y)
         )
+        if self._to_model is not None and not self.raster.lonlat:
+            # Beyond the world's outline, some projections give a place that the map has elsewhere.
+            astray = np.abs(self.from_model(points) - np.column_stack([x, y])).max(axis=1)
+            points[astray > self.raster.x[1] - self.raster.x[0]] = np.nan
         return np.where(np.isfinite(points), points, np.nan)
 
     @cached_property
@@ -253,6 +261,6 @@ class Grid:
 def _in_degrees(bounds: ArrayLike) -> Array:
     """A box may cross the date line, as from 170 to −170."""
     west, south, east, north = _checks.vector("bounds", bounds, 4)
-    if max(abs(west), abs(east)) > 2 * 360 or min(abs(south), abs(north)) > 90:
+    if max(abs(west), abs(east)) > 2 * 360 or min(abs(south), abs(north)) > 90 + _POLAR_SLACK:
         raise InputError("bounds must be (west, south, east, north) in degrees, as the grid is.")
-    return np.array([west, south, east + 360 * (east < 0 < west and west - east > 180), north])
+    return np.array([west, south, east + 360 * (east < 0 < west and west - east > 90), north])

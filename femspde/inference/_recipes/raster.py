@@ -12,7 +12,7 @@ from femspde import _limits
 from femspde._errors import InputError
 from femspde._types import Array, Column, Covariate, Times
 from femspde.fields import as_dates, as_days
-from femspde.inference._families import Delta
+from femspde.inference._families import Delta, PointProcess, Presence
 from femspde.inference._latent import ObservationModel, nearest
 from femspde.inference._posterior import Posterior, latent_posterior_of
 from femspde.inference._prediction import check_grid
@@ -30,19 +30,38 @@ def stations_of(response: ObservationModel) -> Array:
     return points.dropna().drop_duplicates().to_numpy(dtype=float)
 
 
-def quantity_of(response: ObservationModel, kind: str, unit: str | None = None) -> Quantity:
-    """What predictions of this kind are."""
+def measured_places(response: ObservationModel) -> Array:
+    """Its stations; of a point pattern, the events and not the points that carry the integral."""
+    if not isinstance(response.family, PointProcess):
+        return stations_of(response)
+    return response.data.loc[response.y > 0, list(response.support.coords)].to_numpy(dtype=float)
+
+
+def quantity_of(
+    response: ObservationModel, kind: str, unit: str | None = None, part: str | None = None
+) -> Quantity:
+    """What predictions of this kind are, or with "measured" the data. `part` is the response that
+    was asked for by name."""
     name = response.provenance.label or response.formula.text.partition("~")[0].strip()
-    likelihood = response.likelihood
+    family, likelihood = response.family, response.likelihood
+    unit = unit or response.provenance.unit
+    if isinstance(family, PointProcess):
+        name = "intensity of events"
+    elif isinstance(family, Presence):
+        name, unit = f"chance that {name} is positive", None
+    elif isinstance(family, Delta) and part:
+        name = f"{name} where it is positive"
+    elif kind == "observation":
+        name = f"a new reading of {name}"
+    elif kind == "response":
+        for role in ("exposure", "trials"):
+            if isinstance(column := family.columns.get(role, 1), str):
+                name = f"{name} per unit of {column}"
+            elif column != 1:
+                name = f"{name} per {'trial' if role == 'trials' else 'unit of exposure'}"
     if kind == "latent" and not likelihood.additive:
         return Quantity(f"linear predictor of {name}")
-    skewed = likelihood.has_log_link or likelihood.transformed is not None
-    unit = unit or response.provenance.unit
-    if kind == "response" and not isinstance(response.family, Delta):
-        per = [response.family.columns.get(role) for role in ("exposure", "trials")]
-        for column in (column for column in per if isinstance(column, str)):
-            name = f"{name} per unit of {column}"
-    return Quantity(name, unit, skewed)
+    return Quantity(name, unit, likelihood.has_log_link or likelihood.transformed is not None)
 
 
 def some_of(count: int) -> Array:
@@ -176,5 +195,6 @@ def predict_raster(
         return posterior.predict(table, kind=kind, level=level, outside="nan", response=response)
 
     mapper = Mapper(posterior, response=response, pictured=pictured, **grid)
-    mapper.raster.quantity = quantity_of(mapper.response, kind, unit)
+    mapper.raster.quantity = quantity_of(mapper.response, kind, unit, response)
+    mapper.raster.level = level
     return mapper.fill(predict, _CHUNK)
