@@ -215,7 +215,7 @@ class Painter:
             bar.formatter = ticker.StrMethodFormatter("{x:g}")
             bar.ax.yaxis.set_minor_formatter(ticker.NullFormatter())
         when = "" if raster.times is None else f", {raster.times.astype(str)[time]}"
-        ax.set_title(_canvas.literal(name + when), pad=17 if view.is_cap else None)
+        ax.set_title(_canvas.literal(name + when), pad=22 if view.is_cap else None)
 
 
 def figure_of(
