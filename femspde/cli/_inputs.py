@@ -19,6 +19,7 @@ from femspde._types import CRS, Column, Shape
 from femspde.cli import _outputs, _places
 from femspde.cli._places import could_be_degrees, known_crs, reproject
 from femspde.cli._table import Table, note
+from femspde.io._hemispheres import EAST_WEST, NORTH_SOUTH, signed
 from femspde.io._names import loose
 from femspde.io._vectors import VECTOR_SUFFIXES
 from femspde.mesh import _crs, _projection, _regions
@@ -27,8 +28,6 @@ if TYPE_CHECKING:
     import pyproj
 
 __all__ = ["Source", "by_lines", "identifier", "known_crs", "note", "read_boundary"]
-
-_HEMISPHERES = ({"E": 1, "W": -1}, {"N": 1, "S": -1})
 
 
 def by_lines(message: object) -> str:
@@ -67,18 +66,15 @@ class Source(Table):
             f"--coords{elsewhere}."
         )
 
-    def _signed(self, column: pd.Series, signs: dict[str, int]) -> pd.Series:
-        """Degrees whose hemisphere is in their unit, or in the next column."""
-        if re.search("(?i)west|south|[_°][ws]$", self.reading.units.get(column.name, "")):
-            return -column
-        following = self.table.iloc[:, self.table.columns.get_loc(column.name) + 1 :]
-        if not following.shape[1] or following.columns[0] not in self.reading.texts:
+    def _signed(self, column: pd.Series, hemispheres: tuple[str, str]) -> pd.Series:
+        if column.name in self.reading.spelled_hemispheres:
             return column
-        letters = following.iloc[:, 0]
-        if letters.isna().all() or not letters.dropna().isin(list(signs)).all():
-            return column
-        note(f"{column.name} has its sign from {letters.name}.")
-        return column.where(column < 0, column * letters.map(signs).astype(float))
+        unit = self.reading.units.get(column.name, "")
+        with self.named_in_errors():
+            column, letters = signed(column, unit, self.table, hemispheres)
+        if letters is not None:
+            note(f"{column.name} has its sign from {letters}.")
+        return column
 
     def _from_columns(self, names: list[Column]) -> pd.DataFrame:
         """The two columns, with a longitude first."""
@@ -94,11 +90,13 @@ class Source(Table):
                 raise self.fault(f"the column {name!r} holds the other coordinate. Rename it.")
         if axes[0] and axes[0] == axes[1]:
             raise self.fault(f"{names[0]!r} and {names[1]!r} are along the same axis.")
-        if latitude_first(names) or axes[0] == "y" or axes[1] == "x":
+        turned = _places.is_latitude(names[0]) and _places.is_longitude(names[1])
+        if turned or latitude_first(names) or axes[0] == "y" or axes[1] == "x":
             names = names[::-1]
         columns = [self.column(str(name), numeric=True).astype(float) for name in names]
-        if self._says_degrees(names[0]):
-            columns = list(map(self._signed, columns, _HEMISPHERES))
+        said = self.options.lonlat and could_be_degrees(pd.concat(columns, axis=1))
+        if said or self._says_degrees(names[0]):
+            columns = list(map(self._signed, columns, (EAST_WEST, NORTH_SOUTH)))
         return pd.concat(columns, axis=1)
 
     def _from_geometry(

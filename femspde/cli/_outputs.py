@@ -18,6 +18,7 @@ from femspde._optional import require
 from femspde._report import SUFFIXES
 from femspde._types import CRS
 from femspde.cli import _needs
+from femspde.cli._table import note
 from femspde.inference import Raster
 from femspde.io._grids import GRID_SUFFIXES, to_dataset, write_grid
 from femspde.io._vectors import GEOJSON_SUFFIXES, VECTOR_SUFFIXES
@@ -74,17 +75,29 @@ def check_carried(options: Namespace, carried: Callable[[], pd.DataFrame], crs: 
     if options.output and options.output.suffix.lower() in (".xlsx", *VECTOR_SUFFIXES):
         table = carried()
         results = () if "size" in options else _RESULTS  # draws have other names
-        require_room(beside(table, pd.DataFrame(0.0, table.index, results)), options.output)
+        table = table.rename(columns=_renamed(table, results))
+        require_room(table.join(pd.DataFrame(0.0, table.index, results)), options.output)
+
+
+def _renamed(table: pd.DataFrame, taken: Collection[str]) -> dict[str, str]:
+    renamed = {}
+    for name in [name for name in table.columns if str(name).lower() in taken]:
+        renamed[name] = f"{name}_input"
+        while renamed[name] in table.columns:
+            renamed[name] += "_"
+    return renamed
+
+
+def _making_way(table: pd.DataFrame, taken: Collection[str]) -> pd.DataFrame:
+    renamed = _renamed(table, taken)
+    for name, new in renamed.items():
+        note(f"the input's column {name} is written as {new}, as the results need that name.")
+    return table.rename(columns=renamed)
 
 
 def beside(table: pd.DataFrame, results: pd.DataFrame) -> pd.DataFrame:
     """The table's columns and then the results; an input column of the same name is kept too."""
-    renamed = {}
-    for name in [name for name in table.columns if str(name).lower() in results.columns]:
-        renamed[name] = f"{name}_input"
-        while renamed[name] in table.columns:
-            renamed[name] += "_"
-    return table.rename(columns=renamed).join(results)
+    return _making_way(table, results.columns).join(results)
 
 
 def emit_table(
@@ -99,7 +112,7 @@ def emit_table(
     if needs_geometry and points is not None:
         geopandas = require("geopandas", "geo")
         geometry = geopandas.points_from_xy(*points.to_numpy().T)
-        table = table.rename(columns={"geometry": "geometry_input"})
+        table = _making_way(table, ["geometry"])
         table = geopandas.GeoDataFrame(table, geometry=geometry, crs=crs)
     return write_table(table, path)
 

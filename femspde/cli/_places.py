@@ -14,12 +14,15 @@ from femspde._frames import LAT, LON, NAME_ENDINGS
 from femspde._optional import require
 from femspde._types import CRS, Array, Column
 from femspde.io._contents import Distinct, example
+from femspde.io._hemispheres import without_hemisphere
 from femspde.io._names import loose, name_and_unit
 from femspde.mesh import _crs
 
 if TYPE_CHECKING:
     import pyproj
 
+_LON = re.compile(f"{LON.pattern}|geo(gr|graphische)?l(ae|ä)nge|l(ae|ä)ngengrad")
+_LAT = re.compile(f"{LAT.pattern}|geo(gr|graphische)?breite|breitengrad")
 _X = re.compile(f"(utm|point|coord)?(x|east|easting|s1){NAME_ENDINGS}(loc|location)?")
 _Y = re.compile(f"(utm|point|coord)?(y|north|northing|s2){NAME_ENDINGS}(loc|location)?")
 _WKT = re.compile(r"(?i)(?:SRID=(\d+);)?\s*((?:MULTI)?POINT\s*[ZM]*\s*(?:\(.*\)|EMPTY))")
@@ -49,15 +52,16 @@ def could_be_degrees(points: pd.DataFrame) -> bool:
 
 
 def _is_named(axis: re.Pattern[str], name: Column) -> bool:
-    return bool(axis.fullmatch(loose(name_and_unit(name)[0])))
+    bare = name_and_unit(name)[0]
+    return bool(axis.fullmatch(loose(without_hemisphere(bare) if axis in (_LON, _LAT) else bare)))
 
 
 def is_longitude(name: Column) -> bool:
-    return _is_named(LON, name)
+    return _is_named(_LON, name)
 
 
 def is_latitude(name: Column) -> bool:
-    return _is_named(LAT, name)
+    return _is_named(_LAT, name)
 
 
 def _pair(names: Sequence[Column], axes: Sequence[re.Pattern[str]]) -> list[Column]:
@@ -66,7 +70,7 @@ def _pair(names: Sequence[Column], axes: Sequence[re.Pattern[str]]) -> list[Colu
 
 
 def geographic_pair(names: Sequence[Column]) -> list[Column]:
-    return _pair(names, (LON, LAT))
+    return _pair(names, (_LON, _LAT))
 
 
 def planar_pair(names: Sequence[Column]) -> list[Column]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from argparse import Namespace
+from dataclasses import replace
 
 import pandas as pd
 
@@ -16,6 +17,7 @@ from femspde.io._names import columns_like, find_column, name_and_unit
 from femspde.mesh import _crs
 
 _SHOWN = 5
+_NEARLY = 0.8  # of the stations that row numbers match, for another column to be their rival
 
 
 def _keys(cells: pd.Series) -> pd.Series:
@@ -46,6 +48,10 @@ def _positions(keys: pd.Series, known: pd.Series) -> pd.Series:
 def _listed(names: pd.Series | list[Column]) -> str:
     distinct = list(dict.fromkeys(names))
     return ", ".join(map(repr, distinct[:_SHOWN])) + ", …" * (len(distinct) > _SHOWN)
+
+
+def _counts_rows(column: pd.Series) -> bool:
+    return column.dtype.kind in "iuf" and bool(column.diff().iloc[1:].eq(1).all())
 
 
 class Readings(Source):
@@ -88,8 +94,11 @@ class Readings(Source):
             texts = [name for name in names if self.table[name].dtype.kind == "O"]
             pairs = [(h, t) for t in candidates for h in own or (names if station else texts)]
 
+        def placed(pair: tuple[Column, Column]) -> pd.Series:
+            return _positions(_keys(self.cells[pair[0]]), candidates[pair[1]])
+
         def merit(pair: tuple[Column, Column]) -> tuple[int, int]:
-            rows = _positions(_keys(self.cells[pair[0]]), candidates[pair[1]])
+            rows = placed(pair)
             return rows.nunique(), rows.count()
 
         merits = {pair: merit(pair) for pair in pairs}
@@ -99,6 +108,18 @@ class Readings(Source):
                 f"no column has the names of the stations in {self._stations.path.name}. Say which "
                 "does with --station COLUMN, and see that both files spell them alike."
             )
+        rivals = [pair for pair in pairs if pair != best and merits[pair] == merits[best]]
+        if not station and _counts_rows(self.table[best[0]]):  # row numbers match any others
+            others = [(h, t) for h in names for t in candidates if h != best[0] and t != best[1]]
+            rivals += [pair for pair in others if merit(pair)[0] >= _NEARLY * merits[best][0]]
+        for rival in rivals:
+            both = pd.concat([placed(best), placed(rival)], axis=1, keys=["best", "rival"]).dropna()
+            if (both["best"] != both["rival"]).any():
+                raise self.fault(
+                    f"its {best[0]!r} matches {best[1]!r} in {self._stations.path.name}, and its "
+                    f"{rival[0]!r} matches {rival[1]!r}, but they give different stations. Say "
+                    "which column has their names with --station COLUMN."
+                )
         return best
 
     def _by_station(self, contents: Contents) -> Contents | None:
@@ -133,6 +154,7 @@ class Readings(Source):
         labels, part = _wide.time_columns(names, options.value)
         if not labels or (options.time and not part and columns_like(options.time, names)):
             find_column(options.value, names)
+        _wide.require_variable(labels, options.value)
         first, *_, last = labels
         if not options.time:
             raise InputError(
@@ -140,6 +162,16 @@ class Readings(Source):
                 f"{last!r}. Add --time date to model them all, or name a column as --value."
             )
         note(f"{self.path.name} has a column for each time, from {first} to {last}.")
+        roles = [*options.covariates, *(options.coords or ()), options.station or ""]
+        used = [name for role in roles for name in columns_like(role, names)]
+        used += [*_places.geographic_pair(names), *_places.planar_pair(names)]
+        if strays := _wide.strays(contents.table, labels, used):
+            sentence = (
+                f"Left out {len(strays):,} of the wide table's columns of numbers, whose names are "
+                f"no times: {_listed(strays)}."
+            )
+            warn(f"{sentence} Name any that is one as {first!r} is named.", InputWarning)
+            contents = replace(contents, left_out=[*contents.left_out, sentence])
         return _wide.melted(contents, labels, part or options.time, options.value)
 
     def _spread(self, of_stations: pd.DataFrame) -> pd.DataFrame:

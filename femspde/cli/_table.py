@@ -63,18 +63,20 @@ class Table:
         own = {"header": options.header, "sheet": options.sheet} if first else {}
         with self.named_in_errors():
             text = {"encoding": options.encoding, "delimiter": options.delimiter}
-            contents = self._arranged(load(path, **text, **shared, **own))
+            wanted = [name for name in (value, self._time) if name]
+            contents = self._arranged(load(path, wanted=wanted, **text, **shared, **own))
             names = contents.table.columns
             times = columns_like(self._time or "", names) or columns_like(
                 (self._time or "").partition(",")[0], names
             )
-            censored = value is not None and options.censored is not None
+            modelled = columns_like(value, names) if value else []
             self.reading = Reading(
                 contents,
                 dayfirst=options.dayfirst,
                 keep_codes=options.keep_codes,
                 dates=dict.fromkeys(times if self._time else (), options.time_format),
-                censored=columns_like(value, names) if censored else (),
+                censored=modelled if modelled and options.censored is not None else (),
+                modelled=modelled,
                 **shared,
             )
         self.table = self.reading.table
@@ -102,11 +104,13 @@ class Table:
     @property
     def carried(self) -> pd.DataFrame:
         """The columns as they came, for the output; a text file's get types only if it has them."""
-        if self.reading.contents.delimiter is None:
-            return self.cells
+        contents = self.reading.contents
+        if contents.delimiter is None:
+            return self.cells.rename(columns=contents.headings)
         output = self.options.output
         typed = output is not None and output.suffix.lower() not in TEXT_SUFFIXES
-        return _carried.from_text(self.cells, self.table, self._used, typed=typed)
+        table = _carried.from_text(self.cells, self.table, self._used, typed=typed)
+        return table.rename(columns=contents.headings)
 
     def has(self, wanted: str) -> bool:
         return bool(columns_like(wanted, self.table.columns))
@@ -129,9 +133,13 @@ class Table:
         name = self.find(wanted)
         column = self._clear(name)
         has_numbers = column.dtype.kind in "biuf"
+        if has_numbers and column.hasnans and numeric is not False:
+            return column.astype(float)  # the model knows NaN, and not pandas's NA
         has_dates = column.dtype.kind == "M"
         if has_numbers or numeric is False or (has_dates and not numeric):
             return column
+        if has_dates and (stored := self.reading.contents.table[name]).dtype.kind in "iuf":
+            return stored.where(column.notna())  # numbers that only its name made dates
         if name in self.reading.texts:
             column = self.reading.texts[name].given() if numeric else column
         numbers = pd.to_numeric(column.astype(object), errors="coerce")
@@ -153,6 +161,9 @@ class Table:
         if not as_numbers and (parts := _times.time_parts(wanted, self.table)):
             if "," not in wanted:
                 note(f"{self.path.name}: the time is from {', '.join(map(str, parts.values()))}.")
+                if (finer := _times.unused_part(parts, self.table)) is not None:
+                    listed = ",".join(map(str, [*parts.values(), finer]))
+                    warn(f"To use {finer!r} in the time too, give --time {listed}.", InputWarning)
             valued = self._value is None or self.table[self.find(self._value)].notna()
             return _times.assembled({p: self._clear(name) for p, name in parts.items()}, valued)
         for part in [] if self.has(wanted) else wanted.split(","):

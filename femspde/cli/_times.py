@@ -12,16 +12,30 @@ from femspde.io._dates import full_years
 from femspde.io._names import columns_like, loose
 
 _PARTS = {
-    "year": "year|yr|yy|yyyy|jahr|année|annee|año|ano",
-    "month": "month|mon?|mm|mth|monat|mois|mes",
-    "day": "day|dy|dd|da|dom|tag|jour|día|dia",
+    "year": "year|yr|yy|yyyy|jahr|jaar|année|annee|año|ano",
+    "month": "month(ofyear|no|num|number|name)?|mon?|mm|mth|monat|maand|mois|mes",
+    "day": "day((of|in)(the)?month)?|mday|dy|dd|da|dom|tag|dag|jour|día|dia",
     "day of year": "doy|yday|jday|dayofyear|julianday",
-    "hour": "hour|hr|hh|hhmm|time|stunde|heure|hora",
+    "hour": "(hour|hr|hh|time)(utc|gmt|local|lst|ofday)?|hhmm(ss)?|stunde|heure|hora",
     "minute": "minute|min|mn|mi",
     "second": "second|sec|ss",
 }
 _IN_ORDER = [part for part in _PARTS if part != "day of year"]
 _MONTHS = [name.lower() for name in pd.date_range("2000", periods=12, freq="MS").month_name()]
+_OTHER_MONTHS = [  # German, Dutch, French, Spanish, Italian and Portuguese
+    "januar jänner januari janvier enero gennaio janeiro",
+    "februar februari février fevrier febrero febbraio fevereiro",
+    "märz maerz mrz maart mrt mars marzo março",
+    "avril abril aprile",
+    "mai mei mayo maggio maio",
+    "juni juin junio giugno junho",
+    "juli juillet julio luglio julho",
+    "augustus août aout agosto",
+    "septembre septiembre settembre setembro",
+    "oktober octobre octubre ottobre outubro",
+    "novembre noviembre novembro",
+    "dezember décembre decembre diciembre dicembre dezembro",
+]
 _CLOCK = r"(?i)^(\d\d?):(\d\d)(?::(\d\d(?:\.\d+)?))?\s*([ap]m)?$"
 _SECONDS = {"hour": 3600, "minute": 60, "second": 1}
 _MOST = {"month": 12, "day": 31, "day of year": 366, "hour": 24, "minute": 59, "second": 60}
@@ -29,8 +43,12 @@ _MOST = {"month": 12, "day": 31, "day of year": 366, "hour": 24, "minute": 59, "
 
 def month_number(name: object) -> int | None:
     start = loose(str(name))
-    found = [k for k, month in enumerate(_MONTHS, 1) if len(start) > 2 and month.startswith(start)]
-    return found[0] if found else None
+    found = [
+        k
+        for k, (english, others) in enumerate(zip(_MONTHS, _OTHER_MONTHS, strict=True), 1)
+        if len(start) > 2 and any(word.startswith(start) for word in (english, *others.split()))
+    ]
+    return found[0] if len(found) == 1 else None
 
 
 def named_parts(names: Sequence[Column]) -> dict[str, Column]:
@@ -125,14 +143,51 @@ def finer_part(name: Column, table: pd.DataFrame) -> Column | None:
     return found if found is not None and table[found].nunique() > 1 else None
 
 
+def unused_part(parts: Mapping[str, Column], table: pd.DataFrame) -> Column | None:
+    """A column that is named somewhat like the next finer part, and could be it."""
+    finer = {"month": "day", "day": "hour", "day of year": "hour"}.get(list(parts)[-1])
+    for name, column in table.items() if finer else ():
+        words = re.findall("[a-z]+", re.sub("(?<=[a-z])(?=[A-Z])", " ", str(name)).lower())
+        alike = finer in words and name not in parts.values() and column.nunique() > 1
+        if alike and _counts_within(column, str(finer)):
+            return name
+    return None
+
+
+def _hours(cells: pd.Series, numbers: pd.Series) -> pd.Series:
+    """From hours, HHMM or HHMMSS. Cells that begin with zeros are text, and tell by their width."""
+    name, largest = loose(str(cells.name)), numbers.max()
+    padded = cells.dropna().astype(str).str.extract(r"^(0\d+)$")[0].dropna()
+    width = max(map(len, padded), default=0)
+    if width > 4 or largest >= 10_000 or name == "hhmmss":
+        given = numbers.dropna()
+        in_seconds = largest <= 86_400 and (given % 900 == 0).all() and (given % 10_000).any()
+        if in_seconds and width <= 4 and name != "hhmmss":
+            raise InputError(
+                f"the column {cells.name!r} could hold HHMMSS or seconds. Write it as HH:MM:SS."
+            )
+        minutes, seconds = numbers // 100 % 100, numbers % 100
+        hours = numbers // 10_000 + minutes / 60 + seconds / 3600
+        return hours.where((minutes < 60) & (seconds < 60))
+    if width > 2 or largest >= 100 or name == "hhmm":
+        return (numbers // 100 + numbers % 100 / 60).where(numbers % 100 < 60)
+    if 0 < largest < 1 and name.startswith("time"):
+        warn(
+            f"The column {cells.name!r} is taken as hours, though all are below 1. If they are "
+            "parts of a day, write them as HH:MM.",
+            InputWarning,
+        )
+    return numbers
+
+
 def _numbers(part: str, cells: pd.Series) -> pd.Series:
     """NaN for a cell that is no such part of a time."""
     numbers = pd.to_numeric(cells.astype(object), errors="coerce").astype(float)
     if part == "month":
         words = cells[numbers.isna()].dropna().unique()
         numbers = numbers.fillna(cells.map({w: month_number(w) for w in words}).astype(float))
-    if part == "hour" and (numbers.max() >= 100 or loose(str(cells.name)) == "hhmm"):
-        numbers = (numbers // 100 + numbers % 100 / 60).where(numbers % 100 < 60)
+    if part == "hour":
+        numbers = _hours(cells, numbers)
     if part == "hour" and (cells.notna() & numbers.isna()).any():
         clock = cells.astype(str).str.extract(_CLOCK)
         hours = clock[0].astype(float)

@@ -16,6 +16,7 @@ from femspde._types import Array, Column
 from femspde.io import _cells
 from femspde.io._contents import Contents
 from femspde.io._layout import text_table
+from femspde.io._remarks import is_marked, may_end_in_footer
 from femspde.io._values import TextColumn, file_mark
 
 _HEAD_LINES = 500  # more than the plain path looks at to find the delimiter and the header
@@ -113,7 +114,9 @@ def _after_lines(text: str, count: int) -> int | None:
     return end
 
 
-def _head(text: str, delimiter: str | None, header: int | None) -> Contents | None:
+def _head(
+    text: str, delimiter: str | None, header: int | None, na_values: Collection[str]
+) -> Contents | None:
     """The first lines and the last, if the plain path takes each row under the header for data."""
     if (end := _after_lines(text, _HEAD_LINES)) is None:
         return None
@@ -122,8 +125,10 @@ def _head(text: str, delimiter: str | None, header: int | None) -> Contents | No
         return None
     try:
         rows, delimiter = _cells.text_rows(text[:end] + text[last:], delimiter)
-        head = replace(text_table(rows, header), delimiter=delimiter)
+        head = replace(text_table(rows, header, na_values), delimiter=delimiter)
     except InputError:
+        return None
+    if may_end_in_footer(rows):
         return None
     lines = head.table.index
     unbroken = lines[-1] == _HEAD_LINES + 1 == lines[0] + len(lines) - 1
@@ -139,6 +144,11 @@ def _are_plain_numbers(column: pd.Series) -> bool:
     )
 
 
+def _may_have_comments(first: pd.Series) -> bool:
+    marked = first[first.str.startswith("#", na=False)]
+    return len(marked) < len(first) and any(map(is_marked, marked.unique()))
+
+
 def clean_table(
     text: str,
     delimiter: str | None,
@@ -151,7 +161,7 @@ def clean_table(
         text = text.replace("\r\n", "\n").replace("\r", "\n")
     if text.endswith("\n\n") or not text.endswith("\n"):
         text = text.rstrip("\n") + "\n"
-    if (head := _head(text, delimiter, header)) is None or head.left_out:
+    if (head := _head(text, delimiter, header, na_values)) is None or head.left_out:
         return None
     delimiter, names, line = str(head.delimiter), list(head.table.columns), head.table.index[0]
     content = text.encode()
@@ -177,6 +187,8 @@ def clean_table(
     misread = [name for name in names if name not in (*parsed, *texts)]
     for name, cells in body.text(misread).items() if misread else ():
         table[name] = cells
+    if names[0] not in parsed and b"#" in content and _may_have_comments(table[names[0]]):
+        return None
     for name in numeric.keys() - parsed:
         numeric[name] = TextColumn(str(name), table[name], na_values)
     if mark != (decimal or file_mark(numeric.values(), delimiter)):

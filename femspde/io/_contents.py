@@ -25,6 +25,7 @@ class Contents:
         delimiter: That of a text file.
         mark: The decimal mark, if it is settled already.
         axes: "x" or "y" for each column that is stated to be a coordinate.
+        headings: The header's own spelling of the names that `table` has without a #.
         left_out: A sentence for each kind of row that `table` lacks.
     """
 
@@ -36,6 +37,7 @@ class Contents:
     units: dict[Column, str] = field(default_factory=dict)
     axes: dict[Column, str] = field(default_factory=dict)
     crs: CRS | None = None
+    headings: dict[Column, str] = field(default_factory=dict)
     left_out: list[str] = field(default_factory=list)
 
     def as_it_came(self) -> pd.DataFrame:

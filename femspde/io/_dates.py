@@ -10,9 +10,9 @@ import pandas as pd
 from femspde._errors import InputError
 from femspde.io._contents import every, example
 
-_DATE_NAME = r"(?i:(?<![a-z])(date|datum|fecha)|y+m+d*$)|Date"
+_DATE_NAME = r"(?i:(?<![a-z])(date|datum|fecha)|(yy+m+d*|ymd)$)|Date"
 _TIME_NAME = r"(?i)date|dat(um|a)$|time|day|fecha|ymd"
-_MONTH_NAME = r"(?i)month|monat|period|y+e?a?r?_?mo?n?$"
+_MONTH_NAME = r"(?i)month|monat|period|(yy+|y(ea)?r)_?mo?n?$|y_?mon?$"
 _SHORTEST_DATE = 6  # characters, as in 1/7/11
 _PLAIN_FORMATS = [  # those that leave no doubt about the month
     "%Y %m %d",
@@ -23,6 +23,8 @@ _MONTH_FORMATS = ["%Y %m", "%m %Y", "%b %Y", "%B %Y", "%Y %b"]
 _CLOCKS = ["", " %H:%M", " %H:%M:%S", " %I:%M %p", " %I:%M:%S %p"]
 _COMPACT = {6: "%Y%m", 7: "%Y%j", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 _DOUBTFUL = {6: ("%y%m%d", "%d%m%y", "%m%d%y"), 8: ("%d%m%Y", "%m%d%Y"), 10: ("%y%m%d%H%M",)}
+_DOTTED_MONTHS = {"%m.%Y": 4, "%Y.%m": 2}  # with their decimals
+_UNPADDED_MONTHS = {float(f"0.{month}") for month in range(1, 13)}
 _YEARS = (1800, 2199)
 _MOSTLY = 0.8
 _ORIGINS = {"excel": "1899-12-30", "excel1904": "1904-01-01"}
@@ -66,10 +68,45 @@ class DateReader:
             )
             return dates
         if not ((numbers % 1 == 0) & numbers.between(0, 1e14)).all():
-            return self._by_form(numbers.astype(str)) if self.form else None
+            return self._of_fractions(numbers)
         if self.form is None and numbers.min() < 10**4:
             return None
         return self.of_digits(numbers.astype(np.int64).astype(str))
+
+    def _of_fractions(self, numbers: pd.Series) -> pd.Series | None:
+        """Months, as in 11.2011 and 2011.10. A number has lost any zero that it ended with."""
+        if self.form not in (None, *_DOTTED_MONTHS):
+            return self._by_form(numbers.astype(str))
+        named = re.search(_DATE_NAME, self.name) or re.search(_MONTH_NAME, self.name)
+        if not (self.form or self.dated or named):
+            return None
+        fractions = set((numbers % 1).round(6))
+        unpadded = fractions & {0.11, 0.12} and fractions <= _UNPADDED_MONTHS
+        if self.dated and unpadded and max(fractions) > 0.12 and numbers.between(*_YEARS).all():
+            raise InputError(
+                f"The column {self.name!r} seems to hold years and months, but as numbers, 2011.1 "
+                "and 2011.10 are the same. Write them as 2011-01, or give "
+                f"{self._option('number')}."
+            )
+        for form, decimals in _DOTTED_MONTHS.items():
+            text = numbers.map(f"{{:07.{decimals}f}}".format).astype(object)
+            exact = (text.astype(float) - numbers).abs().max() < 1e-9
+            if self.form == form:
+                return self._by_form(text if exact else numbers.astype(str))
+            tenths = fractions in ({0.1}, {0.2}) and not named
+            if (
+                not self.form
+                and exact
+                and not tenths
+                and (dates := _compact(text, form)).notna().all()
+            ):
+                self.remark = (
+                    f"The column {self.name!r} was read as months, from {dates.min():%Y-%m} to "
+                    f"{dates.max():%Y-%m}. If they are plain numbers, give "
+                    f"{self._option('number')}."
+                )
+                return dates
+        return None
 
     def _serial(self, numbers: pd.Series, system: str) -> pd.Series:
         if not (fit := numbers.between(*_ANY_SERIAL)).all():
@@ -103,9 +140,13 @@ class DateReader:
         even = width + width % 2
         for form in _DOUBTFUL.get(even, ()):
             if _compact(digits.str.zfill(even), form).notna().all():
+                serial = digits.astype(np.int64).between(*_SERIALS).all()
+                excel = f"{self._option('excel')} for a spreadsheet's serial dates or " * int(
+                    serial
+                )
                 raise InputError(
                     f"In the column {self.name!r}, {example(digits)} could be a date. Say how it "
-                    f"is written, as {self._option(form)}, or give {self._option('number')}."
+                    f"is written, as {excel}{self._option(form)}, or give {self._option('number')}."
                 )
         if dates.notna().mean() >= _MOSTLY:
             raise InputError(
@@ -227,6 +268,8 @@ def full_years(name: str, short: pd.Series) -> pd.Series:
 def _iso(text: pd.Series) -> pd.Series | None:
     if not every(text, r"\d{4}-\d\d.*"):
         return None
+    if len(text) and text.iloc[0].endswith(("UTC", "GMT")):
+        text = text.str.replace(r"\s*(UTC|GMT)$", "", regex=True)
     dates = pd.to_datetime(text, format="ISO8601", errors="coerce", utc=True)
     return dates.dt.tz_localize(None) if dates.notna().all() else None
 

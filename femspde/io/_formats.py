@@ -27,17 +27,22 @@ def _parquet(content: bytes) -> pd.DataFrame:
 
 
 def _binary(
-    path: Path, content: bytes, header: int | None, sheet: str | int | None
+    path: Path,
+    content: bytes,
+    header: int | None,
+    sheet: str | int | None,
+    na_values: Collection[str],
+    wanted: Collection[str],
 ) -> Contents | None:
     if path.suffix.lower() in _vectors.VECTOR_SUFFIXES:
         return Contents(_vectors.read(path, sheet))
     if content.startswith(b"PAR1"):
         return Contents(_parquet(content))
     if content.startswith(_netcdf.MAGIC):
-        return _netcdf.netcdf_table(content)
+        return _netcdf.netcdf_table(content, wanted)
     if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         rows, typed = _cells.sheet_rows(content, sheet)
-        return warn_of_lines(text_table(rows, header, typed))
+        return warn_of_lines(text_table(rows, header, na_values, typed))
     return None
 
 
@@ -50,8 +55,10 @@ def load(
     header: int | None = None,
     sheet: str | int | None = None,
     na_values: Collection[str] = (),
+    wanted: Collection[str] = (),
 ) -> Contents:
-    """The options are those of `read_table`."""
+    """The options are those of `read_table`. A file of several tables gives that with the `wanted`
+    columns, where it can."""
     path = Path(file)
     if decimal is not None:
         _checks.one_of("decimal", decimal, (".", ","))
@@ -60,7 +67,7 @@ def load(
     _limits.enforce("file_bytes", path.stat().st_size, "The file")
     try:
         content = _cells.unpacked(path.read_bytes())
-        if (contents := _binary(path, content, header, sheet)) is not None:
+        if (contents := _binary(path, content, header, sheet, na_values, wanted)) is not None:
             return contents
     except (InputError, ImportError, MemoryError, PermissionError, Warning):
         raise
@@ -75,4 +82,13 @@ def load(
     if (contents := clean_table(text, delimiter, header, decimal, na_values)) is not None:
         return contents
     rows, delimiter = _cells.text_rows(text, delimiter)
-    return warn_of_lines(replace(text_table(rows, header), delimiter=delimiter))
+    try:
+        contents = text_table(rows, header, na_values)
+    except InputError as error:
+        if delimiter != " " or len({len(cells) for _, cells in rows[len(rows) // 2 :]}) < 2:
+            raise
+        raise InputError(
+            f"{error} Spaces split its lines into different numbers of cells. If names have spaces "
+            "in them, or columns of fixed width have blanks, save the file as CSV."
+        ) from error
+    return warn_of_lines(replace(contents, delimiter=delimiter))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from math import prod
 from typing import Any
 
@@ -13,6 +14,7 @@ from femspde._errors import InputError, InputWarning, warn
 from femspde._optional import require
 from femspde._types import CRS, Array
 from femspde.io._contents import Contents
+from femspde.io._names import columns_like
 
 MAGIC = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF\r\n")
 _STANDARD_AXES = {
@@ -117,7 +119,7 @@ def _crs(mappings: list[Variable], axes: list[Variable]) -> CRS | None:
     return crs if crs.is_projected == projected and not in_km else None
 
 
-def _table(file: Any) -> Contents:
+def _table(file: Any, wanted: Collection[str]) -> Contents:
     variables = dict(file.variables)
     mappings = [
         variables.pop(n) for n, v in file.variables.items() if "grid_mapping_name" in vars(v)
@@ -132,7 +134,13 @@ def _table(file: Any) -> Contents:
     def covered(dimensions: Dimensions) -> list[str]:
         return [name for name, span in spans.items() if set(span) <= _reach(dimensions, links)]
 
-    main = max(spans.values(), key=lambda span: len(covered(span)), default=())
+    needed = {name for own in wanted for name in columns_like(own, spans)}
+
+    def merit(dimensions: Dimensions) -> tuple[int, int]:
+        names = covered(dimensions)
+        return len(needed.intersection(names)), len(names)
+
+    main = max(spans.values(), key=merit, default=())
     if not main:
         raise InputError("The NetCDF file has no variable with several values in its root group.")
     kept = covered(main)
@@ -172,10 +180,10 @@ def _table(file: Any) -> Contents:
     )
 
 
-def netcdf_table(content: bytes) -> Contents:
+def netcdf_table(content: bytes, wanted: Collection[str]) -> Contents:
     """One row for each reading, with its station's variables repeated."""
     try:
         with require("netCDF4", "geo").Dataset("table", memory=content) as file:
-            return _table(file)
+            return _table(file, wanted)
     except (OSError, IndexError, KeyError) as error:
         raise InputError(f"The NetCDF file is damaged, or does not follow CF ({error}).") from error

@@ -16,6 +16,7 @@ from femspde.io._dates import DATE_SHAPE, DateReader, odd_dates
 from femspde.io._detection import CENSORED, split_bounds, with_limits
 from femspde.io._formats import load
 from femspde.io._names import find_column, loose, name_and_unit
+from femspde.io._remarks import warn_of_statistics
 from femspde.io._values import NUMBER, TextColumn, file_mark, not_numbers
 from femspde.io._vectors import VECTOR_SUFFIXES
 
@@ -35,7 +36,8 @@ class Reading:
     remark on a choice made for one, wait until the column is used.
 
     `dates` has a format or None for the columns that hold times. The columns in `censored` may
-    hold "<0.5" or "ND", as `sides` then tells."""
+    hold "<0.5" or "ND", as `sides` then tells. In those that are `modelled`, any likely code for
+    missing values is an error."""
 
     def __init__(
         self,
@@ -47,6 +49,7 @@ class Reading:
         keep_codes: bool = False,
         dates: Mapping[Column, str | None] | None = None,
         censored: Collection[Column] = (),
+        modelled: Collection[Column] = (),
     ) -> None:
         self.contents = contents
         self.table = table = contents.table.copy(deep=False)
@@ -55,6 +58,7 @@ class Reading:
         self.units = {name: unit for name, unit in in_names.items() if unit} | contents.units
         self.sides = {name: pd.Series("", table.index, object) for name in censored}
         self.texts: dict[Column, TextColumn] = {}
+        self.spelled_hemispheres: set[Column] = set()
         self._doubts: dict[Column, InputError] = {}
         self._remarks: dict[Column, str] = {}
         for name in [name for name, column in table.items() if _is_text(column)]:
@@ -62,6 +66,8 @@ class Reading:
             if name in censored:
                 cells, self.sides[name] = split_bounds(cells.mask(cells.isin(na_values)))
             self.texts[name] = TextColumn(str(name), cells, na_values)
+        if (first := self.texts.get(next(iter(table.columns), None))) and not first.numeric:
+            warn_of_statistics(first.distinct)
         mark = contents.mark or file_mark(self.texts.values(), contents.delimiter)
         with_points = pd.Series(list(na_values), dtype=object).str.replace(",", ".")
         codes = pd.to_numeric(with_points, errors="coerce").dropna().to_numpy(dtype=float)
@@ -76,11 +82,17 @@ class Reading:
                 if table[name].dtype.kind in "iuf":
                     table[name] = _numbers_or_dates(_codes.masked(table[name], codes), reader)
                 if table[name].dtype.kind in "iuf" and not keep_codes:
-                    _codes.require_no_code(str(name), table[name])
+                    self._check_codes(name, strictly=name in modelled)
             except InputError as error:
                 self._doubts[name] = error
             if reader.remark:
                 self._remarks[name] = reader.remark
+
+    def _check_codes(self, name: Column, *, strictly: bool) -> None:
+        if code := _codes.find_code(name, self.table):
+            if strictly or code.certain:
+                raise InputError(code.message)
+            self._remarks[name] = code.message
 
     def read_angles(self, name: Column) -> bool:
         """Turn a column of text into degrees, if it spells them."""
@@ -90,7 +102,9 @@ class Reading:
             return False
         self.table[name], axis = found
         self.units[name] = "degrees"
-        self.axes |= {name: axis} if axis else {}
+        if axis:
+            self.axes[name] = axis
+            self.spelled_hemispheres.add(name)
         return True
 
     def require_clear(self, columns: Iterable[Column]) -> None:
@@ -208,6 +222,7 @@ def read_table(
     """
     several = [na_values] if np.isscalar(na_values) else cast(Iterable[object], na_values)
     listed = [str(value) for value in several]
+    wanted = [columns] if isinstance(columns, str) else columns
     contents = load(
         path,
         encoding=encoding,
@@ -216,6 +231,7 @@ def read_table(
         header=header,
         sheet=sheet,
         na_values=listed,
+        wanted=wanted or (),
     )
     present = list(contents.table.columns)
     limits = {find_column(name, present): limit for name, limit in (censored or {}).items()}
@@ -228,7 +244,6 @@ def read_table(
         dates={find_column(name, present): form for name, form in (date_formats or {}).items()},
         censored=limits,
     )
-    wanted = [columns] if isinstance(columns, str) else columns
     names = {find_column(n, present): n for n in wanted} if wanted is not None else {}
     for name, limit in limits.items():
         added = _add_limits(reading, name, limit)

@@ -49,6 +49,11 @@ class TextColumn:
         self._first = _tidied(self._given.iloc[:1])
         self.numeric = every(self._first, NUMBER) and every(self._tidy, NUMBER)
 
+    @property
+    def distinct(self) -> pd.Series:
+        """The values that are not missing, each by its first line."""
+        return self._given
+
     @cached_property
     def _tidy(self) -> pd.Series:
         return _tidied(self._given)

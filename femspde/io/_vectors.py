@@ -1,7 +1,7 @@
 """Vector files, and what each of their formats cannot hold."""
 
 import sqlite3
-from contextlib import closing
+from contextlib import closing, suppress
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +14,7 @@ from femspde.mesh import _crs
 
 GEOJSON_SUFFIXES = (".geojson", ".json")
 VECTOR_SUFFIXES = (*GEOJSON_SUFFIXES, ".gpkg", ".shp", ".fgb")
+_EXACT_FLOATS = 2**53
 _DBF_NAME = 10  # bytes
 _DBF_TEXT = 254  # bytes
 _DBF_COLUMNS = 255
@@ -32,7 +33,33 @@ def read(path: Path, layer: str | int | None) -> pd.DataFrame:
         )
     elif isinstance(layer, str):
         _checks.one_of("The layer", layer, names)
-    return geopandas.read_file(path.resolve(), layer=layer)
+    return _with_stated_types(geopandas.read_file(path.resolve(), layer=layer), path, layer)
+
+
+def _with_stated_types(table: pd.DataFrame, path: Path, layer: str | int | None) -> pd.DataFrame:
+    """Integers and truth values come as floats if one is NULL."""
+    gapped = [name for name, cells in table.items() if cells.dtype.kind == "f" and cells.hasnans]
+    if not gapped:
+        return table
+    pyogrio = require("pyogrio", "geo")
+    info = pyogrio.read_info(path.resolve(), layer=layer)
+    stated = dict(zip(info["fields"], map(str, info["dtypes"]), strict=True))
+    for name in gapped:
+        if stated.get(name) == "bool":
+            table[name] = table[name].astype("boolean")
+        elif stated.get(name, "").startswith("int"):
+            given = table[name].dropna()
+            if given.abs().max() >= _EXACT_FLOATS:
+                quoted = name.replace('"', '""')
+                exact = pyogrio.read_dataframe(
+                    path.resolve(),
+                    layer=layer,
+                    read_geometry=False,
+                    where=f'"{quoted}" IS NOT NULL',
+                )
+                given = exact[name].set_axis(given.index)
+            table[name] = given.astype("Int64").reindex(table.index)
+    return table
 
 
 def _attributes(table: pd.DataFrame) -> pd.DataFrame:
@@ -51,7 +78,34 @@ def _lost_in_shapefile(name: str, column: pd.Series) -> str | None:
     return None
 
 
-def require_room(table: pd.DataFrame, suffix: str) -> None:
+def _warn_of_small_numbers(table: pd.DataFrame) -> None:
+    for name, column in _attributes(table).select_dtypes("floating").items():
+        sizes = column.dropna().abs()
+        if len(small := sizes[(sizes > 0) & (sizes < _DBF_MAGNITUDES[0])]):
+            warn(
+                f"A .shp file keeps 15 decimals, so {len(small):,} of the numbers in {name!r}, "
+                f"such as {small.min():.7g}, lose digits. Write .gpkg or .parquet to keep them.",
+                InputWarning,
+            )
+
+
+def _require_own_layer(path: Path) -> None:
+    if not path.is_file():
+        return
+    # A file that cannot be opened is refused when it is copied.
+    with suppress(sqlite3.Error), closing(sqlite3.connect(path)) as database:
+        for (name,) in database.execute("SELECT table_name FROM gpkg_contents").fetchall():
+            if name != path.stem and name.lower() == path.stem.lower():
+                raise InputError(
+                    f"{path} has a layer {name!r}, and a GeoPackage cannot tell the new layer "
+                    f"{path.stem!r} from it. Rename that layer, or write to another file."
+                )
+
+
+def require_room(table: pd.DataFrame, path: Path) -> None:
+    suffix = path.suffix.lower()
+    if suffix == ".gpkg":
+        _require_own_layer(path)
     attributes = _attributes(table)
     names = attributes.columns.map(str)
     lost: list[str | None] = []
@@ -143,6 +197,8 @@ def _write_geopackage(table: pd.DataFrame, path: Path, existing: Path) -> None:
 def write(table: pd.DataFrame, path: Path, existing: Path) -> None:
     """Write to `path`, which is then to replace `existing`."""
     suffix = path.suffix.lower()
+    durations = [name for name, column in table.items() if column.dtype.kind == "m"]
+    table = table.astype(dict.fromkeys(durations, "string")) if durations else table
     if suffix == ".gpkg":
         _write_geopackage(table, path, existing)
     elif suffix in GEOJSON_SUFFIXES:
@@ -150,6 +206,7 @@ def write(table: pd.DataFrame, path: Path, existing: Path) -> None:
     elif suffix == ".fgb":  # the index would reorder the rows, and drop those with no place
         table.to_file(path, index=False, SPATIAL_INDEX="NO")
     else:  # a Shapefile's dates have no time of day
+        _warn_of_small_numbers(table)
         times = table.select_dtypes(["datetime", "datetimetz"])
         as_text = table.astype(dict.fromkeys(times.columns, "string"))
         as_text.to_file(path, index=False)

@@ -104,7 +104,7 @@ def require_room(table: pd.DataFrame, path: FilePath) -> None:
     if suffix == ".xlsx":
         _require_room_in_excel(table)
     elif suffix in VECTOR_SUFFIXES:
-        _vectors.require_room(table, suffix)
+        _vectors.require_room(table, Path(path))
 
 
 def write_table(table: pd.DataFrame, path: FilePath) -> None:

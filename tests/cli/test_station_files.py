@@ -86,7 +86,7 @@ ANY_FILE = {
     "letters": (lambda t: t.assign(lon=t.lon.map("{}E".format), lat=t.lat.map("N {}".format)), ""),
     "dms": (lambda t: t.assign(lon=dms(t.lon, "E"), lat=dms(t.lat, "N")), ""),
     "dms_as_xy": (lambda t: unplaced(t).assign(x=dms(t.lat, "N"), y=dms(t.lon, "E")), ""),
-    "degrees_west": (lambda t: with_units(t.assign(lon=-t.lon)).replace("degrees_east", "°W"), ""),
+    "german": (lambda t: t.rename(columns={"lon": "geoLaenge", "lat": "geoBreite"}), ""),
     "wkt": (wkt, "--lonlat"),
     "named_wkt": (lambda t: wkt(t, "SRID=4326;"), "--coords WKT"),
     "netcdf": (netcdf, ""),
@@ -169,7 +169,7 @@ def test_every_form_gives_the_same_table(load, table, form):
     require_same(stations, table)
     assert (stations.label.lower(), stations.left_out) == ("temp", [])
     assert stations.unit == {"units_in_names": "°C"}.get(
-        form, "degC" * ("units_row" in form or "west" in form) or None
+        form, "degC" * ("units_row" in form) or None
     )
 
 

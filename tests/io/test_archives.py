@@ -177,7 +177,7 @@ def test_odd_cells_are_named(read, cells, message):
 )
 def test_repeated_outlying_codes_are_named(read, code, low, high):
     content = column("v", code, code, *np.linspace(low, high, 12).round(2))
-    with pytest.raises(fs.InputError, match=f"na_values={code};"):
+    with pytest.warns(fs.InputWarning, match=f"na_values={code};"):
         read(content)
     assert read(content, na_values=code).v.isna().sum() == 2
 

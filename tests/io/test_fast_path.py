@@ -44,13 +44,14 @@ FAST = {
     },
     **{
         f"name_{k}": with_line(f"{cell},1.5,1,20110701,TRUE")
-        for k, cell in enumerate(["NA", " a ", '"a ""b"""', "#a", ""])
+        for k, cell in enumerate(["NA", " a ", '"a ""b"""', "#12", ""])
     },
 }
 SLOW = {
     "empty_row": with_line(",,,,"),
     "blank_line": with_line(""),
     "comment": with_line("# a remark,,,,"),
+    "commented_row": with_line("# a,1.5,1,20110701,TRUE"),
     "header_again": with_line(PLAIN.partition("\n")[0]),
     "short_row": with_line("a,1,2"),
     "long_row": with_line("a,1,2,3,4,5"),
