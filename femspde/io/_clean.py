@@ -16,7 +16,7 @@ from femspde._types import Array, Column
 from femspde.io import _cells
 from femspde.io._contents import Contents
 from femspde.io._layout import text_table
-from femspde.io._remarks import is_marked, may_end_in_footer
+from femspde.io._remarks import is_marked, may_end_in_footer, numbered_names
 from femspde.io._values import TextColumn, file_mark
 
 _HEAD_LINES = 500  # more than the plain path looks at to find the delimiter and the header
@@ -145,8 +145,11 @@ def _are_plain_numbers(column: pd.Series) -> bool:
 
 
 def _may_have_comments(first: pd.Series) -> bool:
-    marked = first[first.str.startswith("#", na=False)]
-    return len(marked) < len(first) and any(map(is_marked, marked.unique()))
+    starts = first.str.startswith("#", na=False)
+    if starts.all():
+        return False
+    marked = set(filter(is_marked, first[starts].unique()))
+    return bool(marked) and marked != numbered_names(marked, first[~starts].fillna(""))
 
 
 def clean_table(

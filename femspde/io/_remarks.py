@@ -1,7 +1,8 @@
 """Rows among the data that are none: comments, notes, totals and other statistics."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from itertools import islice
 
 import pandas as pd
 
@@ -78,6 +79,12 @@ def is_marked(cell: str) -> bool:
     return cell.startswith("#") and cell.lower() not in MISSING
 
 
+def numbered_names(marked: Iterable[str], unmarked: Iterable[str]) -> set[str]:
+    """Those such as #12, if the other rows have names too. Among numbers, they are comments."""
+    worded = any(cell[:1].isalpha() for cell in islice(unmarked, _JUDGED_ROWS))
+    return {cell for cell in marked if worded and re.fullmatch(r"#\d+\w?", cell)}
+
+
 def commented_lines(rows: Rows, names: Sequence[str]) -> set[int]:
     """Those that start with a #, unless that belongs to a name such as #12."""
     marked = {line: cells for line, cells in rows if is_marked(cells[0])}
@@ -91,6 +98,5 @@ def commented_lines(rows: Rows, names: Sequence[str]) -> set[int]:
     )
     if all_named_so:
         return {line for line, cells in marked.items() if not any(cells[1:])}
-    worded = any(re.match(r"[^\W\d]", cell) for cell in unmarked[:_JUDGED_ROWS])
-    numbered = {line for line in full if worded and re.fullmatch(r"#\d+\w?", marked[line][0])}
-    return marked.keys() - numbered
+    numbered = numbered_names((marked[line][0] for line in full), unmarked)
+    return marked.keys() - {line for line in full if marked[line][0] in numbered}
