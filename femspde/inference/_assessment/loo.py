@@ -47,9 +47,7 @@ def _predictable(posterior: LatentPosterior) -> Array:
     for prefix, rows in central.predictor.rows.items():
         design = FlatDesign(posterior.model.responses[prefix])
         predictable[rows] &= design.predictable_alone(first[rows])
-        predictable[rows] &= ~starved(
-            posterior.model, prefix, np.ones(len(first[rows]), bool), less=1
-        )
+        predictable[rows] &= ~starved(posterior.model, prefix, np.ones(len(first[rows]), bool), less=1)
     return predictable
 
 
