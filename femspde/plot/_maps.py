@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _PIXELS = 600  # along the longer side
+_EDGES_AT_ONCE = 500
 _POLE = 90 - 1e-6  # a node beyond this latitude has no longitude of its own
 
 Titles: TypeAlias = Sequence[object] | pd.Index
@@ -41,7 +42,8 @@ def _require_map(mesh: Mesh) -> None:
 def _edges(mesh: Mesh) -> Array:
     """Lines to draw, as (n_edges, 2 ends, 2)."""
     pairs = np.sort(mesh.cells[:, [0, 1, 1, 2, 2, 0]].reshape(-1, 2), axis=1)
-    edges = mesh.points[np.unique(pairs, axis=0)]
+    keys = np.unique(pairs[:, 0].astype(np.int64) * mesh.n_nodes + pairs[:, 1])
+    edges = mesh.points[np.column_stack(np.divmod(keys, mesh.n_nodes))]
     if mesh.radius is None:
         return edges
     # An edge goes the short way round, and is drawn again beyond each side of the date line.
@@ -72,7 +74,16 @@ def mesh(mesh: Mesh, points: Points | None = None, *, ax: Axes | None = None) ->
     stretch = _canvas.stretch(np.array([south, north]) if lonlat else None)
     ax = _canvas.own_axes(ax, (north - south) / (east - west) * stretch)
     collections = require("matplotlib.collections", "plot")
-    ax.add_collection(collections.LineCollection(_edges(mesh), linewidths=0.3, colors="0.35"))
+    edges = _edges(mesh)
+    edges = edges[(edges[..., 0].max(axis=1) >= west) & (edges[..., 0].min(axis=1) <= east)]
+    # Broken lines of many edges each are drawn ten times as fast as single edges.
+    broken = np.pad(edges, ((0, 0), (0, 1), (0, 0)), constant_values=np.nan)
+    lines = [
+        part.reshape(-1, 2) for part in np.array_split(broken, 1 + len(edges) // _EDGES_AT_ONCE)
+    ]
+    ax.add_collection(
+        collections.LineCollection(lines, linewidths=0.3, colors="0.35"), autolim=False
+    )
     if points is not None:
         x, y = _checks.points("points", longitude_first(points) if lonlat else points, (2,)).T
         ax.plot(_east_of(west, x) if lonlat else x, y, ".", color="crimson", markersize=3)

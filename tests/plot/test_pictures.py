@@ -19,7 +19,8 @@ def test_the_globe_has_no_smear_at_the_date_line():
     assert image.get_extent() == pytest.approx((-180, 180, -90, 90))
     lon, lat = np.radians(np.meshgrid(np.arange(-179.7, 180, 0.6), np.arange(-89.7, 90, 0.6)))
     np.testing.assert_allclose(image.get_array(), np.cos(lat) * np.sin(lon), atol=3e-3)
-    edges = np.array(fs.plot.mesh(mesh).axes[0].collections[0].get_segments())
+    lines = fs.plot.mesh(mesh).axes[0].collections[0].get_paths()
+    edges = np.concatenate([line.vertices for line in lines]).reshape(-1, 3, 2)[:, :2]
     assert np.ptp(edges[np.abs(edges[:, 0, 1]) < 70, :, 0], axis=1).max() < 25
 
 

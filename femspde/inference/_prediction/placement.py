@@ -159,7 +159,9 @@ def check_grid(stations: Array, cells: Array, lonlat: bool) -> None:
     share = np.mean(tree.query(_cartesian(cells, lonlat))[0] > far)
     if share > _FAR_CELLS:
         warn(
-            f"{share:.0%} of the grid's cells are over {far:.3g}{' km' * lonlat} from any station, "
-            "where the map extrapolates: read it with its sd. To leave them out, give a mask.",
+            f"{share:.0%} of the grid's cells are over "
+            f"{float(f'{far:.3g}'):g}{' km' * lonlat} from any "
+            "station, where the map extrapolates: read it with its sd. To leave them "
+            "out, give a mask or a greatest distance.",
             InputWarning,
         )
