@@ -20,7 +20,7 @@ from femspde.mesh import Mesh, coarsened
 NESTED_FROM = 3000  # nodes; on fewer, all parts on the one mesh cost little
 _FINE_SHARE = 0.25  # of the nodes, whose edges are shorter than the one that stands for the mesh
 _FINEST_NODES = 25  # make a refined patch, whose edges must not be far shorter than that either
-_PATCH_SLACK = 1.5
+_PATCH_SLACK = 2.0
 _FACTORS = (3, 12, 48, 192)  # of the coarser meshes' edges over that
 _STRETCH_POWERS = np.array([0.5, *[0.8] * len(_FACTORS)])  # fitted, for ratios of 2 to 5
 _FEWEST_EDGES = 4  # across the mesh's fine part, for a further coarse one to be of use
