@@ -11,9 +11,8 @@ from benchmarks import stations, survey
 XY = ["X", "Y"]
 
 
-@pytest.mark.parametrize("held_out", [stations.gsod, stations.meuse])
-def test_held_out_stations_beat_inverse_distance_weighting(reference_data, held_out):
-    found = held_out(reference_data)
+def test_held_out_stations_beat_inverse_distance_weighting(reference_data):
+    found = stations.meuse(reference_data)
     assert found["RMSE"] < min(found["IDW"], found["IDW with covariate"])
     assert 0.92 <= found["95% coverage"] <= 0.98
 

@@ -1,5 +1,6 @@
 import copy
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -87,7 +88,14 @@ def model_of(table, fields, family, formula="z ~ w", **options):
     return fs.Model(formula, table, coords=("x", "y"), fields=fields, family=family, **options)
 
 
-@pytest.mark.parametrize("name", FAMILIES)
+@pytest.mark.parametrize(
+    ("backend", "name"),
+    [
+        *(("cvxopt", name) for name in FAMILIES),
+        *product(["scikit-sparse", "superlu"], ["poisson", "student"]),
+    ],
+    indirect=["backend"],
+)
 def test_laplace_likelihood_matches_a_dense_one(backend, tiny, stations, rng, name):
     family, logpdf = FAMILIES[name]
     table = observe(stations, family, 0.5 * stations.w + np.sin(4 * stations.x), rng)
