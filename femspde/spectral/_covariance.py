@@ -32,8 +32,10 @@ def covariance(model: Model, vectors: Array, lags: Array) -> Array:
     return values
 
 
-def total_power(model: Model) -> float:
-    """The variance as (2π)⁻ᵈ ∫ S dξ, which needs no isotropy."""
+def variance(model: Model) -> float:
+    """(2π)⁻ᵈ ∫ S dξ."""
+    if model.isotropic:
+        return float(covariance(model, np.zeros((1, model.dim)), np.zeros(1))[0])
     box = model.corners[: model.dim].tolist()
     return beyond_box(partial(model.half_spectrum, lag=0.0), box, whole=True)
 

@@ -92,16 +92,14 @@ class SPDE:
         self._model.require_solution()
         if not self.properties.finite_variance:
             return np.inf
-        if self._model.isotropic:
-            return float(self.covariance(0.0))
-        return _covariance.total_power(self._model)
+        return _covariance.variance(self._model)
 
     @quietly
     def covariance(self, h: ArrayLike, lag: ArrayLike = 0.0) -> Array:
         """Cov(u(x + h, t + lag), u(x, t)).
 
-        The method is a closed form, or else Hankel quadrature, or for anisotropic models a folded
-        FFT.
+        It is a closed form, or else a quadrature that refines itself. Where that cannot reach its
+        accuracy, a `ConvergenceWarning` gives the estimated error.
 
         Args:
             h: Distances for an isotropic model, and otherwise vectors (..., dim).
