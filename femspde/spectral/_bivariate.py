@@ -14,11 +14,11 @@ from femspde import _checks, _limits
 from femspde._errors import InputError
 from femspde._types import Array, Seed
 from femspde.spectral._constants import flat_variance
-from femspde.spectral._covariance import reach
 from femspde.spectral._folding import folded
 from femspde.spectral._grids import Grid
 from femspde.spectral._named import matern
 from femspde.spectral._quadrature import finite, quietly
+from femspde.spectral._reach import reach
 from femspde.spectral._spde import model_of
 
 _ROUNDING = 1e-12

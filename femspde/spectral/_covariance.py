@@ -1,19 +1,23 @@
-"""Covariances on flat space, and how far in space and time they extend."""
+"""Covariances on flat space, each with an estimate of its error."""
 
 from functools import partial
 
 import numpy as np
 
-from femspde._errors import InputError
+from femspde._errors import ConvergenceWarning, InputError, NumericalError, warn
 from femspde._types import Array
-from femspde.spectral._folding import aliases
-from femspde.spectral._grids import Grid
+from femspde.spectral._hankel import hankel
 from femspde.spectral._model import Model
-from femspde.spectral._quadrature import beyond_box, finite, hankel
+from femspde.spectral._pieces import Waves
+from femspde.spectral._polar import polar, rounding_frame
 
-_NEGLIGIBLE = 1e-3  # correlation in space
-_NEGLIGIBLE_IN_TIME = 3e-3  # correlation of the slowest mode
-_FFT_POINTS = {1: 2**15, 2: 512, 3: 128}  # on each axis, for an anisotropic covariance
+# As shares of the variance, the errors beyond which there is a warning.
+RADIAL_ACCURACY = 1e-6
+POLAR_ACCURACY = {2: 1e-4, 3: 1e-3}
+_POLAR_MARGIN = 0.3  # the share of that at which the refinement aims
+_POLAR_VARIANCE = {2: 1e-6, 3: 1e-5}
+_MOST_RAYS = {2: 20_000, 3: 150_000}
+_MOST_COSTLY_RAYS = {2: 400, 3: 1000}  # if each frequency needs an integral over time
 
 
 def covariance(model: Model, vectors: Array, lags: Array) -> Array:
@@ -21,101 +25,76 @@ def covariance(model: Model, vectors: Array, lags: Array) -> Array:
     distances, lags = np.broadcast_arrays(np.linalg.norm(vectors, axis=-1), lags)
     if model.closed_form is not None:
         return model.gain * model.closed_form(distances)
+    if not model.properties.finite_variance and not _is_radial(model):
+        raise InputError("The covariance of an anisotropic model needs a finite variance.")
     if model.isotropic:
-        values = _by_hankel(model, distances.ravel(), lags.ravel())
+        vectors = distances[..., None]
     else:
         vectors = np.broadcast_to(vectors, (*lags.shape, model.dim))
-        values = _by_fft(model, vectors.reshape(-1, model.dim), lags.ravel())
-    values = values.reshape(lags.shape)
-    if not model.properties.finite_variance:
-        values[(distances == 0) & (lags == 0)] = np.inf
+    at_origin = (distances == 0) & (lags == 0)
+    power = variance(model)
+    values = np.full(lags.shape, power)
+    errors = np.zeros(lags.shape)
+    for lag in np.unique(lags[~at_origin]):
+        wanted = (lags == lag) & ~at_origin
+        distinct, which = np.unique(vectors[wanted], axis=0, return_inverse=True)
+        found = transform(model, distinct, lag, power if np.isfinite(power) else 0.0)
+        values[wanted], errors[wanted] = np.array(found)[:, which.ravel()]
+    if np.isfinite(power):
+        warn_if_rough(model, errors.max(initial=0) / power, _accuracy(model))
+    else:
+        share = errors.max(initial=0) / np.abs(values[np.isfinite(values)]).max(initial=0)
+        warn_if_rough(model, share, RADIAL_ACCURACY, "the largest value")
     return values
 
 
 def variance(model: Model) -> float:
     """(2π)⁻ᵈ ∫ S dξ."""
-    if model.isotropic:
-        return float(covariance(model, np.zeros((1, model.dim)), np.zeros(1))[0])
-    box = model.corners[: model.dim].tolist()
-    return beyond_box(partial(model.half_spectrum, lag=0.0), box, whole=True)
-
-
-def _by_hankel(model: Model, distances: Array, lags: Array) -> Array:
-    """One radial integral for each distinct pair of a distance and a lag."""
-
-    def integral(distance: float, lag: float) -> float:
-        def density(lengths: Array) -> Array:
-            return model.half_spectrum(model.along_first_axis(lengths), lag)
-
-        beat = model.wave_speed * abs(lag)
-        return hankel(density, distance, model.dim, model.corners[0], beat)
-
-    pairs, which = np.unique(np.c_[distances, lags], axis=0, return_inverse=True)
-    return np.array([integral(*pair) for pair in pairs])[which.ravel()]
-
-
-def _by_fft(model: Model, vectors: Array, lags: Array) -> Array:
-    """For each distinct lag, the covariance on a grid, interpolated at vectors (n, dim)."""
-    from scipy.ndimage import map_coordinates
-
     if not model.properties.finite_variance:
-        raise InputError("The covariance of an anisotropic model needs a finite variance.")
-    values = np.zeros(len(lags))
-    room = 1.5 * reach(model)
-    count = _FFT_POINTS[model.dim]
-    for lag in np.unique(lags):
-        extent = room + drift(model) * abs(lag)
-        near = (lags == lag) & np.all(np.abs(vectors) < 2 * extent, axis=1)
-        if near.any():
-            spacing = (extent + np.abs(vectors[near]).max(axis=0)) / count
-            on_grid = _on_grid(model, Grid((count,) * model.dim, tuple(spacing)), lag)
-            values[near] = map_coordinates(on_grid, (vectors[near] / spacing).T, mode="grid-wrap")
-    return values
+        return np.inf
+    if model.closed_form is not None:
+        return float(model.gain * model.closed_form(np.zeros(())))
+    if model.unit_variance is None:
+        (value,), (error,) = transform(model, np.zeros((1, model.dim)), 0.0, 0.0)
+        if not 0 < value < np.inf:
+            raise NumericalError(
+                f"The variance of {model.name} came out as {value:g}. Its spectrum may lie in too "
+                "narrow a band, or overflow."
+            )
+        warn_if_rough(model, error / value, _accuracy(model))
+        model.unit_variance = float(value) / model.gain
+    return model.gain * model.unit_variance
 
 
-def _on_grid(model: Model, grid: Grid, lag: float) -> Array:
-    """The inverse FFT of the folded half spectrum."""
-    density = partial(model.half_spectrum, lag=lag)
-    own = finite(density(grid.frequencies()))
-    beyond = aliases(density, grid, smooth=False, tail=not lag)
-    return grid.back(own + beyond) / grid.cell
+def warn_if_rough(model: Model, error: float, accuracy: float, of: str = "the variance") -> None:
+    if error > accuracy:
+        warn(
+            f"The covariance of {model.name} may be off by {error:.0e} of {of}, not the usual "
+            f"{accuracy:.0e}: its spectrum has ridges, poles or oscillations that the quadrature "
+            "could not resolve.",
+            ConvergenceWarning,
+        )
 
 
-def _after_last(candidates: Array, large: Array) -> float:
-    """The candidate after the last one that is flagged as large, as far as there are any."""
-    last = np.flatnonzero(large).max(initial=0)
-    return candidates[min(last + 1, len(candidates) - 1)]
+def _is_radial(model: Model) -> bool:
+    return model.isotropic or model.dim == 1
 
 
-def reach(model: Model) -> Array:
-    """Along each axis of space, the distance beyond which the correlation is negligible."""
-    lengths = 1 / model.corners[: model.dim]
-    if model.isotropic:
-        distances = lengths[0] * np.geomspace(0.5, 200, 80 if model.closed_form else 30)
-        values = covariance(model, np.r_[0, distances][:, None], np.zeros(()))
-        large = np.abs(values[1:]) > _NEGLIGIBLE * values[0]
-        return np.full(model.dim, _after_last(distances, large))
-    count = 256 if model.dim < 3 else 64
-    points_per_length = 4 if model.dim < 3 else 2
-    grid = Grid((count,) * model.dim, tuple(lengths / points_per_length))
-    values = np.abs(grid.back(finite(model.half_spectrum(grid.frequencies(), 0.0))))
-    indices = np.argwhere(values > _NEGLIGIBLE * values.flat[0])
-    steps = np.minimum(indices, grid.shape - indices)  # the grid is periodic
-    return (steps.max(axis=0) + 1) * grid.spacing
+def _accuracy(model: Model) -> float:
+    return RADIAL_ACCURACY if _is_radial(model) else POLAR_ACCURACY[model.dim]
 
 
-def memory(model: Model) -> float:
-    """The lag in time beyond which the correlation of the mode ξ = 0 is negligible."""
-    lags = np.geomspace(0.5, 100, 16) / model.corners[-1]
-    origin = [np.zeros(1)] * model.dim
-    values = np.array([np.abs(model.half_spectrum(origin, lag)).item() for lag in [0, *lags]])
-    return _after_last(lags, values[1:] > _NEGLIGIBLE_IN_TIME * values[0])
+def transform(model: Model, vectors: Array, lag: float, power: float) -> tuple[Array, Array]:
+    """The covariances at vectors (n, dim) and their errors. `power` is the variance, or 0."""
+    costly = model.costly
+    if _is_radial(model):
 
+        def density(lengths: Array) -> Waves:
+            return model.waves(model.along_first_axis(lengths), lag)
 
-def drift(model: Model) -> Array:
-    """The speed along each axis at which a first-order or wave equation carries patterns."""
-    if model.time_order != 1:
-        return np.full(model.dim, model.wave_speed)
-    corners = model.corners[: model.dim]
-    _, (rate,) = model.monic(list(np.diag(corners)))
-    return np.abs(np.imag(rate)) / corners
+        scale = model.corners[0]
+        return hankel(density, vectors[:, 0], model.dim, scale, variance=power, costly=costly)
+    frame = rounding_frame(model.waves, model.corners[: model.dim])
+    tolerance = _POLAR_MARGIN * _accuracy(model) if power or costly else _POLAR_VARIANCE[model.dim]
+    most = (_MOST_COSTLY_RAYS if costly else _MOST_RAYS)[model.dim]
+    return polar(partial(model.waves, lag=lag), frame, vectors, tolerance, most, variance=power)

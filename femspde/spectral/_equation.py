@@ -9,6 +9,7 @@ from femspde._errors import InputError
 from femspde._types import Array
 from femspde.spectral import _in_time
 from femspde.spectral._multiplier import Frequencies, Multiplier, common_shape
+from femspde.spectral._pieces import Waves
 from femspde.spectral._quadrature import TIE, quietly
 
 
@@ -35,6 +36,11 @@ class Equation:
         return self.symbol.temporal or not self._white_in_time
 
     @property
+    def costly(self) -> bool:
+        """Whether each frequency in space needs a quadrature over those in time."""
+        return self.temporal and not self.time_order
+
+    @property
     def _white_in_time(self) -> bool:
         return self.source is None or not self.source.temporal
 
@@ -53,31 +59,35 @@ class Equation:
 
     def half_spectrum(self, xi: Frequencies, lag: float) -> Array:
         """The spectrum in space of the covariance at this lag in time."""
+        return self.waves(xi, lag).total()
+
+    def waves(self, xi: Frequencies, lag: float = 0.0) -> Waves:
+        """The half spectrum, with the phases by which it oscillates kept apart."""
         if not self.temporal:
-            return self.spectrum(xi)
-        if not self.time_order:
+            return Waves(self.spectrum(xi)[None])
+        if self.costly:
             return _in_time.by_quadrature(self.spectrum, xi, lag, self.corners[-1])
         forcing, lower = self.monic(xi)
         if self.time_order == 1:
-            return forcing * _in_time.first_order(lower[0], self.symbol.exponent, lag)
+            return _in_time.first_order(lower[0], self.symbol.exponent, lag).times(forcing)
         stiffness, damping = lower
-        return forcing * _in_time.second_order(damping, stiffness, lag)
+        return _in_time.second_order(damping, stiffness, lag).times(forcing)
 
     def along_first_axis(self, lengths: Array) -> list[Array]:
         """Frequencies of these lengths, for an isotropic equation."""
         return [lengths, *[np.zeros(1)] * (self.dim - 1)]
 
-    @property
+    @cached_property
     def time_order(self) -> int:
         """The order in time, if the covariance in time has a closed form; otherwise 0."""
         if not (self.symbol.temporal and self.symbol.terms and self._white_in_time):
             return 0
         orders = set(self.symbol.terms)
-        if orders <= {0, 1}:
+        if not (orders <= {0, 1, 2} and _terms_hold(self.symbol, self.dim)):
+            return 0
+        if max(orders) == 1 and self.symbol.exponent > 0.5:
             return 1
-        if orders <= {0, 1, 2} and self.symbol.exponent == 1:
-            return 2
-        return 0
+        return 2 if max(orders) == 2 and self.symbol.exponent == 1 else 0
 
     def monic(self, xi: Frequencies) -> tuple[Array, list[Array]]:
         """The spectrum of the forcing, and the lower coefficients, once the highest is made 1.
@@ -119,3 +129,17 @@ class Equation:
             peak = int(np.argmax(power >= power.max() * (1 - TIE)))  # the first of a flat top
             corners.append(probe[peak] if 0 < peak < len(probe) - 1 else 1.0)
         return np.array(corners)
+
+
+@quietly
+def _terms_hold(symbol: Multiplier, dim: int) -> bool:
+    """Whether the terms give |g|. A root may take another branch: √(−(iω)²) is |ω|, not ±ω."""
+    rng = np.random.default_rng(0)
+    *xi, omega = (
+        rng.normal(size=(dim + 1, 400)) * 10 ** rng.uniform(-9, 9, (2, 400))[[0] * dim + [1]]
+    )
+    parts = [term(xi) * (1j * omega) ** order for order, term in (symbol.terms or {}).items()]
+    size = sum(map(np.abs, parts))
+    difference = np.abs(sum(parts)) - np.abs(symbol(xi, omega)) ** (1 / symbol.exponent)
+    sound = np.isfinite(difference) & (symbol(xi, omega) != 0)
+    return bool(np.all((np.abs(difference) <= TIE * size)[sound]))

@@ -11,7 +11,9 @@ from femspde._types import Array
 from femspde.spectral._grids import Grid
 from femspde.spectral._model import Model
 from femspde.spectral._multiplier import Density, Frequencies
-from femspde.spectral._quadrature import beyond_box, finite
+from femspde.spectral._pieces import Waves
+from femspde.spectral._polar import polar
+from femspde.spectral._quadrature import finite
 
 _RINGS = {1: 30, 2: 3, 3: 1, 4: 1}  # the largest |k| that is summed, by the number of axes
 _COARSE = 33  # points per axis at which a large grid's aliases are summed
@@ -56,6 +58,15 @@ def _aliases_along_axes(density: Density, grid: Grid, shape: tuple[int, ...]) ->
     return total
 
 
+def _beyond(density: Density, box: Array) -> float:
+    """(2π)⁻ᴰ ∫ density over all ξ outside the box with these half-widths."""
+    origin = np.zeros((1, len(box)))
+    (power,), _ = polar(
+        lambda xi: Waves(density(xi)[None]), np.diag(box), origin, 1e-3, 30_000, outside=1
+    )
+    return float(power)
+
+
 def aliases(density: Density, grid: Grid, *, smooth: bool, tail: bool = True) -> Array:
     """The power beyond the Nyquist frequency, folded onto the grid's own frequencies.
 
@@ -70,7 +81,7 @@ def aliases(density: Density, grid: Grid, *, smooth: bool, tail: bool = True) ->
     if not tail:
         return near
     summed_box = grid.nyquist * (2 * _RINGS[dim] + 1)
-    far = beyond_box(density, summed_box.tolist()) * grid.cell
+    far = _beyond(density, summed_box) * grid.cell
     if smooth or dim == 1:
         return near + far
     # Power far out along one axis is white along that axis only.

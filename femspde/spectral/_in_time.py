@@ -8,36 +8,40 @@ from scipy import special
 
 from femspde._types import Array
 from femspde.spectral._constants import flat_variance
+from femspde.spectral._half_line import Effort, approximated, faded
 from femspde.spectral._multiplier import Frequencies, common_shape
-from femspde.spectral._quadrature import finite, half_line
+from femspde.spectral._pieces import Waves
+from femspde.spectral._quadrature import finite
 
 _DOUBLE_ROOT = 1e-5  # roots that are closer than this share of their decay are moved apart
 _FREQUENCIES_AT_ONCE = 500
+_EFFORT = Effort(1e-8)
+_SEARCH = 10.0 ** np.arange(-120, 121, 4)  # for the frequencies in time that hold a mode's power
 
 
 def matern_correlation(scaled_distance: ArrayLike, nu: float) -> Array:
     """2^(1 − ν) x^ν K_ν(x) / Γ(ν), at x = κ · distance."""
     x = np.asarray(scaled_distance, float)
-    smallest = 10 ** (-250 / max(nu, 1))  # below which K_ν overflows
-    safe = np.clip(x, smallest, 1e4)
-    correlation = 2 ** (1 - nu) / special.gamma(nu) * safe**nu * special.kv(nu, safe)
-    return np.where(x == 0, 1.0, correlation)
+    safe = np.clip(x, 1e-300, 1e6)
+    bessel = special.kve(nu, safe)
+    logs = (1 - nu) * np.log(2) - special.gammaln(nu) + nu * np.log(safe) - safe + np.log(bessel)
+    # Where K_ν overflows, the correlation is as good as Gaussian.
+    logs = np.where(np.isinf(bessel), -(safe**2) / (4 * max(nu - 1, 1)), logs)
+    return np.where(x == 0, 1.0, np.exp(logs))
 
 
-def first_order(rate: Array, power: float, lag: float) -> Array:
+def first_order(rate: Array, power: float, lag: float) -> Waves:
     """For S = |iω + rate|^(−2 · power): a Matérn process that turns at the speed Im(rate)."""
-    if power <= 0.5:
-        return np.full(np.shape(rate), np.inf)
     decay = np.abs(np.real(rate))
     variance = flat_variance(power, 1) * decay ** (1 - 2 * power)
     if not lag:
-        return variance
-    correlation = matern_correlation(decay * abs(lag), power - 0.5)
-    turn = np.exp(-1j * lag * np.imag(rate))
-    return variance * correlation * turn
+        return Waves(variance[None])
+    scaled = decay * abs(lag)
+    correlation = np.exp(-scaled) if power == 1 else matern_correlation(scaled, power - 0.5)
+    return Waves((variance * correlation)[None], -lag * np.imag(rate)[None])
 
 
-def second_order(damping: Array, stiffness: Array, lag: float) -> Array:
+def second_order(damping: Array, stiffness: Array, lag: float) -> Waves:
     """For S = |(iω)² + damping · iω + stiffness|⁻², by residues.
 
     With the roots a and b in the left half-plane, and f(r) = exp(ru) / ((r + ā)(r + b̄)), the
@@ -53,12 +57,18 @@ def second_order(damping: Array, stiffness: Array, lag: float) -> Array:
     a = a + nudge
     b = b - nudge
 
-    def f(root: Array) -> Array:
-        return np.exp(root * abs(lag)) / ((root + np.conj(a)) * (root + np.conj(b)))
-
-    undamped = a.real * b.real == 0
-    value = np.where(undamped, np.inf, (f(a) - f(b)) / (a - b))
-    return value if lag >= 0 else np.conj(value)
+    roots = np.where(a.imag >= b.imag, [a, b], [b, a])
+    a, b = roots
+    residues = np.exp(roots.real * abs(lag)) / ((roots + np.conj(a)) * (roots + np.conj(b)))
+    first, second = residues / (a - b)
+    phases = roots.imag * abs(lag)
+    # Near a double root the two waves are large and cancel, so there they are kept as one.
+    beat = phases[0] - phases[1]
+    together = np.where(a.real * b.real == 0, np.inf, first - second * np.exp(-1j * beat))
+    amplitudes = np.where(beat < 1, [together, np.zeros(a.shape)], [first, -second])
+    if not lag:
+        return Waves(amplitudes[:1])
+    return Waves(amplitudes, phases) if lag > 0 else Waves(np.conj(amplitudes), -phases)
 
 
 def _decaying(root: Array) -> Array:
@@ -68,18 +78,34 @@ def _decaying(root: Array) -> Array:
 
 def by_quadrature(
     spectrum: Callable[[Frequencies, Array], Array], xi: Frequencies, lag: float, scale: float
+) -> Waves:
+    """For any S, whose power in time lies near the frequency `scale` if it has no peak."""
+    flat = np.array([np.ravel(component) for component in np.broadcast_arrays(*xi)])
+    chunks = np.array_split(flat, 1 + flat.shape[1] // _FREQUENCIES_AT_ONCE, axis=1)
+    values, errors = np.hstack([_integrals(spectrum, chunk, lag, scale) for chunk in chunks])
+    shape = common_shape(xi)
+    return Waves(values.reshape(1, *shape), error=errors.real.reshape(shape))
+
+
+def _integrals(
+    spectrum: Callable[[Frequencies, Array], Array], xi: Array, lag: float, scale: float
 ) -> Array:
-    """For any S: (2π)⁻¹ ∫₀^∞ (S(ω) + S(−ω)) cos ωu + i (S(ω) − S(−ω)) sin ωu dω."""
-    omega, weights = half_line(lag, scale)
-    flat = [np.ravel(component) for component in np.broadcast_arrays(*xi)]
-    waves = weights * np.exp(1j * omega * lag) / (2 * np.pi)
-    result = np.empty(len(flat[0]), complex)
-    for start in range(0, len(result), _FREQUENCIES_AT_ONCE):
-        rows = slice(start, start + _FREQUENCIES_AT_ONCE)
-        part = [component[rows, None] for component in flat]
-        forward = finite(spectrum(part, omega))
-        backward = finite(spectrum(part, -omega))
-        even = (forward + backward) @ waves.real
-        odd = (forward - backward) @ waves.imag
-        result[rows] = even + 1j * odd
-    return result.reshape(common_shape(xi))
+    """At xi (dim, n), the integrals and their errors. Each sign of ω is a function of its own."""
+    count = xi.shape[1]
+    signs = np.repeat([1.0, -1.0], count)
+
+    def one_sided(owners: Array, omega: Array) -> Waves:
+        return Waves(spectrum(list(xi[:, owners % count]), signs[owners] * omega)[None])
+
+    search = scale * _SEARCH
+    power = finite(spectrum(list(xi[..., None]), search) * search)
+    peaks = power.argmax(axis=1)
+    falls = power[np.arange(count), np.minimum(peaks + 1, len(search) - 1)] > 0
+    scales = np.where(falls & (peaks > 0) & (peaks < len(search) - 1), search[peaks], scale)
+    pieces, endless = approximated(one_sided, np.tile(scales, 2), _EFFORT)
+    if endless.any():
+        pieces = faded(pieces, lag * endless)
+    values = pieces.transform(lag * signs[:, None])[:, 0]
+    values[endless & (lag == 0)] = np.inf
+    sides = np.array([values, pieces.by_owner(pieces.errors, 2 * count)])
+    return (sides[:, :count] + sides[:, count:]) / (2 * np.pi)

@@ -9,12 +9,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from femspde import _checks
-from femspde._errors import InputError
+from femspde._errors import ConvergenceWarning, InputError, InputWarning, warn
 from femspde._types import Array
 from femspde.spectral._equation import Equation
 from femspde.spectral._multiplier import Multiplier
-from femspde.spectral._properties import Properties, Solvability, solvability, time_structure
+from femspde.spectral._properties import Properties, Solvability, broken_symmetry, time_structure
 from femspde.spectral._quadrature import quietly
+from femspde.spectral._solvability import solvability
 
 
 class Model(Equation):
@@ -29,16 +30,22 @@ class Model(Equation):
         self.known: Solvability | None = None  # if not, it is found by probing
         self.closed_form: Callable[[Array], Array] | None = None  # of distance, for a gain of 1
         self.sigma: float | None = None  # if one was asked for, a sphere keeps it
+        self.unit_variance: float | None = None  # for a gain of 1, once it has been integrated
         self.wave_speed = 0.0
 
     @cached_property
     @quietly
     def properties(self) -> Properties:
-        solvable = self.known or solvability(self)
+        if self.known is None and (fault := broken_symmetry(self)):
+            warn(f"The symbol is unsound: {fault}. Results will be wrong.", InputWarning)
+        exists, unique, finite_variance, undecided = self.known or solvability(self)
         separable = symmetric = None
-        if self.temporal and solvable.exists:
+        if self.temporal and exists:
             separable, symmetric = time_structure(self)
-        return Properties(*solvable, separable, symmetric, numerical=self.known is None)
+        numerical = self.known is None
+        return Properties(
+            exists, unique, finite_variance, separable, symmetric, numerical, undecided
+        )
 
     def rescaled(self, sigma: float, variance: float) -> Self:
         """A copy with this standard deviation, given the present variance."""
@@ -48,6 +55,8 @@ class Model(Equation):
         return scaled
 
     def require_solution(self) -> None:
+        if self.properties.undecided:
+            warn(f"{self.name}: {self.properties}", ConvergenceWarning)
         if not self.properties.exists:
             hint = " It can be simulated from start='zero'." if self.can_step else ""
             raise InputError(

@@ -8,10 +8,10 @@ from numpy.typing import ArrayLike
 
 from femspde import _limits
 from femspde._types import Array
-from femspde.spectral._covariance import drift, memory, reach
 from femspde.spectral._folding import folded
 from femspde.spectral._grids import Grid, checked_padding
 from femspde.spectral._model import Model
+from femspde.spectral._reach import drift, memory, reach
 
 _VALUES_AT_ONCE = 2**22
 
@@ -21,9 +21,9 @@ def default_padding(model: Model, grid: Grid) -> Array:
     if not model.properties.finite_variance:
         return grid.extent
     if not model.temporal:
-        return reach(model)
-    duration = memory(model)
-    return np.r_[reach(model) + drift(model) * duration, duration]
+        return reach(model, grid)
+    duration = memory(model, grid)
+    return np.r_[reach(model, grid) + drift(model) * duration, duration]
 
 
 def simulate(

@@ -17,6 +17,7 @@ from femspde.spectral._fractional import FractionalBrownian
 from femspde.spectral._grids import Grid
 from femspde.spectral._model import Model
 from femspde.spectral._multiplier import Frequencies, squared_norm
+from femspde.spectral._pieces import Waves
 from femspde.spectral._properties import Solvability
 from femspde.spectral._quadrature import TIE, radial_wave
 from femspde.spectral._spde import SPDE, model_of
@@ -171,9 +172,12 @@ class _WavingModel(Model):
     def source_spectrum(self, xi: Frequencies, omega: Array | float = 0.0) -> float:
         return 0.0
 
-    def half_spectrum(self, xi: Frequencies, lag: float) -> Array:
+    def waves(self, xi: Frequencies, lag: float = 0.0) -> Waves:
+        power = self.gain * self._spatial.spectrum(xi)
+        if not lag:
+            return Waves(power[None])
         phase = self.wave_speed * lag * np.sqrt(squared_norm(xi))
-        return self.gain * self._spatial.spectrum(xi) * np.cos(phase)
+        return Waves(np.array([power, power]) / 2, np.array([phase, -phase]))
 
     @cached_property
     def corners(self) -> Array:

@@ -16,12 +16,12 @@ from scipy import fft
 from femspde import _checks, _limits
 from femspde._errors import InputError
 from femspde._types import Array
-from femspde.spectral._covariance import drift, reach
 from femspde.spectral._folding import aliases
 from femspde.spectral._grids import Grid, checked_padding
 from femspde.spectral._model import Model
 from femspde.spectral._multiplier import Frequencies
 from femspde.spectral._quadrature import TIE, finite
+from femspde.spectral._reach import drift, reach
 
 Noise = Callable[[], Array]  # each call gives new coefficients of white noise in space
 _VALUES_AT_ONCE = 2**20

@@ -17,12 +17,15 @@ from femspde._errors import ConvergenceWarning, InputError, warn
 from femspde._types import Array
 from femspde.spectral._folding import folded
 from femspde.spectral._grids import Grid
+from femspde.spectral._model import Model
 from femspde.spectral._multiplier import squared_norm
 from femspde.spectral._periodogram import centred_on_grid, periodogram, tukey_taper
 from femspde.spectral._quadrature import quietly
+from femspde.spectral._simulation import default_padding
 from femspde.spectral._spde import SPDE, model_of
 
-_LEAK = 0.05  # the share of the unknown mean at which a frequency is left out
+_ROOM = 1.2  # beyond what the last estimate needs, so that the next one fits too
+_MOST_CELLS = 2**19  # to which a small grid is widened
 _INVALID = 1e30  # the loss where there is no model
 _FIRST_STEP = 0.4  # of the simplex
 _EVALUATIONS_PER_PARAMETER = 400
@@ -46,23 +49,26 @@ class WhittleFit:
 
 
 class _Likelihood:
-    """The debiased Whittle likelihood of centred realisations (size, *grid.shape)."""
+    """The debiased Whittle likelihood of realisations (size, *grid.shape), each less its mean."""
 
     def __init__(self, values: Array, grid: Grid) -> None:
-        taper = tukey_taper(grid)
+        self._taper = taper = tukey_taper(grid)
         means = np.tensordot(values, taper, taper.ndim) / taper.sum()
         values = values - means.reshape(-1, *[1] * taper.ndim)
-        leak = np.abs(fft.fftn(taper))
         self._grid = grid
         self._size = len(values)
         self._doubled = Grid(tuple(2 * n for n in grid.shape), grid.spacing)  # holds every lag
-        self._overlap = fft.ifftn(np.abs(fft.fftn(taper, self._doubled.shape)) ** 2).real
-        self._used = leak < _LEAK * leak.max()
-        self._observed = periodogram(values, grid, taper, grid.shape)[self._used]
+        self._wide = self._doubled  # on which a spectrum is turned into covariances
+        self._spread_taper = fft.rfftn(taper, self._doubled.shape)
+        self._overlap = self._doubled.back(np.abs(self._spread_taper) ** 2)
+        self._leak = fft.fftn(taper) / taper.sum()
+        self._observed = periodogram(values, grid, taper, grid.shape).ravel()[1:]
 
     def loss(self, model: SPDE, noise: float) -> float:
-        """The mean of log Ī + I / Ī."""
-        expected = self._expected(model)[self._used] + noise**2 * self._grid.cell
+        """The mean of log Ī + I / Ī, without the frequency zero."""
+        covariance = self._covariance(model_of(model))
+        covariance.flat[0] += noise**2
+        expected = self._expected(covariance).ravel()[1:]
         mean = np.mean(np.log(expected) + self._observed / expected)
         return float(np.nan_to_num(mean, nan=_INVALID, posinf=_INVALID))
 
@@ -70,17 +76,47 @@ class _Likelihood:
         terms = self._size * len(self._observed)
         return float(-terms * (loss + np.log(2 * np.pi / self._grid.cell)) / 2)
 
-    def _expected(self, model: SPDE) -> Array:
-        """Ī, the FFT of the covariance times the taper's overlap. It holds leakage and aliases."""
-        doubled = self._doubled
-        if model_of(model).closed_form is None:
-            covariance = doubled.back(folded(model_of(model), doubled)) / doubled.cell
-        else:
-            axes = zip(doubled.shape, doubled.spacing, strict=True)
-            lags = np.ix_(*(fft.fftfreq(n, 1 / n) * h for n, h in axes))
-            covariance = model.covariance(np.sqrt(squared_norm(lags)))
-        every_other = (slice(None, None, 2),) * len(doubled.shape)
-        return fft.fftn(covariance * self._overlap).real[every_other] * doubled.cell
+    def widen_for(self, model: Model) -> bool:
+        """Make room for this model's correlation, and say whether there was too little."""
+        if model.closed_form is not None or not model.properties.finite_variance:
+            return False
+        grid = self._grid
+        needed = grid.shape + default_padding(model, grid) / grid.spacing
+        if np.all(needed <= self._wide.shape):
+            return False
+        wanted = np.maximum(_ROOM * needed, self._wide.shape)
+        most = max(_MOST_CELLS, 4 * self._doubled.size)
+        excess = max(1, np.prod(wanted) / most) ** (1 / len(wanted))
+        shape = np.maximum(wanted / excess, self._wide.shape)
+        if np.prod(shape) < 1.1 * self._wide.size:
+            warn(
+                "The fitted correlation reaches too far beyond the grid to be computed, which may "
+                "bias the ranges. The data say little about ranges of that length.",
+                ConvergenceWarning,
+            )
+            return False
+        self._wide = Grid(tuple(fft.next_fast_len(int(n), real=True) for n in shape), grid.spacing)
+        return True
+
+    def _covariance(self, model: Model) -> Array:
+        """At all lags, in the layout of an FFT of the doubled grid."""
+        steps = [np.r_[0:n, -n:0] for n in self._grid.shape]
+        if model.closed_form is None:
+            periodic = self._wide.back(folded(model, self._wide)) / self._wide.cell
+            return periodic[np.ix_(*steps)]
+        axes = zip(self._grid.shape, self._grid.spacing, strict=True)
+        lags = np.ix_(*(np.arange(n + 1) * h for n, h in axes))
+        one_corner = model.gain * model.closed_form(np.sqrt(squared_norm(lags)))
+        return one_corner[np.ix_(*map(np.abs, steps))]
+
+    def _expected(self, covariance: Array) -> Array:
+        """Ī, which holds leakage, aliases, and the power that went with the mean."""
+        every_other = (slice(None, None, 2),) * covariance.ndim
+        uncentred = fft.fftn(covariance * self._overlap).real[every_other]
+        spread = self._doubled.back(fft.rfftn(covariance) * self._spread_taper)[self._grid.corner]
+        with_sum = fft.fftn(self._taper * spread)  # each coefficient's covariance with the first
+        lost = 2 * np.real(self._leak.conj() * with_sum) - abs(self._leak) ** 2 * uncentred.flat[0]
+        return (uncentred - lost) * self._grid.cell
 
 
 @quietly
@@ -93,6 +129,8 @@ def fit_whittle(
     step: float = 1.0,
 ) -> WhittleFit:
     """Fit a model to complete grids by the debiased Whittle likelihood.
+
+    Each realisation has a mean of its own, which is unknown.
 
     Args:
         family: A named model such as `matern`, or any function from parameters to a model. Hold
@@ -113,7 +151,7 @@ def fit_whittle(
         >>> round(fit.params["range"])
         4
     """
-    from scipy.optimize import minimize
+    from scipy.optimize import OptimizeResult, minimize
 
     if not start:
         raise InputError("start must name the parameters to fit.")
@@ -136,13 +174,18 @@ def fit_whittle(
             return _INVALID
         return likelihood.loss(model, params.get("noise", 0))
 
-    options = {
-        "initial_simplex": np.vstack([origin, _FIRST_STEP * np.eye(len(first))]),
-        "xatol": 1e-3,
-        "fatol": 1e-8,
-        "maxfev": _EVALUATIONS_PER_PARAMETER * len(first),
-    }
-    best = minimize(loss, origin, method="Nelder-Mead", options=options)
+    def search(free: Array, first_step: float) -> OptimizeResult:
+        options = {
+            "initial_simplex": np.vstack([free, free + first_step * np.eye(len(first))]),
+            "xatol": 1e-3,
+            "fatol": 1e-8,
+            "maxfev": _EVALUATIONS_PER_PARAMETER * len(first),
+        }
+        return minimize(loss, free, method="Nelder-Mead", options=options)
+
+    best = search(origin, _FIRST_STEP)
+    while likelihood.widen_for(model_of(build(best.x)[1])):
+        best = search(best.x, _FIRST_STEP / 8)
     if not best.success:
         warn("The Whittle fit did not converge. Try other start values.", ConvergenceWarning)
     params, model = build(best.x)

@@ -1,93 +1,123 @@
-"""The search for zeros of a symbol, in units of the corner frequencies."""
+"""The poles of a spectrum, and the powers by which it rises towards a point or falls far out.
 
-from typing import NamedTuple
+Everything here works on its logarithm, a `Height` of points (..., n_axes).
+"""
+
+from collections.abc import Callable
 
 import numpy as np
 
 from femspde._types import Array
-from femspde.spectral._equation import Equation
 
-_CANDIDATES = 20_000  # random frequencies, over six decades
-_STARTS = 3  # of each of the two kinds, from which a zero is sought
-_DIP = 1e-5  # at a zero, |g| is less than this share of its values nearby
-_NEARBY = 0.05  # a relative distance
-_SLIDE = 100  # a search that changes |ξ| by this factor is heading for the origin or infinity
-_TANGENT = 0.1  # the least singular value of a direction along the set of zeros
-_ORDER_MARGIN = 0.1  # for the error in the estimated order of a pole
+Height = Callable[[Array], Array]
 
-
-class Zero(NamedTuple):
-    """A `point` (n_axes,) at which g = 0, and the codimension of the set of zeros there."""
-
-    point: Array
-    codimension: int
+_CANDIDATES = 20_000
+_SPREAD = 1.5  # the sd of the candidates' decades
+_BRACKETS = 3  # directions along which a start must be higher than its neighbours
+_STARTS_PER_DECADE = 4
+_SAMPLES, _ELITE, _MEMORY, _ROUNDS = 40, 8, 0.4, 300  # of a climb
+_FLAT = 1e-4  # the spread of heights at which a climb has reached a smooth top
+_FINEST = 1e-15  # a climb's least step, as a share of its place
+_SLIDE = 100  # a climb that changes |ξ| by this factor is heading for the origin or infinity
+_BESIDE = 1e-9  # the relative distance at which a pole, unlike a peak, is already lower
+_DROP = 0.3
+_SETTLED = 5e-3  # the difference between successive decades' powers, at which they are the limit
 
 
-def _modulus(equation: Equation, points: Array) -> Array:
-    """|g| at points (..., n_axes)."""
-    lines = list((points * equation.corners).T)
-    g = equation.symbol(lines[: equation.dim], lines[-1])
-    return np.abs(g + np.zeros(points.shape[:-1]))
+def _climb(height: Height, starts: Array, step: float) -> Array:
+    """The tops above starts (n, n_axes), or NaN for those that slide away.
 
-
-def _along_ray(equation: Equation, points: Array) -> Array:
-    """The size of g a little further out and a little further in."""
-    return _modulus(equation, points * 1.5) + _modulus(equation, points / 1.5)
-
-
-def _settle(equation: Equation, start: Array, rng: np.random.Generator) -> Array | None:
-    """The zero that a local search from here finds, if any."""
-    from scipy.optimize import least_squares
-
-    size = _along_ray(equation, start)
-    radius = np.linalg.norm(start)
-    search = least_squares(
-        lambda x: [_modulus(equation, x * radius) / size],
-        start / radius,
-        xtol=1e-15,
-        ftol=1e-15,
-        gtol=None,
-        max_nfev=150,
-    )
-    found = search.x * radius
-    neighbours = found * (1 + _NEARBY * rng.normal(size=(9, len(start))))
-    stayed = 1 / _SLIDE < np.linalg.norm(found) / radius < _SLIDE
-    dips = _modulus(equation, found) < _DIP * _modulus(equation, neighbours).max()
-    return found if stayed and dips else None
-
-
-def _codimension(equation: Equation, zero: Array, rng: np.random.Generator) -> int:
-    """Other zeros nearby span the tangent space of the set of zeros."""
-    axes = len(zero)
-    step = 1e-3 * np.linalg.norm(zero)
-    others = [_settle(equation, zero + step * rng.normal(size=axes), rng) for _ in range(2 * axes)]
-    offsets = [(other - zero) / step for other in others if other is not None]
-    spread = np.linalg.svd(np.reshape(offsets, (-1, axes)), compute_uv=False)
-    return max(1, axes - int(np.sum(spread > _TANGENT)))
-
-
-def away_from_origin(equation: Equation) -> Zero | None:
-    """A zero, sought from where |g| is small beside its values along the ray or across it."""
+    Each cloud of samples takes the mean and the shape of its highest members. Only their order
+    matters, so cusps and thin oblique ridges are no harder than round hills.
+    """
     rng = np.random.default_rng(0)
-    directions = rng.normal(size=(_CANDIDATES, len(equation.corners)))
-    points = directions * 10 ** rng.uniform(-3, 3, (_CANDIDATES, 1))
-    values = _modulus(equation, points)
-    across_ray = _modulus(equation, np.roll(points, 1, axis=1) * 1.2)
-    for reference in (_along_ray(equation, points), across_ray):
-        ratios = np.nan_to_num(values / reference, nan=np.inf)
-        for start in points[np.argsort(ratios)[:_STARTS]]:
-            if (zero := _settle(equation, start, rng)) is not None:
-                return Zero(zero, _codimension(equation, zero, rng))
-    return None
+    count, axes = starts.shape
+    radii = np.linalg.norm(starts, axis=1)
+    means, tops, highest = starts.copy(), starts.copy(), height(starts)
+    shapes = step * radii[:, None, None] * np.eye(axes)
+    going = np.arange(count)
+    for _ in range(_ROUNDS):
+        if not len(going):
+            break
+        normals = rng.normal(size=(len(going), _SAMPLES, axes))
+        samples = means[going, None] + normals @ shapes[going].mT
+        heights = height(samples)
+        rows, elite = np.arange(len(going))[:, None], np.argsort(-heights, axis=1)[:, :_ELITE]
+        normals, samples, heights = normals[rows, elite], samples[rows, elite], heights[rows, elite]
+        better = heights[:, 0] > highest[going]
+        tops[going[better]], highest[going[better]] = samples[better, 0], heights[better, 0]
+        means[going] = samples.mean(axis=1)
+        scatter = _MEMORY * np.eye(axes) + (1 - _MEMORY) * normals.mT @ normals / _ELITE
+        shapes[going] = shapes[going] @ np.linalg.cholesky(scatter)
+        moved = np.linalg.norm(tops[going], axis=1) / radii[going]
+        slid = np.abs(np.log(moved)) > np.log(_SLIDE)
+        tops[going[slid]] = np.nan
+        steep = heights[:, 0] - heights[:, -1] > _FLAT
+        coarse = np.abs(np.linalg.det(shapes[going])) > (_FINEST * radii[going]) ** axes
+        going = going[~slid & steep & coarse & np.isfinite(highest[going])]
+    return tops
 
 
-def is_integrable_at(equation: Equation, zero: Zero) -> bool:
-    """Whether S ~ distance^(−order) near the zeros has an order below their codimension."""
-    direction = np.random.default_rng(1).normal(size=len(zero.point)) * np.linalg.norm(zero.point)
+def _is_pole(height: Height, point: Array) -> bool:
+    offsets = np.random.default_rng(0).normal(size=(4, len(point))) * np.linalg.norm(point)
+    top, *beside = height(point + _BESIDE * np.r_[[0 * point], offsets, -offsets])
+    return bool(top == np.inf or top - max(beside) > _DROP)
 
-    def spectrum(step: float) -> Array:
-        point = (zero.point + step * direction) * equation.corners
-        return equation.spectrum(list(point[: equation.dim]), point[-1])
 
-    order = np.log10(spectrum(1e-3) / spectrum(1e-2))
-    return bool(order < zero.codimension - _ORDER_MARGIN)
+def candidates(axes: int) -> Array:
+    """Random points in all directions, at lengths from about 10⁻⁵ to 10⁵."""
+    rng = np.random.default_rng(0)
+    return rng.normal(size=(_CANDIDATES, axes)) * 10 ** rng.normal(0, _SPREAD, (_CANDIDATES, 1))
+
+
+def poles(height: Height, points: Array) -> list[Array]:
+    """Poles away from the origin, sought from those of the points that stand out in each decade."""
+    rng = np.random.default_rng(1)
+    radii = np.linalg.norm(points, axis=1)
+    sizes = radii * 10 ** rng.uniform(-1.7, -0.3, len(points))
+    offsets = rng.normal(size=(_BRACKETS, *points.shape)) * sizes[:, None]
+    prominence = height(points) - height(points + np.r_[offsets, -offsets]).max(axis=0)
+    prominent = np.flatnonzero(prominence > _FLAT)
+    prominent = prominent[np.argsort(-prominence[prominent])]
+    bands = np.floor(_STARTS_PER_DECADE * np.log10(radii[prominent]))
+    starts = points[prominent[np.unique(bands, return_index=True)[1]]]
+    tops = _climb(height, starts, 0.03)
+    return [top for top in tops if np.isfinite(top).all() and _is_pole(height, top)]
+
+
+def order_along(height: Height, centre: Array, direction: Array, radii: Array) -> float:
+    """The p in spectrum ~ distance⁻ᵖ, as it last settles over these radii; else NaN."""
+    heights = height(centre + radii[:, None] * direction)
+    if np.isinf(heights[-1]):
+        return np.inf
+    orders = -np.diff(heights) / np.diff(np.log(radii))
+    settled = orders[1:][np.abs(np.diff(orders)) < _SETTLED]
+    return float(settled[-1]) if len(settled) else np.nan
+
+
+def principal_orders(height: Height, centre: Array, radii: Array) -> tuple[Array, Array]:
+    """Orders and their directions: the highest one, then the highest one across that, and so on.
+
+    A spectrum 1 / Σ|xᵢ|^pᵢ in any axes gives the pᵢ. Along a set of poles, the order is infinite.
+    """
+    basis = np.eye(len(centre))
+    rng = np.random.default_rng(2)
+    orders, directions = [], []
+    while len(basis):
+
+        def on_sphere(weights: Array, basis: Array = basis) -> Array:
+            lengths = np.linalg.norm(weights, axis=-1, keepdims=True)
+            return height(centre + radii[-1] * (weights / lengths) @ basis)
+
+        found = np.eye(len(basis))
+        if len(basis) > 1:
+            found = np.r_[found, _climb(on_sphere, rng.normal(size=(3, len(basis))), 0.3)]
+        heights = on_sphere(found)
+        weights = found[np.argmax(heights >= heights.max() - _DROP)]  # an axis, if it is as high
+        weights = weights / np.linalg.norm(weights)
+        direction = weights @ basis
+        endless = len(basis) > 1 and _is_pole(height, centre + radii[-1] * direction)
+        orders.append(np.inf if endless else order_along(height, centre, direction, radii))
+        directions.append(direction)
+        basis = np.linalg.svd(weights[None])[2][1:] @ basis
+    return np.array(orders), np.array(directions)
