@@ -297,7 +297,7 @@ class OnSphere:
         """Draw fields by spherical harmonics, which needs ducc0.
 
         They are at the centres of equal cells, from the south pole and from longitude −180.
-        Degrees above twice n_lat, which the grid cannot tell apart, enter as independent noise.
+        Waves that are shorter than the rows are apart are correlated only along each row.
 
         Args:
             shape: (n_lat, n_lon).

@@ -64,9 +64,9 @@ class _Likelihood:
         self._leak = fft.fftn(taper) / taper.sum()
         self._observed = periodogram(values, grid, taper, grid.shape).ravel()[1:]
 
-    def loss(self, model: SPDE, noise: float) -> float:
+    def loss(self, model: SPDE, noise: float, *, warns: bool = False) -> float:
         """The mean of log Ī + I / Ī, without the frequency zero."""
-        covariance = self._covariance(model_of(model))
+        covariance = self._covariance(model_of(model), warns=warns)
         covariance.flat[0] += noise**2
         expected = self._expected(covariance).ravel()[1:]
         mean = np.mean(np.log(expected) + self._observed / expected)
@@ -98,11 +98,11 @@ class _Likelihood:
         self._wide = Grid(tuple(fft.next_fast_len(int(n), real=True) for n in shape), grid.spacing)
         return True
 
-    def _covariance(self, model: Model) -> Array:
+    def _covariance(self, model: Model, *, warns: bool) -> Array:
         """At all lags, in the layout of an FFT of the doubled grid."""
         steps = [np.r_[0:n, -n:0] for n in self._grid.shape]
         if model.closed_form is None:
-            periodic = self._wide.back(folded(model, self._wide)) / self._wide.cell
+            periodic = self._wide.back(folded(model, self._wide, warns=warns)) / self._wide.cell
             return periodic[np.ix_(*steps)]
         axes = zip(self._grid.shape, self._grid.spacing, strict=True)
         lags = np.ix_(*(np.arange(n + 1) * h for n, h in axes))
@@ -189,7 +189,8 @@ def fit_whittle(
     if not best.success:
         warn("The Whittle fit did not converge. Try other start values.", ConvergenceWarning)
     params, model = build(best.x)
-    return WhittleFit(params, model, likelihood.log_likelihood(best.fun), bool(best.success))
+    least = likelihood.loss(model, params.get("noise", 0), warns=True)
+    return WhittleFit(params, model, likelihood.log_likelihood(least), bool(best.success))
 
 
 def _with_time_last(

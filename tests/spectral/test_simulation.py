@@ -232,7 +232,7 @@ def test_an_estimated_spectrum_reproduces_the_field(method, shape):
 
 def test_whittle_fits_recover_parameters(rng):
     """The standard errors are at most 1.1% and 1.7%, so each tolerance is more than five."""
-    fields = sp.matern(range=4, sigma=2, nu=1.4).simulate((96, 96), 0.5, size=32, rng=0)
+    fields = sp.matern(range=4, sigma=2, nu=1.4).simulate((48, 48), 0.5, size=128, rng=0)
     fit = sp.fit_whittle(
         sp.matern,
         fields + 50 + rng.normal(0, 0.2, fields.shape),

@@ -41,7 +41,7 @@ def test_hankel_quadrature_gives_the_matern_function(dim, nu, unit):
 
 
 @pytest.mark.parametrize("dim", [1, 2, 3])
-def test_the_folded_fft_gives_a_stretched_matern_function(dim, rng):
+def test_a_stretched_symbol_gives_a_stretched_matern_function(dim, rng):
     stretch, nu = np.array([1, 2, 0.5])[:dim], 3 - dim / 2
     model = sp.SPDE(
         sp.Symbol(
@@ -52,7 +52,7 @@ def test_the_folded_fft_gives_a_stretched_matern_function(dim, rng):
     vectors = np.vstack([np.zeros(dim), rng.normal(0, 0.5, (9, dim))])
     found = model.covariance(vectors[:, 0] if dim == 1 else vectors)
     np.testing.assert_allclose(
-        found, dense.matern_correlation(np.linalg.norm(vectors / stretch, axis=1), 1, nu), atol=1e-3
+        found, dense.matern_correlation(np.linalg.norm(vectors / stretch, axis=1), 1, nu), atol=1e-4
     )
 
 
