@@ -41,6 +41,7 @@ nav:
       - tables.md
       - files.md
       - meshes.md
+      - networks.md
       - fields.md
       - families.md
       - gallery.md
