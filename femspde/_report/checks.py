@@ -24,6 +24,7 @@ from femspde.inference import (
     measured_places,
     stations_of,
 )
+from femspde.mesh._mesh import network_of
 from femspde.plot import _canvas
 
 if TYPE_CHECKING:
@@ -288,7 +289,7 @@ def mesh_section(
     else:
         lines += latent.parameters.advice
     parts = [tag("p", " ".join(lines))]
-    if field.mesh.dim == 2 and len(response.support.coords) == 2:
+    if (field.mesh.dim == 2 or network_of(field.mesh)) and len(response.support.coords) == 2:
         figure = plot.mesh(field.mesh, measured_places(response))
         if len(stations) > 1:
             _close_in(figure.axes[0], stations, lonlat=bool(field.mesh.radius))

@@ -21,6 +21,7 @@ from femspde.fields._times import TimeAxis, as_days
 from femspde.fields._whittle import WhittleBlock, WhittleField
 from femspde.linalg import Layout, structure
 from femspde.mesh import Mesh, _simplices, geometry_of, require_mesh
+from femspde.mesh._mesh import network_of
 
 
 class AdvectionDiffusion(WhittleField):
@@ -92,6 +93,10 @@ class AdvectionDiffusion(WhittleField):
 def _checked_flow(
     velocity: ArrayLike | Callable[[Array], ArrayLike] | None, mesh: Mesh, axis: TimeAxis
 ) -> Array:
+    if network_of(mesh):
+        raise InputError(
+            "mesh is a network, along which a velocity has no one direction. Use DEMF."
+        )
     width = geometry_of(mesh).point_widths[0]
     if velocity is None:
         return np.zeros(width)

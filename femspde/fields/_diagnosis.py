@@ -4,6 +4,7 @@ import numpy as np
 
 from femspde._types import Array
 from femspde.mesh import Mesh, _simplices, geometry_of
+from femspde.mesh._mesh import network_of
 
 EDGES_PER_RANGE = 3  # fewer than this distorts the covariance by about a tenth or more
 ADVISED_EDGES_PER_RANGE = 5
@@ -23,7 +24,7 @@ def clearances(mesh: Mesh, nodes: Array) -> Array:
     from scipy.spatial import KDTree
 
     boundary = geometry_of(mesh).boundary
-    if not len(boundary):
+    if not len(boundary) or network_of(mesh):  # whose dead ends are real, and need no margin
         return np.full(len(nodes), np.inf)
     rim = KDTree(mesh.vertices[np.unique(boundary)])
     return rim.query(mesh.vertices[nodes])[0]

@@ -114,7 +114,7 @@ class Oscillating(Field):
         dim = self.mesh.dim
         theta = params["oscillation"]
         kappa = math.sqrt(8 * (2 - dim / 2)) / params["range"]
-        radius = None if self.mesh.radius is None else kappa * self.mesh.radius
+        radius = None if self.mesh.radius is None or dim == 1 else kappa * self.mesh.radius
         scale = oscillating_variance(theta, dim, radius) * kappa**dim / params["sigma"] ** 2
         return [scale, scale * 2 * np.cos(np.pi * theta) / kappa**2, scale / kappa**4]
 

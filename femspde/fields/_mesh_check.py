@@ -13,8 +13,10 @@ from femspde.fields._demf import DEMF
 from femspde.fields._demf_block import DemfBlock
 from femspde.fields._field import block_of, resolved
 from femspde.fields._matern import Matern
+from femspde.fields._network_check import network_error
 from femspde.fields._whittle import WhittleBlock
 from femspde.mesh import Mesh, _simplices, geometry_of
+from femspde.mesh._mesh import network_of
 from femspde.spectral import flat_variance
 
 _SPREAD_PROBES = 6  # beside the coarsest and the outermost node
@@ -60,7 +62,8 @@ def check_mesh(
     """Compare a field's covariance on its mesh with the exact one.
 
     Args:
-        field: A stationary, isotropic `Matern` or `DEMF` field, on flat space or a sphere.
+        field: A stationary, isotropic `Matern` or `DEMF` field, on flat space or a sphere. On a
+            network, its covariance in space is compared with that on a far finer mesh.
         points: Where to check; by default in the finer part of the mesh.
         tolerance: The error, as a share of sigma², above which causes are blamed.
 
@@ -72,6 +75,13 @@ def check_mesh(
     mesh = field.mesh
     range_ = params[block.range_name]
     nodes = _study_nodes(mesh, points)
+    if network := network_of(mesh):
+        nu, lost = params.get("nu", 0.0), 0.0
+        if isinstance(block, DemfBlock):
+            nu, lost = block.nu, abs(1 - block.retained_variance(params["range_time"]))
+        error = network_error(field, network, nodes, range_, nu)
+        coarseness = _lattice_error(_diagnosis.typical_edge(mesh, nodes), range_, nu, 1)
+        return _verdict(error, tolerance, resolution=coarseness, margin=0.0, time_steps=lost)
     sources, targets = _probes(mesh, nodes, range_)
     if isinstance(block, DemfBlock):
         nu = block.nu
@@ -101,6 +111,10 @@ def check_mesh(
         "margin": float(spectral.matern(range=range_, nu=nu).covariance(to_image)),
         "time_steps": lost,
     }
+    return _verdict(error, tolerance, **causes)
+
+
+def _verdict(error: float, tolerance: float, **causes: float) -> MeshCheck:
     faults = []
     if error > _checks.positive("tolerance", tolerance):
         least = min(tolerance / 2, max(causes.values()))
@@ -121,7 +135,7 @@ def _stationary_block(field: Matern | DEMF) -> WhittleBlock:
         )
     mesh = field.mesh
     flat = mesh.vertices.shape[1] == mesh.dim and geometry_of(mesh).period is None
-    if not flat and mesh.radius is None:
+    if not flat and mesh.radius is None and not network_of(mesh):
         raise InputError("The exact covariance is known only on flat space and on the sphere.")
     return block
 

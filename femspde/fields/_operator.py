@@ -23,6 +23,7 @@ from femspde.fields._parameter import Parameter, real
 from femspde.fields._scales import OverallScales
 from femspde.linalg import Cholesky, Pattern, SparseFactor
 from femspde.mesh import Mesh, _crs, _projection, _regions, _simplices, geometry_of
+from femspde.mesh._mesh import network_of
 from femspde.spectral import flat_variance, sphere_variance
 
 if TYPE_CHECKING:
@@ -100,6 +101,11 @@ class Operator:
         dirichlet: Mask = False,
     ) -> None:
         self.mesh = mesh
+        if network_of(mesh) and (anisotropy or tensor is not None):
+            raise InputError(
+                "A network has only the direction of its lines, so no anisotropy or tensor. For a "
+                "range that varies, give range_covariates."
+            )
         self.covariates = node_covariates("range_covariates", range_covariates, mesh)
         self.parameters = slopes("range", self.covariates)
         self.anisotropy_names = self._add_anisotropy(anisotropy)
@@ -350,7 +356,7 @@ class Operator:
 
     def variance(self, kappa: Scalar, alpha: Scalar, params: Params) -> Scalar:
         """The variance of the continuous field whose precision D(D⁻¹K)^α discretises."""
-        if self.mesh.radius is None:
+        if self.mesh.radius is None or self.mesh.dim == 1:
             return flat_variance(alpha, self.mesh.dim)
         mean_kappa = self.scales.mean_kappa(kappa, self.log_factors(params))
         return sphere_variance(alpha, mean_kappa * self.mesh.radius)

@@ -15,6 +15,8 @@ from femspde import _checks, _limits
 from femspde._atomic import replacing
 from femspde._errors import InputError
 from femspde._types import Array, FilePath
+from femspde.mesh._geometry import Geometry
+from femspde.mesh._paths import Network
 from femspde.mesh._simplices import drop_unused
 
 _SAME_PLACE = 1e-10  # of the mesh's extent; files round their coordinates
@@ -35,6 +37,9 @@ _HOLD_VECTORS = (".vtu", ".vtk", ".msh", ".xdmf", ".xmf", ".med", ".hmf", ".h5m"
 _HOLD_VALUES = (*_HOLD_VECTORS, ".ply", ".avs", ".e", ".exo", ".ex2", ".dat", ".tec")
 _HOLD_ANY_NAME = (".vtu", ".msh", ".xdmf", ".xmf")
 _PLAIN_NAME = re.compile(r"[\w.-]{1,32}", re.ASCII)
+# What makes segments a network, as values at the points. A radius of 0 stands for the plane.
+_OF_NETWORK = ("network_node", "network_radius", "network_max_distance")
+_HOLD_NETWORKS = (".vtu", ".vtk", ".msh", ".xdmf", ".xmf")
 _ONLY_CELLS = {
     **dict.fromkeys((".stl", ".off", ".obj", ".wkt"), ("triangle",)),
     **dict.fromkeys((".node", ".ele", ".f3grid", ".cgns"), ("tetra",)),
@@ -55,7 +60,7 @@ def _parse(path: Path) -> Any:
     return reader_map[last](str(path))
 
 
-def read(path: FilePath) -> tuple[Array, Array]:
+def read(path: FilePath) -> tuple[Array, Array] | Network:
     if not os.path.isfile(path):
         raise InputError(f"path: there is no file {os.fspath(path)!r}.")
     _limits.enforce("file_bytes", os.path.getsize(path), "The file")
@@ -70,6 +75,9 @@ def read(path: FilePath) -> tuple[Array, Array]:
         raise InputError(f"path: {os.fspath(path)!r} has no segments, triangles or tetrahedra.")
     top = max(block.dim for block in blocks)
     points = np.asarray(content.points, float)
+    if top == 1 and set(_OF_NETWORK) <= set(content.point_data):
+        segments = np.concatenate([block.data[:, :2] for block in blocks]).astype(int)
+        return _network(points, segments, *(np.ravel(content.point_data[n]) for n in _OF_NETWORK))
     pieces = []
     for block in blocks:
         if block.dim == top:
@@ -78,6 +86,26 @@ def read(path: FilePath) -> tuple[Array, Array]:
             pieces += [data[:, corners] for corners in _SIMPLICES[kind]]
     vertices, cells = drop_unused(points, np.concatenate(pieces))
     return _clean(_checks.all_finite("The file's node list", vertices), cells)
+
+
+def _network(points: Array, pieces: Array, is_node: Array, radii: Array, reach: Array) -> Network:
+    radius = _checks.positive("The file's network_radius", float(radii[0]), or_zero=True) or None
+    order = np.argsort(is_node == 0, kind="stable")
+    corners = points[order, : 2 if radius is None else 3]
+    nodes = np.count_nonzero(is_node)
+    return Network(corners, np.argsort(order)[pieces], int(nodes), radius, float(reach[0]))
+
+
+def _with_network(network: Network, suffix: str, data: Mapping[str, Array]) -> dict[str, Array]:
+    """The values at all corners, and those from which `read` makes the network again."""
+    if suffix not in _HOLD_NETWORKS:
+        raise InputError(f"path: cannot write a network to a {suffix or 'plain'} file. Write .vtu.")
+    if taken := set(data) & set(_OF_NETWORK):
+        raise InputError(f"point_data: a network's file has its own use for {taken.pop()!r}.")
+    count = len(network.corners)
+    own = (np.arange(count) < len(network.vertices), network.radius or 0, network.max_distance)
+    marks = {n: np.full(count, value, float) for n, value in zip(_OF_NETWORK, own, strict=True)}
+    return {name: network.at_corners(values) for name, values in data.items()} | marks
 
 
 def _from_inner_diagonal(points: Array, quads: Array) -> Array:
@@ -137,11 +165,10 @@ def _require_room(suffix: str, cell_type: str, data: Mapping[str, Array]) -> Non
         raise InputError(f"path: cannot write {lost} to a {suffix or 'plain'} file. Write .vtu.")
 
 
-def write(
-    path: FilePath, vertices: Array, cells: Array, point_data: Mapping[str, ArrayLike]
-) -> None:
+def write(path: FilePath, geometry: Geometry, point_data: Mapping[str, ArrayLike]) -> None:
     import meshio
 
+    vertices, cells, target = geometry.vertices, geometry.cells, Path(path)
     data = {name: _checks.floats(f"point_data[{name!r}]", v) for name, v in point_data.items()}
     for name, values in data.items():
         if not isinstance(name, str) or re.search(r'[<>&"\n]', name):  # meshio does not escape XML
@@ -150,9 +177,11 @@ def write(
             raise InputError(
                 f"point_data[{name!r}] has shape {values.shape}, for {len(vertices):,} nodes."
             )
+    if isinstance(geometry, Network):
+        vertices, cells = geometry.corners, geometry.pieces
+        data = _with_network(geometry, target.suffix.lower(), data)
     padded = np.pad(vertices, [(0, 0), (0, 3 - vertices.shape[1])])
     cell_type = _CELL_TYPES[cells.shape[1]]
-    target = Path(path)
     _require_room(target.suffix.lower(), cell_type, data)
     content = meshio.Mesh(padded, [(cell_type, cells)], point_data=data)
     # meshio takes .msh for the ANSYS format unless told.

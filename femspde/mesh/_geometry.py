@@ -64,6 +64,11 @@ class Geometry:
 
         return _assembly.stiffness(self.vertices, self.cells, self.spans)
 
+    def mass(self) -> Sparse:
+        from femspde.mesh import _assembly
+
+        return _assembly.mass(self.vertices, self.cells, self.spans)
+
     @cached_property
     def boundary(self) -> Array:
         """The nodes of each facet that only one cell has, as (n_facets, dim)."""
@@ -110,3 +115,9 @@ class Geometry:
     def locate(self, points: Points) -> tuple[Array, Array]:
         """Each point's cell, −1 outside the mesh, and its weights on that cell's corners."""
         return self._locator.locate(self.cartesian(points))
+
+    def snapped(self, points: Points) -> Array:
+        """The places on the cells that stand for these points, in the vertices' coordinates."""
+        cells, weights = self.locate(points)
+        steps = np.einsum("nk,nka->na", weights[:, 1:], self.spans[cells])
+        return self.vertices[self.cells[cells, 0]] + steps

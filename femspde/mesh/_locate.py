@@ -25,16 +25,19 @@ class Locator:
     (n_cells, dim, ambient). Corner k ≥ 1 has the coordinate λₖ = ∇λₖ · (x − origin), and a cell
     holds x if no λ is negative. Cells are halved at the median of their widest axis, as in a k-d
     tree (Friedman, Bentley and Finkel 1977, "An algorithm for finding best matches in logarithmic
-    expected time").
+    expected time"). Embedded cells take the points within `reach`, by default the mesh's extent.
     """
 
-    def __init__(self, origins: Array, spans: Array, radius: float | None) -> None:
+    def __init__(
+        self, origins: Array, spans: Array, radius: float | None, *, reach: float | None = None
+    ) -> None:
         dim, ambient = spans.shape[1:]
         low = origins + reduce(np.minimum, spans.swapaxes(0, 1), 0.0)
         high = origins + reduce(np.maximum, spans.swapaxes(0, 1), 0.0)
-        self._extent = float(np.linalg.norm(high.max(axis=0) - low.min(axis=0)))
+        extent = float(np.linalg.norm(high.max(axis=0) - low.min(axis=0)))
+        self._reach = extent if reach is None else reach
         last_digit = float(np.spacing(np.abs(origins).max()))
-        tolerance = _MISS * self._extent + _MISS_ULPS * last_digit
+        tolerance = _MISS * extent + _MISS_ULPS * last_digit
         self._order = order = _tree_order((low + high) / 2)
         self._origins = origins = origins[order]
         self._spans = spans = spans[order]
@@ -67,7 +70,7 @@ class Locator:
     def _search(self, points: Array) -> tuple[Array, Array]:
         shared = (points, self._boxes, self._origins, self._gradients)
         if self._nearest:
-            found, weights = _nearest(*shared, self._spans, self._extent)
+            found, weights = _nearest(*shared, self._spans, self._reach)
         else:
             found, weights = _containing(*shared, self._slack, self._radial)
         return np.where(found < 0, -1, self._order[found]), weights

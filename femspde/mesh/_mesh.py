@@ -9,8 +9,9 @@ from scipy import sparse
 from femspde import _checks, _lonlat
 from femspde._errors import InputError
 from femspde._types import Array, FilePath, Points, Sparse
-from femspde.mesh import _crs, _files, _simplices
+from femspde.mesh import _crs, _distances, _files, _simplices
 from femspde.mesh._geometry import Geometry
+from femspde.mesh._paths import Network
 
 _CELL_NAMES = {1: "segments", 2: "triangles", 3: "tetrahedra"}
 _FLAT = 1e-14  # a cell's measure, relative to its longest edge, that is lost in rounding
@@ -37,10 +38,8 @@ class Mesh:
     """
 
     def __init__(self, vertices: Points, cells: ArrayLike, *, sphere: bool = True) -> None:
-        self._vertices = np.array(_checks.points("vertices", vertices, (1, 2, 3)), order="C")
-        self._cells = _checked_cells(cells, self._vertices)
-        self._vertices.flags.writeable = self._cells.flags.writeable = False
-        self._geometry = Geometry(self._vertices, self._cells)
+        nodes = np.array(_checks.points("vertices", vertices, (1, 2, 3)), order="C")
+        self._hold(Geometry(nodes, _checked_cells(cells, nodes)))
         longest = _simplices.edge_lengths(self._geometry.spans).max(axis=1)
         flat = self._geometry.measures <= _FLAT * longest**self.dim
         if flat.any():
@@ -48,12 +47,17 @@ class Mesh:
         if sphere:
             self._geometry.radius = self._geometry.sphere_radius()
 
+    def _hold(self, geometry: Geometry) -> None:
+        self._geometry = geometry
+        self._vertices, self._cells = geometry.vertices, geometry.cells
+        self._vertices.flags.writeable = self._cells.flags.writeable = False
+
     @classmethod
     def read(cls, path: FilePath) -> "Mesh":
         """Read any format that meshio knows, keeping the cells of the highest dimension.
 
         Unused and duplicate nodes and a constant last coordinate are dropped, and
-        quadrilaterals are split.
+        quadrilaterals are split. A network that `write` wrote comes back as it was.
 
         Args:
             path: The file, whose extension gives the format.
@@ -61,10 +65,13 @@ class Mesh:
         Returns:
             The mesh in the file.
         """
-        return cls(*_files.read(path))
+        found = _files.read(path)
+        return mesh_of(found) if isinstance(found, Network) else cls(*found)
 
     def write(self, path: FilePath, *, point_data: Mapping[str, ArrayLike] | None = None) -> None:
         """Write any format that meshio knows, unless it would drop the cells or the values.
+
+        A network's file has the bends of its lines as further points, after the nodes.
 
         Args:
             path: The file, whose extension gives the format.
@@ -72,7 +79,7 @@ class Mesh:
         """
         if self._geometry.period is not None:
             raise InputError("Mesh files cannot hold a cyclic interval; keep its knots instead.")
-        _files.write(path, self._vertices, self._cells, point_data or {})
+        _files.write(path, self._geometry, point_data or {})
 
     @property
     def vertices(self) -> Array:
@@ -101,7 +108,7 @@ class Mesh:
 
     @property
     def radius(self) -> float | None:
-        """The radius of a sphere mesh, and None for any other."""
+        """The radius of a sphere mesh or of a network in (lon, lat), and None for any other."""
         return self._geometry.radius
 
     def mass(self, *, lumped: bool = True) -> Sparse:
@@ -115,9 +122,7 @@ class Mesh:
         """
         if lumped:
             return sparse.diags_array(self._geometry.node_measures.copy(), format="csr")
-        from femspde.mesh import _assembly
-
-        return _assembly.mass(self._vertices, self._cells, self._geometry.spans)
+        return self._geometry.mass()
 
     def stiffness(self) -> Sparse:
         """The stiffness matrix G, with Gᵢⱼ = ∫ ∇ψᵢ · ∇ψⱼ.
@@ -130,7 +135,7 @@ class Mesh:
     def projector(self, points: Points) -> Sparse:
         """The matrix A that interpolates node values at the points: Aᵢⱼ = ψⱼ(pointᵢ).
 
-        On a surface other than the sphere, each point is first moved to the nearest cell.
+        On a network, or a surface other than the sphere, each point moves to the nearest cell.
 
         Args:
             points: One row for each, as (lon, lat) on a sphere. All must be on the mesh.
@@ -144,9 +149,7 @@ class Mesh:
             >>> mesh.projector([0.25, 2]).toarray().round(6).tolist()
             [[0.75, 0.25, 0.0], [0.0, 0.0, 1.0]]
         """
-        cells, weights = self._geometry.locate(points)
-        if np.any(cells < 0):
-            raise self._outside_error(points, cells < 0)
+        cells, weights = self._located(points)
         row_start = np.arange(len(cells) + 1) * (self.dim + 1)
         entries = (weights.ravel(), self._cells[cells].ravel(), row_start)
         matrix = sparse.csr_array(entries, shape=(len(cells), self.n_nodes))
@@ -155,7 +158,8 @@ class Mesh:
         return matrix
 
     def contains(self, points: Points) -> Array:
-        """Whether each point is on the mesh. The boundary counts as inside.
+        """Whether each point is on the mesh. The boundary counts as inside, and so does all
+        within a network's `max_distance`.
 
         Args:
             points: One row for each, as (lon, lat) on a sphere.
@@ -164,6 +168,38 @@ class Mesh:
             Booleans, as (n_points,).
         """
         return self._geometry.locate(points)[0] >= 0
+
+    def snap(self, points: Points) -> Array:
+        """The places on the mesh that stand for these points: on a network, the nearest.
+
+        Args:
+            points: One row for each, as (lon, lat) on a sphere. All must be on the mesh.
+
+        Returns:
+            One row for each, in the coordinates of `Mesh.points`.
+        """
+        self._located(points)
+        places = self._geometry.snapped(points)
+        return places if self.radius is None else _lonlat.to_lonlat(places)
+
+    def distances(self, a: Points, b: Points | None = None) -> Array:
+        """The shortest distances along a network, or along any other mesh of segments.
+
+        Args:
+            a: Points, which are first snapped to the lines.
+            b: Other points; by default the same.
+
+        Returns:
+            (len(a), len(b)), with infinity between lines that are not connected.
+        """
+        if self.dim != 1:
+            raise InputError(f"distances needs a mesh of segments, not of {_CELL_NAMES[self.dim]}.")
+        geometry = self._geometry
+        lengths = geometry.lengths if isinstance(geometry, Network) else geometry.measures
+        first = self._located(a, "a")
+        second = first if b is None else self._located(b, "b")
+        found = _distances.along(self._cells, lengths, first, second)
+        return np.minimum(found, found.T) if b is None else found  # symmetric to the last digit
 
     def quality(self) -> dict[str, float]:
         """Summarise the sizes and shapes of the cells.
@@ -190,7 +226,11 @@ class Mesh:
 
     def __repr__(self) -> str:
         facts = self.quality()
-        if self._geometry.radius is not None:
+        if isinstance(self._geometry, Network):
+            parts = self._geometry.parts.max() + 1
+            length = f"{facts['measure']:.6g}{'' if self.radius is None else ' km'}"
+            place = f"on a network of length {length} in {parts:,} part{'s' * int(parts > 1)}"
+        elif self._geometry.radius is not None:
             place = f"on a sphere of radius {self._geometry.radius:g}"
         elif self._geometry.period is not None:
             place = f"on a cycle of period {self._geometry.period:g}"
@@ -202,21 +242,43 @@ class Mesh:
             f"edges {facts['min_edge']:.3g} to {facts['max_edge']:.3g}{angle}>"
         )
 
-    def _outside_error(self, points: Points, outside: Array) -> InputError:
+    def _located(self, points: Points, name: str = "points") -> tuple[Array, Array]:
+        cells, weights = self._geometry.locate(points)
+        if np.any(cells < 0):
+            raise self._outside_error(name, points, cells < 0)
+        return cells, weights
+
+    def _outside_error(self, name: str, points: Points, outside: Array) -> InputError:
         width = self.vertices.shape[1]
         points = _crs.plain("points", points, lonlat=self.radius is not None, width=width)
         array = _checks.points("points", points, self._geometry.point_widths)
         nodes = self.points if array.shape[1] == 2 else self._vertices
         rows = _checks.describe_rows(outside, _checks.row_labels(points))
+        where = "outside the mesh"
+        remedy = "build the mesh round these points too, or with a wider margin"
+        if isinstance(self._geometry, Network):
+            where = f"too far from the network: {self._geometry.describe_misses(points)}"
+            remedy = "leave those rows out, or give network_mesh a larger max_distance"
         return InputError(
-            f"points has {rows} of {len(array):,} outside the mesh. The points span {_box(array)} "
-            f"and the mesh spans {_box(nodes)}: are they in the same unit and column order? "
-            "If so, build the mesh round these points too, or with a wider margin."
+            f"{name} has {rows} of {len(array):,} {where}. The points span {_box(array)} and the "
+            f"mesh spans {_box(nodes)}: are they in the same unit and column order? "
+            f"If so, {remedy}."
         )
 
 
 def geometry_of(mesh: Mesh) -> Geometry:
     return mesh._geometry  # noqa: SLF001  (the package's one way into a Mesh)
+
+
+def mesh_of(network: Network) -> Mesh:
+    mesh = Mesh.__new__(Mesh)
+    mesh._hold(network)  # noqa: SLF001  (a network has no public constructor)
+    return mesh
+
+
+def network_of(mesh: Mesh) -> Network | None:
+    geometry = geometry_of(mesh)
+    return geometry if isinstance(geometry, Network) else None
 
 
 def require_mesh(mesh: object) -> Mesh:

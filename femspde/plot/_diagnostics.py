@@ -19,6 +19,8 @@ from femspde.inference import (
     require_columns,
     with_new_fields,
 )
+from femspde.mesh import Mesh
+from femspde.mesh._mesh import network_of
 from femspde.plot import _canvas
 from femspde.spectral import semivariances
 
@@ -45,6 +47,7 @@ def variogram(
     The line and the band are the mean and the central 90% of data simulated at the same stations,
     so they hold for any field. In space-time, it is that of the time with most stations.
     Counts and other such data are first put on the rough scale of the linear predictor.
+    On a network, distances are along the lines.
 
     Args:
         posterior: A fit at points, with a field in space.
@@ -57,10 +60,15 @@ def variogram(
     Returns:
         The figure.
     """
-    points, values, radius = _with_simulations(
+    points, values, mesh = _with_simulations(
         latent_posterior_of(posterior), response, _checks.generator(rng)
     )
-    distances, (found, *curves) = semivariances(points, values, bins, max_distance, radius)
+    radius = mesh.radius
+    distances, (found, *curves) = (
+        _along_lines(mesh.distances(points), values, bins, max_distance)
+        if network_of(mesh)
+        else semivariances(points, values, bins, max_distance, radius)
+    )
     ax = _canvas.own_axes(ax, 0.65)
     band = np.quantile(curves, [0.05, 0.95], axis=0)
     ax.fill_between(distances, *band, color="C0", alpha=0.2, linewidth=0)
@@ -74,11 +82,27 @@ def variogram(
     return _canvas.figure_of(ax)
 
 
+def _along_lines(
+    apart: Array, values: Array, bins: int, max_distance: float | None
+) -> tuple[Array, Array]:
+    """As `semivariances`, from the distances between all pairs."""
+    if max_distance is None:
+        max_distance = apart[np.isfinite(apart)].max() / 3
+    else:
+        max_distance = _checks.positive("max_distance", max_distance)
+    i, j = np.nonzero(np.triu(apart < max_distance, 1))
+    if not len(i):
+        raise InputError(f"A variogram needs two places within {max_distance:g} along the lines.")
+    classes = apart[i, j] * _checks.count("bins", bins) // max_distance
+    _, which, pairs = np.unique(classes, return_inverse=True, return_counts=True)
+    halves = [np.bincount(which, (own[i] - own[j]) ** 2 / 2) for own in values]
+    return np.bincount(which, apart[i, j]) / pairs, np.array(halves) / pairs
+
+
 def _with_simulations(
     posterior: LatentPosterior, name: str | None, rng: np.random.Generator
-) -> tuple[Array, Array, float | None]:
-    """Some points; the residuals there of the data, and then of simulations; the sphere's
-    radius."""
+) -> tuple[Array, Array, Mesh]:
+    """Some points; the residuals there of the data, and then of simulations; their mesh."""
     response = posterior.response(name)
     if not response.meshes or response.support.region is not None:
         raise InputError("A variogram needs a response at points, and a field in space.")
@@ -98,7 +122,7 @@ def _with_simulations(
     covariates = response.formula.covariates_at(response.data.iloc[rows])
     values -= (covariates @ np.linalg.lstsq(covariates, values.T)[0]).T
     points = response.data.iloc[rows][list(response.support.coords)].to_numpy(float)
-    return points, values, response.meshes[0].radius
+    return points, values, response.meshes[0]
 
 
 def checks(scores: Posterior | pd.DataFrame) -> Figure:

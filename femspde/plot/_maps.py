@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, TypeAlias, cast
 
 import numpy as np
@@ -15,9 +15,11 @@ from femspde._errors import InputError
 from femspde._frames import longitude_first
 from femspde._optional import require
 from femspde._types import Array, Points
-from femspde.inference import Raster, data_bounds
-from femspde.mesh import Mesh, geometry_of, require_mesh
+from femspde.inference import data_bounds
+from femspde.mesh import Mesh, _crs, geometry_of, require_mesh
+from femspde.mesh._mesh import network_of
 from femspde.plot import _canvas
+from femspde.plot._painters import Pixels, Strokes, network_bounds, network_lines
 from femspde.plot._views import View, axis_labels
 
 if TYPE_CHECKING:
@@ -25,7 +27,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_PIXELS = 600  # along the longer side
 _EDGES_AT_ONCE = 500
 _POLE = 90 - 1e-6  # a node beyond this latitude has no longitude of its own
 
@@ -33,9 +34,11 @@ Titles: TypeAlias = Sequence[object] | pd.Index
 
 
 def _require_map(mesh: Mesh) -> None:
-    if require_mesh(mesh).dim != 2 or 2 not in geometry_of(mesh).point_widths:
+    surface = require_mesh(mesh).dim == 2 and 2 in geometry_of(mesh).point_widths
+    if not surface and not network_of(mesh):
         raise InputError(
-            "Maps need a mesh of the plane or the sphere. Write others as .vtu for ParaView."
+            "Maps need a mesh of the plane or the sphere, or a network. Write others as .vtu for "
+            "ParaView."
         )
 
 
@@ -60,8 +63,10 @@ def _east_of(west: float, longitudes: Array) -> Array:
 def mesh(mesh: Mesh, points: Points | None = None, *, ax: Axes | None = None) -> Figure:
     """A mesh's edges. The sphere is drawn in longitude and latitude.
 
+    A network has a ring at each dead end, which shows where lines have not been joined.
+
     Args:
-        mesh: A mesh of the plane or the sphere.
+        mesh: A mesh of the plane, the sphere or a network.
         points: Stations to mark, as (n, 2).
         ax: Axes to draw on; by default those of a new figure.
 
@@ -70,21 +75,27 @@ def mesh(mesh: Mesh, points: Points | None = None, *, ax: Axes | None = None) ->
     """
     _require_map(mesh)
     lonlat = mesh.radius is not None
-    west, south, east, north = data_bounds(mesh.points, lonlat)
+    network = network_of(mesh)
+    bounds = network_bounds(network) if network else data_bounds(mesh.points, lonlat)
+    west, south, east, north = bounds
     stretch = _canvas.stretch(np.array([south, north]) if lonlat else None)
     ax = _canvas.own_axes(ax, (north - south) / (east - west) * stretch)
     collections = require("matplotlib.collections", "plot")
-    edges = _edges(mesh)
+    edges = network_lines(network, (west + east) / 2) if network else _edges(mesh)
     edges = edges[(edges[..., 0].max(axis=1) >= west) & (edges[..., 0].min(axis=1) <= east)]
     # Broken lines of many edges each are drawn ten times as fast as single edges.
     broken = np.pad(edges, ((0, 0), (0, 1), (0, 0)), constant_values=np.nan)
     lines = [
         part.reshape(-1, 2) for part in np.array_split(broken, 1 + len(edges) // _EDGES_AT_ONCE)
     ]
-    ax.add_collection(
-        collections.LineCollection(lines, linewidths=0.3, colors="0.35"), autolim=False
-    )
+    drawn = collections.LineCollection(lines, linewidths=0.8 if network else 0.3, colors="0.35")
+    ax.add_collection(drawn, autolim=False)
+    if network:
+        x, y = mesh.points[network.boundary[:, 0]].T
+        rings = {"facecolors": "none", "edgecolors": "C0", "linewidths": 0.7}
+        ax.scatter(_east_of(west, x) if lonlat else x, y, 12, **rings)  # type: ignore[arg-type]
     if points is not None:
+        points = _crs.plain("points", points, lonlat=lonlat) if network else points
         x, y = _checks.points("points", longitude_first(points) if lonlat else points, (2,)).T
         ax.plot(_east_of(west, x) if lonlat else x, y, ".", color="crimson", markersize=3)
     ax.set(xlim=(west, east), ylim=(south, north), aspect=stretch)
@@ -94,30 +105,16 @@ def mesh(mesh: Mesh, points: Points | None = None, *, ax: Axes | None = None) ->
 
 def _painter(
     mesh: Mesh, values: ArrayLike, frames: bool, bounds: ArrayLike | None
-) -> tuple[Raster, Array, Callable[[Array], Array]]:
-    """A raster, the checked values, and the map from node values to its pixels.
-
-    Interpolating at pixels, not drawing triangles, leaves nothing to smear across the date line.
-    """
+) -> tuple[Pixels | Strokes, Array]:
+    """What draws on this mesh, and the checked values."""
     _require_map(mesh)
     array = _checks.floats("values", values)
-    lonlat = mesh.radius is not None
     if array.ndim != 1 + frames or array.shape[-1] != mesh.n_nodes:
         raise InputError(
             f"values must have shape ({'n_times, ' * frames}{mesh.n_nodes}), not {array.shape}."
         )
-    box = np.reshape(data_bounds(mesh.points, lonlat) if bounds is None else bounds, (2, 2))
-    raster = Raster.over(box.ravel(), np.ptp(box, axis=0).max() / _PIXELS, None, None, lonlat)
-    pixels = np.stack(np.meshgrid(raster.x, raster.y), axis=-1).reshape(-1, 2)
-    inside = mesh.contains(pixels)
-    rows = mesh.projector(pixels[inside])
-
-    def paint(nodes: Array) -> Array:
-        image = np.full(len(pixels), np.nan)
-        image[inside] = rows @ nodes
-        return image.reshape(raster.shape)
-
-    return raster, array, paint
+    network = network_of(mesh)
+    return Strokes(network, bounds) if network else Pixels(mesh, bounds), array
 
 
 def field(
@@ -132,24 +129,24 @@ def field(
     """A map of values at the nodes, with a colour bar.
 
     Args:
-        mesh: A mesh of the plane or the sphere.
+        mesh: A mesh of the plane, the sphere or a network.
         values: One for each node.
         bounds: (west, south, east, north); by default those of the mesh.
         ax: Axes to draw on; by default those of a new figure.
         coastlines: Draw the Earth's, on a sphere.
-        **style: Passed to matplotlib's `imshow`.
+        **style: Passed to matplotlib's `imshow`, or for a network its `LineCollection`.
 
     Returns:
         The figure.
     """
-    raster, array, paint = _painter(mesh, values, False, bounds)
-    ax = _canvas.own_axes(ax, _canvas.aspect_of(raster))
-    image = paint(array)
-    artist = _canvas.draw(ax, raster, image, **_canvas.shared_scale(image, style))
+    painter, array = _painter(mesh, values, False, bounds)
+    ax = _canvas.own_axes(ax, _canvas.aspect_of(painter.raster))
+    image = painter.paint(array)
+    artist = painter.draw(ax, image, **_canvas.shared_scale(image, style))
     _canvas.colour_bar(ax, artist)
-    ax.set(**axis_labels(raster.lonlat, None))
+    ax.set(**axis_labels(painter.raster.lonlat, None))
     if coastlines:
-        View(raster, projected=False).draw_lines(ax)
+        View(painter.raster, projected=False).draw_lines(ax)
     return _canvas.figure_of(ax)
 
 
@@ -174,24 +171,24 @@ def panels(
     """Maps of several times side by side, on one colour scale.
 
     Args:
-        mesh: A mesh of the plane or the sphere.
+        mesh: A mesh of the plane, the sphere or a network.
         values: An array of shape (n_times, n_nodes).
         titles: One for each time; by default their numbers.
         columns: Maps in each row.
         bounds: (west, south, east, north); by default those of the mesh.
-        **style: Passed to matplotlib's `imshow`.
+        **style: Passed to matplotlib's `imshow`, or for a network its `LineCollection`.
 
     Returns:
         The figure.
     """
-    raster, array, paint = _painter(mesh, values, True, bounds)
+    painter, array = _painter(mesh, values, True, bounds)
     columns = min(_checks.count("columns", columns), len(array))
     rows = math.ceil(len(array) / columns)
-    figure, axes = _canvas.new_figure(rows, columns, _canvas.aspect_of(raster), width=3.6)
-    images = np.array([paint(frame) for frame in array])
+    figure, axes = _canvas.new_figure(rows, columns, _canvas.aspect_of(painter.raster), width=3.6)
+    images = np.array([painter.paint(frame) for frame in array])
     style = _canvas.shared_scale(images, style)
     for ax, image, title in zip(axes.flat, images, _titles(titles, len(array)), strict=False):
-        artist = _canvas.draw(ax, raster, image, **style)
+        artist = painter.draw(ax, image, **style)
         ax.set(title=title, xticks=[], yticks=[])
     for ax in axes.flat[len(array) :]:
         ax.set_axis_off()
@@ -211,24 +208,24 @@ def animation(
     """Maps of several times in turn, on one colour scale.
 
     Args:
-        mesh: A mesh of the plane or the sphere.
+        mesh: A mesh of the plane, the sphere or a network.
         values: An array of shape (n_times, n_nodes).
         titles: One for each time; by default their numbers.
         bounds: (west, south, east, north); by default those of the mesh.
         interval: Milliseconds between frames.
-        **style: Passed to matplotlib's `imshow`.
+        **style: Passed to matplotlib's `imshow`, or for a network its `LineCollection`.
 
     Returns:
         A matplotlib animation, to show or to `save`.
     """
-    raster, array, paint = _painter(mesh, values, True, bounds)
-    ax = _canvas.own_axes(None, _canvas.aspect_of(raster))
+    painter, array = _painter(mesh, values, True, bounds)
+    ax = _canvas.own_axes(None, _canvas.aspect_of(painter.raster))
     labels = _titles(titles, len(array))
-    artist = _canvas.draw(ax, raster, paint(array[0]), **_canvas.shared_scale(array, style))
+    artist = painter.draw(ax, painter.paint(array[0]), **_canvas.shared_scale(array, style))
     _canvas.colour_bar(ax, artist)
 
     def show(frame: int) -> None:
-        artist.set_data(paint(array[frame]))
+        artist.set_array(painter.paint(array[frame]))
         ax.set_title(labels[frame])
 
     animations = require("matplotlib.animation", "plot")

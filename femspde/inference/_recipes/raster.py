@@ -88,6 +88,11 @@ class Mapper:
         self.response = own = latent.response(response)
         if len(own.support.coords) != 2:
             raise InputError("A grid needs a model with two coordinates.")
+        if any(mesh.dim == 1 for mesh in own.meshes):
+            raise InputError(
+                "A grid does not suit a field on a network. Predict at points on the lines, such "
+                "as mesh.points, and draw those with plot.field."
+            )
         self._covariates = dict(options.get("covariates") or {})
         spherical = any(mesh.radius for mesh in own.meshes)
         self.grid = Grid(

@@ -13,9 +13,11 @@ from femspde.inference._saving.archive import Entry
 from femspde.inference._saving.migration import saved_term
 from femspde.linalg import Iterative, portable
 from femspde.mesh import Mesh, cyclic_mesh, geometry_of
+from femspde.mesh._mesh import mesh_of, network_of
+from femspde.mesh._paths import Network
 
 # The names are part of the file format, and so are these classes' argument names. The format also
-# has "Model" and "JointModel", which a `LatentModel` is written as.
+# has "Model" and "JointModel", which a `LatentModel` is written as, and "Network" for such a mesh.
 _CLASSES: dict[str, type] = {
     "Mesh": Mesh,
     "TimeAxis": fields.TimeAxis,
@@ -74,6 +76,11 @@ def describe(value: object) -> Entry:
     if type(value) not in _NAMES:
         raise _unsaveable(type(value).__name__)
     name = _NAMES[type(value)]
+    if isinstance(value, Mesh) and (network := network_of(value)):
+        kept = {
+            key: getattr(network, key) for key in ("corners", "pieces", "radius", "max_distance")
+        }
+        return Entry("Network", kept | {"n_nodes": value.n_nodes})
     if isinstance(value, fields.Field):
         return Entry(name, fields.block_of(value).arguments, value.params)
     if isinstance(value, _priors.SciPyPrior):
@@ -152,6 +159,7 @@ def _mesh(vertices: Array, cells: Array, sphere: bool, period: float | None) -> 
 CONSTRUCTORS: dict[str, Callable[..., object]] = {
     **_CLASSES,
     "Mesh": _mesh,
+    "Network": lambda **arguments: mesh_of(Network(**arguments)),
     "DEMF": fields.saved_demf,
     "Matern": fields.saved_matern,
     "SciPyPrior": _scipy_prior,

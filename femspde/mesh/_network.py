@@ -1,0 +1,157 @@
+"""Meshes of networks of lines, such as rivers and roads."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from femspde import _checks, _lonlat
+from femspde._errors import InputError
+from femspde._types import Array, FilePath, Points, Shape
+from femspde.mesh import _crs, _junctions, _lines, _simplices, _sizing
+from femspde.mesh._mesh import Mesh, mesh_of
+from femspde.mesh._paths import AT_A_BEND, Network
+
+_COMPARED = 7  # places along two stretches that may be the same
+# By default:
+_EDGES_ACROSS = (250, 1000)  # the network's size: least, and most where stations are dense
+_MOST_EDGES = 20_000  # in its whole length
+_MAX_DISTANCE = 0.01  # of its size
+_MAX_DISTANCE_OF_REACH = 0.5  # and at most this share of the mean length between junctions
+_MAX_DISTANCE_METRES = (25, 250)  # least and most, where the unit is known
+
+
+def network_mesh(
+    lines: Shape | Points | Iterable[Shape | Points | None] | FilePath,
+    points: Points | None = None,
+    *,
+    max_edge: float | None = None,
+    tolerance: float | None = None,
+    max_distance: float | None = None,
+    lonlat: bool | None = None,
+) -> Mesh:
+    """Segments along a network of lines, on which a field's distances are along the lines.
+
+    Lines are joined where they share a vertex, and where one ends on or near another. Lines that
+    only cross are not, as at a bridge. A segment keeps the bends and the length of its line.
+
+    Args:
+        lines: Shapely lines, arrays of their vertices, a collection of either, a GeoDataFrame, or
+            the path of a vector file. Heights are ignored, and what is drawn twice counts once.
+        points: Stations, (n, 2). They are checked, and shorten the default `max_edge` if dense.
+        max_edge: No segment is longer. By default 1/250 of the network's diagonal.
+        tolerance: A line's end is joined to any line within this distance. By default at most
+            1/10,000 of the diagonal, and then not to a line that runs beside it.
+        max_distance: Points are moved to the nearest line, and refused if that is farther away.
+            By default at most 1/100 of the diagonal, and 25 to 250 m if the unit is known.
+        lonlat: Whether coordinates are (lon, lat) in degrees; by default as the CRS of `lines`
+            says. All lengths are then in km.
+
+    Returns:
+        A mesh of dimension 1.
+
+    Examples:
+        >>> import femspde as fs
+        >>> river, tributary = [[0, 0], [10, 0]], [[4, 3], [4, 0]]
+        >>> mesh = fs.network_mesh([river, tributary], max_edge=0.7)
+        >>> mesh
+        <Mesh: 21 nodes, 20 segments on a network of length 13 in 1 part; edges 0.6 to 0.667>
+        >>> mesh.distances([[4, 3]], [[0, 0], [10, 0.05]]).round(6).tolist()
+        [[7.0, 9.0]]
+    """
+    if max_edge is not None:
+        max_edge = _checks.positive("max_edge", max_edge)
+    if tolerance is not None:
+        tolerance = _checks.positive("tolerance", tolerance, or_zero=True)
+    if max_distance is not None and not (np.isscalar(max_distance) and max_distance == np.inf):
+        max_distance = _checks.positive("max_distance", max_distance, or_zero=True)
+    if lonlat is not None:
+        lonlat = bool(_checks.one_of("lonlat", lonlat, (True, False)))
+    source = _lines.from_file(lines)
+    drawn = _lines.as_lines(source, lonlat)
+    if not drawn.lonlat:
+        _require_same_crs(source, points)
+    graph, tolerance = _junctions.joined(drawn, tolerance)
+    if max_distance is None:
+        max_distance = max(_default_max_distance(graph, drawn.metre), tolerance)
+    radius = _lonlat.EARTH_RADIUS if drawn.lonlat else None
+    reaches = _without_doubles(Network(*_reaches(graph), radius, max_distance), tolerance)
+
+    stations = reaches.vertices[:0]
+    if points is not None:
+        mesh_of(reaches).projector(points)  # refuses those that are too far
+        stations = np.unique(reaches.snapped(points), axis=0)
+    max_edge = max_edge or _default_max_edge(graph, stations)
+    counts = np.ceil(reaches.lengths / max_edge * (1 + 4 * AT_A_BEND))
+    advice = f"Is max_edge = {max_edge:g} meant for lines {graph.length:g} long?"
+    _sizing.check_node_count(counts.sum(), advice)
+    return mesh_of(reaches.divided(np.maximum(counts.astype(int), _fewest_cells(reaches.cells))))
+
+
+def _require_same_crs(lines: object, points: object) -> None:
+    if not (_crs.is_geo(lines) and _crs.is_geo(points)) or lines.crs is None or points.crs is None:
+        return
+    if not lines.crs.to_2d().equals(points.crs.to_2d(), ignore_axis_order=True):
+        raise InputError(
+            f"points has the CRS {points.crs.name} and lines {lines.crs.name}. A planar mesh has "
+            "none of its own, so give the stations, here and in a Model, as .to_crs(lines.crs)."
+        )
+
+
+def _default_max_distance(graph: _junctions.Graph, metre: float | None) -> float:
+    distance = min(_MAX_DISTANCE * graph.size, _MAX_DISTANCE_OF_REACH * graph.mean_reach)
+    if metre is None:
+        return distance
+    return float(np.clip(distance / metre, *_MAX_DISTANCE_METRES) * metre)
+
+
+def _default_max_edge(graph: _junctions.Graph, stations: Array) -> float:
+    longest, shortest = graph.size / np.array(_EDGES_ACROSS)
+    suited = np.median(_sizing.spacing(stations)) if len(stations) else np.inf
+    return float(max(np.clip(suited, shortest, longest), graph.length / _MOST_EDGES))
+
+
+def _reaches(graph: _junctions.Graph) -> tuple[Array, Array, int]:
+    """The corners, pieces and number of nodes of a network with one cell for each stretch between
+    junctions or dead ends. Segment s is walked forwards as step 2s, and backwards as 2s + 1."""
+    origins = graph.segments.ravel()
+    is_node = graph.degrees != 2
+    passing = np.flatnonzero(~is_node[origins])
+    out = passing[np.argsort(origins[passing], kind="stable")].reshape(-1, 2)
+    following = np.full(len(origins), -1)
+    following[out ^ 1] = out[:, ::-1]
+    onwards, walked, steps = following.tolist(), bytearray(len(graph.segments)), []
+    for step in np.argsort(~is_node[origins], kind="stable").tolist():
+        if not walked[step // 2]:
+            is_node[origins[step]] = True  # which is news only on a ring with no junction
+        while step >= 0 and not walked[step // 2]:
+            walked[step // 2] = True
+            steps.append(step)
+            step = onwards[step]
+    order = np.argsort(~is_node, kind="stable")
+    pieces = np.argsort(order)[origins[np.array(steps)[:, None] ^ [0, 1]]]
+    return graph.points[order], pieces, int(is_node.sum())
+
+
+def _without_doubles(reaches: Network, tolerance: float) -> Network:
+    """A stretch that was drawn twice, a little differently, would halve the variance along it."""
+    from scipy.spatial import KDTree
+
+    count, nodes = len(reaches.cells), len(reaches.vertices)
+    marks = reaches.divided(np.full(count, _COMPARED + 1)).vertices[nodes:]
+    marks = marks.reshape(count, _COMPARED, -1)
+    first, second = KDTree(marks.mean(axis=1)).query_pairs(tolerance, output_type="ndarray").T
+    apart = [np.linalg.norm(marks[first] - marks[second, ::way], axis=2) for way in (1, -1)]
+    ends = np.sort(reaches.cells, axis=1)
+    same = (np.max(apart, axis=2).min(axis=0) <= tolerance) & (ends[first] == ends[second]).all(1)
+    pieces = reaches.pieces[~np.isin(reaches.owners, second[same])]
+    kept = _simplices.drop_unused(reaches.corners, pieces)
+    return Network(*kept, nodes, reaches.radius, reaches.max_distance)
+
+
+def _fewest_cells(reaches: Array) -> Array:
+    """So many that no cell has one node twice, and no two have the same nodes."""
+    pairs = np.sort(reaches, axis=1)
+    _, which, counts = np.unique(pairs, axis=0, return_inverse=True, return_counts=True)
+    return np.where(pairs[:, 0] == pairs[:, 1], 3, np.minimum(counts[which.ravel()], 2))
