@@ -10,7 +10,8 @@ from scipy import sparse
 from femspde import _lonlat
 from femspde._errors import InputError, MeshWarning, warn
 from femspde._types import Array
-from femspde.mesh import _geography
+from femspde.mesh import _doubles, _geography, _graph
+from femspde.mesh._graph import Graph
 from femspde.mesh._lines import Lines
 from femspde.mesh._paths import DEPTH, LONGEST_ARC, rounding
 
@@ -22,44 +23,9 @@ _NEAR_MISS = 10  # default tolerances, within which a gap that stays open gets a
 _ALONG = 1 - 1e-6  # the least cosine between two segments that overlap
 _PARALLEL = 1 - 1e-5  # and between a line's end and another that it runs beside
 _BESIDE = 2  # times the widest gap, for which it must do so
+_TOUCHING = 0.1  # default tolerances, within which even lines side by side are one
+_DOUBLED = 0.01  # share of the length that may look drawn twice without a warning
 _DISTORTED = 0.05  # share of the length that closing the gaps may change without a warning
-
-
-class Graph(NamedTuple):
-    """`points` (n, 2 or 3), the distinct `segments` (m, 2) between them, and whether a line `ends`
-    at each point."""
-
-    points: Array
-    segments: Array
-    ends: Array
-
-    @property
-    def spans(self) -> Array:
-        return self.points[self.segments[:, 1]] - self.points[self.segments[:, 0]]
-
-    @property
-    def directions(self) -> Array:
-        spans = self.spans
-        return spans / np.linalg.norm(spans, axis=1, keepdims=True)
-
-    @property
-    def length(self) -> float:
-        return float(np.linalg.norm(self.spans, axis=1).sum())
-
-    @property
-    def degrees(self) -> Array:
-        return np.bincount(self.segments.ravel(), minlength=len(self.points))
-
-    @property
-    def size(self) -> float:
-        """The diagonal, unless the parts lie farther apart than they are long."""
-        return min(float(np.linalg.norm(np.ptp(self.points, axis=0))), self.length)
-
-    @property
-    def mean_reach(self) -> float:
-        """The mean length from one junction or dead end to the next."""
-        degrees = self.degrees
-        return self.length / max(degrees[degrees != 2].sum() / 2, 1)
 
 
 def joined(lines: Lines, tolerance: float | None) -> tuple[Graph, float]:
@@ -68,7 +34,7 @@ def joined(lines: Lines, tolerance: float | None) -> tuple[Graph, float]:
     graph = _as_drawn(lines)
     near = min(_SAME_PLACE * graph.size, np.inf if tolerance is None else tolerance)
     near = max(near, rounding(graph.points))
-    graph = _require_length(_merged(graph, _twins(graph, near)))
+    graph = _require_length(_graph.merged(graph, _twins(graph, near)))
     if lines.lonlat:
         graph, near = _on_the_globe(graph), max(near, DEPTH)
     graph = _with_overlaps_merged(graph, near)
@@ -76,16 +42,22 @@ def joined(lines: Lines, tolerance: float | None) -> tuple[Graph, float]:
     default = min(_TOLERANCE * graph.size, _TOLERANCE_OF_REACH * graph.mean_reach)
     widest = max(default if tolerance is None else tolerance, near)
     gaps = _gaps(graph, np.flatnonzero(graph.ends), widest)
-    closed = ~gaps.beside | (gaps.widths <= (near if tolerance is None else widest))
-    mended = _require_length(_linked(graph, *(column[closed] for column in gaps[:3])))
+    touching = max(near, _TOUCHING * widest) if tolerance is None else widest
+    closed = ~gaps.beside | (gaps.widths <= touching)
+    mended = _require_length(_graph.linked(graph, *(column[closed] for column in gaps[:3])))
     if abs(mended.length / graph.length - 1) > _DISTORTED:
         warn(
             f"Closing gaps of up to {widest:.3g} changed the lines' length from "
             f"{graph.length:.4g} to {mended.length:.4g}. Is tolerance in the right unit?",
             MeshWarning,
         )
+    mended = _doubles.removed(mended, widest, touching)
     if tolerance is None:
         _warn_of_near_misses(mended, widest, lines.lonlat)
+        # Two copies that share vertices make many short reaches, and so a small default.
+        of_lines = _TOLERANCE_OF_REACH * graph.length / (lines.owners[-1] + 1)
+        suspect = max(widest, min(_TOLERANCE * graph.size, of_lines))
+        _warn_of_doubles(mended, _NEAR_MISS * suspect, widest, lines.lonlat)
     return mended, widest
 
 
@@ -107,30 +79,6 @@ def _require_length(graph: Graph) -> Graph:
     return graph
 
 
-def _groups(pairs: Array, count: int) -> Array:
-    from scipy.sparse.csgraph import connected_components
-
-    links = sparse.coo_array((np.ones(len(pairs), bool), tuple(pairs.T)), shape=(count, count))
-    return connected_components(links, directed=False)[1]
-
-
-def _least(groups: Array, *keys: Array) -> Array:
-    """The member of each group that comes first by these keys."""
-    order = np.lexsort([*keys[::-1], groups])
-    return order[np.diff(groups[order], prepend=-1) > 0]
-
-
-def _merged(graph: Graph, pairs: Array) -> Graph:
-    """Each pair of points as one, which lies where most segments meet."""
-    groups = _groups(pairs, len(graph.points))
-    kept = _least(groups, -graph.degrees)
-    low, high = np.sort(groups[graph.segments], axis=1).astype(np.int64).T
-    keys = np.unique((low * len(kept) + high)[low < high])
-    used, segments = np.unique(np.column_stack(np.divmod(keys, len(kept))), return_inverse=True)
-    ends = np.bincount(groups, graph.ends) > 0
-    return Graph(graph.points[kept[used]], segments.reshape(-1, 2), ends[used])
-
-
 def _twins(graph: Graph, near: float) -> Array:
     """Pairs of points at one place. Those of a finely drawn line would merge without end."""
     from scipy.spatial import KDTree
@@ -140,18 +88,6 @@ def _twins(graph: Graph, near: float) -> Array:
     pairs = KDTree(graph.points, balanced_tree=False).query_pairs(near, output_type="ndarray")
     apart = np.linalg.norm(graph.points[pairs[:, 0]] - graph.points[pairs[:, 1]], axis=1)
     return pairs[apart <= np.maximum(steps[pairs].min(axis=1) / 4, rounding(graph.points))]
-
-
-def _split(graph: Graph, segments: Array, shares: Array, points: Array) -> Graph:
-    """With these new points at these shares of these segments. They are numbered last."""
-    count = len(graph.segments)
-    owners = np.r_[np.arange(count), segments]
-    order = np.lexsort([np.r_[np.full(count, -1.0), shares], owners])
-    starts = np.r_[graph.segments[:, 0], len(graph.points) + np.arange(len(points))][order]
-    owners = owners[order]
-    stops = np.where(np.diff(owners, append=-1), graph.segments[owners, 1], np.roll(starts, -1))
-    ends = np.pad(graph.ends, (0, len(points)))
-    return Graph(np.vstack([graph.points, points]), np.column_stack([starts, stops]), ends)
 
 
 def _on_the_globe(graph: Graph) -> Graph:
@@ -166,44 +102,12 @@ def _on_the_globe(graph: Graph) -> Graph:
     owners = np.repeat(np.arange(len(steps)), extra)
     shares = (np.arange(len(owners)) - (np.cumsum(extra) - extra)[owners] + 1) / (extra[owners] + 1)
     between = _lonlat.to_directions(first[owners] + shares[:, None] * steps[owners])
-    return _split(graph, owners, shares, _lonlat.EARTH_RADIUS * between)
-
-
-def _nearest_on(graph: Graph, points: Array, segments: Array) -> tuple[Array, Array]:
-    """The share of each segment at which it is nearest to its point, and the distance."""
-    starts, stops = graph.points[graph.segments[segments]].swapaxes(0, 1)
-    spans, offsets = stops - starts, points - starts
-    shares = np.clip(np.sum(offsets * spans, axis=1) / np.sum(spans**2, axis=1), 0, 1)
-    return shares, np.linalg.norm(offsets - shares[:, None] * spans, axis=1)
-
-
-def _within(graph: Graph, points: Array, distance: float) -> tuple[Array, Array, Array, Array]:
-    """The pairs of one of these points and a segment that are so near; `_nearest_on` for each."""
-    import shapely
-
-    flat = graph.points - graph.points.mean(axis=0)
-    if flat.shape[1] == 3:  # seen from above, no two things are farther apart
-        flat = flat @ np.linalg.eigh(flat.T @ flat)[1][:, 1:]
-    tree = shapely.STRtree(shapely.linestrings(flat[graph.segments]))
-    which, segments = tree.query(shapely.points(flat[points]), "dwithin", distance)
-    shares, widths = _nearest_on(graph, graph.points[points[which]], segments)
-    near = widths <= distance
-    return points[which][near], segments[near], shares[near], widths[near]
-
-
-def _linked(graph: Graph, points: Array, segments: Array, shares: Array) -> Graph:
-    """With each of these points joined to that share of that segment."""
-    starts, stops = graph.points[graph.segments[segments]].swapaxes(0, 1)
-    feet = starts + shares[:, None] * (stops - starts)
-    longer = _split(graph, segments, shares, feet)
-    links = np.column_stack([points, len(graph.points) + np.arange(len(feet))])
-    empty = np.linalg.norm(longer.spans, axis=1) <= rounding(graph.points)
-    return _merged(longer, np.vstack([links, longer.segments[empty]]))
+    return _graph.split(graph, owners, shares, _lonlat.EARTH_RADIUS * between)
 
 
 def _with_overlaps_merged(graph: Graph, near: float) -> Graph:
     """Lines that run along each other get each other's vertices, and so the same segments."""
-    found = _within(graph, np.arange(len(graph.points)), near)
+    found = _graph.within(graph, np.arange(len(graph.points)), near)
     points, segments, shares = (column[(found[2] > 0) & (found[2] < 1)] for column in found[:3])
     count = len(graph.segments)
     places = (graph.segments.ravel(), np.repeat(np.arange(count), 2))
@@ -211,7 +115,9 @@ def _with_overlaps_merged(graph: Graph, near: float) -> Graph:
     directions = graph.directions
     cosines = np.sum(directions[own.col] * directions[segments[own.row]], axis=1)
     along = np.unique(own.row[np.abs(cosines) > _ALONG])
-    return _linked(graph, points[along], segments[along], shares[along]) if len(along) else graph
+    return (
+        _graph.linked(graph, points[along], segments[along], shares[along]) if len(along) else graph
+    )
 
 
 class _Gaps(NamedTuple):
@@ -226,21 +132,21 @@ class _Gaps(NamedTuple):
 
 def _gaps(graph: Graph, ends: Array, widest: float) -> _Gaps:
     """From each of these ends to each line nearby that it is not yet joined to there."""
-    points, segments, shares, widths = _within(graph, ends, (_BESIDE + 1) * widest)
+    points, segments, shares, widths = _graph.within(graph, ends, (_BESIDE + 1) * widest)
     # About each end, the segments fall into strands that hang together. One is the end's own.
     corners = graph.segments[segments]
     keys, pairs = np.unique(points[:, None] * len(graph.points) + corners, return_inverse=True)
     pairs = pairs.reshape(-1, 2)
-    strands = _groups(pairs, len(keys))[pairs[:, 0]]
+    strands = _graph.connected(pairs, len(keys))[pairs[:, 0]]
     at_end = corners == points[:, None]
     foreign = np.bincount(strands, at_end.any(axis=1)) == 0
-    nearest = _least(strands, widths)
+    nearest = _graph.least(strands, widths)
 
     behind = np.zeros(len(graph.points), int)
     behind[corners[at_end]] = corners[at_end[:, ::-1]]
     back = graph.points[behind[points]] - graph.points[points]
     back /= np.linalg.norm(back, axis=1, keepdims=True)
-    earlier = _nearest_on(graph, graph.points[points] + _BESIDE * widest * back, segments)[1]
+    earlier = _graph.nearest_on(graph, graph.points[points] + _BESIDE * widest * back, segments)[1]
     parallel = np.abs(np.sum(back * graph.directions[segments], axis=1)) > _PARALLEL
     beside = np.bincount(strands, parallel & (earlier < 1.5 * widths[nearest][strands])) > 0
 
@@ -248,7 +154,7 @@ def _gaps(graph: Graph, ends: Array, widest: float) -> _Gaps:
     to_ends = np.linalg.norm(graph.points[corners] - graph.points[points, None], axis=2)
     to_ends[~graph.ends[corners] | (to_ends > widest)] = np.inf
     shares = np.where(np.isfinite(to_ends.min(axis=1)), to_ends.argmin(axis=1), shares)
-    chosen = _least(strands, to_ends.min(axis=1), widths)
+    chosen = _graph.least(strands, to_ends.min(axis=1), widths)
     gaps = (points[chosen], segments[chosen], shares[chosen], widths[nearest], beside)
     return _Gaps(*(column[foreign & (widths[nearest] <= widest)] for column in gaps))
 
@@ -258,8 +164,7 @@ def _warn_of_near_misses(graph: Graph, tolerance: float, lonlat: bool) -> None:
     doubtful = ~gaps.beside | (gaps.widths <= tolerance)
     points, widths = gaps.points[doubtful], gaps.widths[doubtful]
     if len(points):
-        place = graph.points[points[[widths.argmin()]]]
-        near = ", ".join(f"{x:.8g}" for x in (_lonlat.to_lonlat(place) if lonlat else place)[0])
+        near = _describe(graph.points[points[widths.argmin()]], lonlat)
         warn(
             f"lines has {len(np.unique(points)):,} dead end(s) within {widths.max():.3g}"
             f"{' km' * lonlat} of another line, as at ({near}), and correlation cannot cross "
@@ -267,3 +172,19 @@ def _warn_of_near_misses(graph: Graph, tolerance: float, lonlat: bool) -> None:
             f"one below {widths.min():.2g}.",
             MeshWarning,
         )
+
+
+def _warn_of_doubles(graph: Graph, width: float, touching: float, lonlat: bool) -> None:
+    length, place = _doubles.extent(graph, width, touching)
+    if length > _DOUBLED * graph.length:
+        warn(
+            f"lines has stretches that run within {width:.2g}{' km' * lonlat} of another line, as "
+            f"at ({_describe(place, lonlat)}). If they were drawn twice, the variance there is "
+            f"half what it should be: give tolerance={width:.2g} to merge them. To keep them, "
+            "give one that is less than the distance between them.",
+            MeshWarning,
+        )
+
+
+def _describe(place: Array, lonlat: bool) -> str:
+    return ", ".join(f"{x:.8g}" for x in (_lonlat.to_lonlat(place[None])[0] if lonlat else place))

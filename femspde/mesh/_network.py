@@ -9,11 +9,10 @@ import numpy as np
 from femspde import _checks, _lonlat
 from femspde._errors import InputError
 from femspde._types import Array, FilePath, Points, Shape
-from femspde.mesh import _crs, _junctions, _lines, _simplices, _sizing
+from femspde.mesh import _crs, _graph, _junctions, _lines, _sizing
 from femspde.mesh._mesh import Mesh, mesh_of
 from femspde.mesh._paths import AT_A_BEND, Network
 
-_COMPARED = 7  # places along two stretches that may be the same
 # By default:
 _EDGES_ACROSS = (250, 1000)  # the network's size: least, and most where stations are dense
 _MOST_EDGES = 20_000  # in its whole length
@@ -76,7 +75,7 @@ def network_mesh(
     if max_distance is None:
         max_distance = max(_default_max_distance(graph, drawn.metre), tolerance)
     radius = _lonlat.EARTH_RADIUS if drawn.lonlat else None
-    reaches = _without_doubles(Network(*_reaches(graph), radius, max_distance), tolerance)
+    reaches = Network(*_reaches(graph), radius, max_distance)
 
     stations = reaches.vertices[:0]
     if points is not None:
@@ -99,55 +98,25 @@ def _require_same_crs(lines: object, points: object) -> None:
         )
 
 
-def _default_max_distance(graph: _junctions.Graph, metre: float | None) -> float:
+def _default_max_distance(graph: _graph.Graph, metre: float | None) -> float:
     distance = min(_MAX_DISTANCE * graph.size, _MAX_DISTANCE_OF_REACH * graph.mean_reach)
     if metre is None:
         return distance
     return float(np.clip(distance / metre, *_MAX_DISTANCE_METRES) * metre)
 
 
-def _default_max_edge(graph: _junctions.Graph, stations: Array) -> float:
+def _default_max_edge(graph: _graph.Graph, stations: Array) -> float:
     longest, shortest = graph.size / np.array(_EDGES_ACROSS)
     suited = np.median(_sizing.spacing(stations)) if len(stations) else np.inf
     return float(max(np.clip(suited, shortest, longest), graph.length / _MOST_EDGES))
 
 
-def _reaches(graph: _junctions.Graph) -> tuple[Array, Array, int]:
+def _reaches(graph: _graph.Graph) -> tuple[Array, Array, int]:
     """The corners, pieces and number of nodes of a network with one cell for each stretch between
-    junctions or dead ends. Segment s is walked forwards as step 2s, and backwards as 2s + 1."""
-    origins = graph.segments.ravel()
-    is_node = graph.degrees != 2
-    passing = np.flatnonzero(~is_node[origins])
-    out = passing[np.argsort(origins[passing], kind="stable")].reshape(-1, 2)
-    following = np.full(len(origins), -1)
-    following[out ^ 1] = out[:, ::-1]
-    onwards, walked, steps = following.tolist(), bytearray(len(graph.segments)), []
-    for step in np.argsort(~is_node[origins], kind="stable").tolist():
-        if not walked[step // 2]:
-            is_node[origins[step]] = True  # which is news only on a ring with no junction
-        while step >= 0 and not walked[step // 2]:
-            walked[step // 2] = True
-            steps.append(step)
-            step = onwards[step]
+    junctions or dead ends."""
+    pieces, is_node = _graph.walked(graph, graph.degrees != 2)
     order = np.argsort(~is_node, kind="stable")
-    pieces = np.argsort(order)[origins[np.array(steps)[:, None] ^ [0, 1]]]
-    return graph.points[order], pieces, int(is_node.sum())
-
-
-def _without_doubles(reaches: Network, tolerance: float) -> Network:
-    """A stretch that was drawn twice, a little differently, would halve the variance along it."""
-    from scipy.spatial import KDTree
-
-    count, nodes = len(reaches.cells), len(reaches.vertices)
-    marks = reaches.divided(np.full(count, _COMPARED + 1)).vertices[nodes:]
-    marks = marks.reshape(count, _COMPARED, -1)
-    first, second = KDTree(marks.mean(axis=1)).query_pairs(tolerance, output_type="ndarray").T
-    apart = [np.linalg.norm(marks[first] - marks[second, ::way], axis=2) for way in (1, -1)]
-    ends = np.sort(reaches.cells, axis=1)
-    same = (np.max(apart, axis=2).min(axis=0) <= tolerance) & (ends[first] == ends[second]).all(1)
-    pieces = reaches.pieces[~np.isin(reaches.owners, second[same])]
-    kept = _simplices.drop_unused(reaches.corners, pieces)
-    return Network(*kept, nodes, reaches.radius, reaches.max_distance)
+    return graph.points[order], np.argsort(order)[pieces], int(is_node.sum())
 
 
 def _fewest_cells(reaches: Array) -> Array:
