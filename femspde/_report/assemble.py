@@ -67,7 +67,7 @@ def report(
     def draw() -> tuple[Picture, list[Column]] | None:
         if targets is not None:
             return maps.at_targets(posterior, response, targets, unit), []
-        if len(own.support.coords) != 2 or min((m.dim for m in own.meshes), default=1) == 1:
+        if len(own.support.coords) != 2 or not own.meshes:
             return None
         return maps.on_grid(posterior, response, unit, **grid)
 

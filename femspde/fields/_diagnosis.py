@@ -9,6 +9,7 @@ from femspde.mesh._mesh import network_of
 EDGES_PER_RANGE = 3  # fewer than this distorts the covariance by about a tenth or more
 ADVISED_EDGES_PER_RANGE = 5
 _LEAST_MARGIN = 0.8  # ranges between the data and the boundary
+_MOST_EXCESS = 3  # of the range over the length of a network's part
 
 
 def typical_edge(mesh: Mesh, nodes: Array) -> float:
@@ -43,7 +44,27 @@ def mesh_advice(mesh: Mesh, range_: float, nodes: Array, *, margin: bool = True)
             f"the boundary, which inflates the variance there. Rebuild it with margin={range_:.3g} "
             "or more, unless the boundary is a real one."
         )
+    if margin:
+        advice += _short_parts(mesh, np.full(mesh.n_nodes, range_), nodes, "Some data lie")
     return advice
+
+
+def _short_parts(mesh: Mesh, ranges: Array, nodes: Array, subject: str) -> list[str]:
+    """Advice if some of these nodes are on a scrap of a network, which has too much variance."""
+    if not (network := network_of(mesh)):
+        return []
+    lengths = np.bincount(network.parts, network.node_measures)
+    own = lengths[network.parts[nodes]]
+    excess = np.where(own < lengths.max(), ranges[nodes] / own, 0)
+    if excess.max(initial=0) < _MOST_EXCESS:
+        return []
+    worst = excess.argmax()
+    near = ", ".join(f"{x:.8g}" for x in mesh.points[nodes[worst]])
+    return [
+        f"{subject} on a part of the network that is joined to no other and is only "
+        f"{own[worst]:.3g} long, at ({near}). The field's variance there is about "
+        f"{excess[worst]:,.0f} times sigma². Join it with a larger tolerance, or leave it out."
+    ]
 
 
 def node_edges(mesh: Mesh) -> Array:
@@ -69,6 +90,9 @@ def coarse_targets(mesh: Mesh, ranges: Array, targets: Array) -> list[str]:
 
 def outer_targets(mesh: Mesh, ranges: Array, targets: Array, nodes: Array) -> list[str]:
     """Advice if some targets lie near the boundary, though the data at `nodes` do not."""
+    if network := network_of(mesh):
+        unseen = targets[~np.isin(network.parts[targets], network.parts[nodes])]
+        return _short_parts(mesh, ranges, unseen, "Some results are asked for")
     rooms = clearances(mesh, np.concatenate([targets, nodes])) / ranges[np.r_[targets, nodes]]
     of_targets, of_data = np.split(rooms, [len(targets)])
     if of_data.min() < _LEAST_MARGIN or of_targets.min(initial=np.inf) > _LEAST_MARGIN / 2:

@@ -61,6 +61,8 @@ class TimeAxis:
         cls, times: "Times | Mesh | TimeAxis", period: float | None = None, *, least: int = 2
     ) -> "TimeAxis":
         if isinstance(times, Mesh):
+            if times.vertices.shape[1] > 1:
+                raise InputError("times, as a mesh, must be one from interval_mesh.")
             period = geometry_of(times).period
             times = times.vertices[:, 0]
         if isinstance(times, TimeAxis):

@@ -40,8 +40,9 @@ def network_mesh(
             the path of a vector file. Heights are ignored, and what is drawn twice counts once.
         points: Stations, (n, 2). They are checked, and shorten the default `max_edge` if dense.
         max_edge: No segment is longer. By default 1/250 of the network's diagonal.
-        tolerance: A line's end is joined to any line within this distance. By default at most
-            1/10,000 of the diagonal, and then not to a line that runs beside it.
+        tolerance: A line's end is joined to any line within this distance, and lines that run so
+            near each other are merged. By default at most 1/10,000 of the diagonal, and then
+            lines side by side stay apart unless they touch.
         max_distance: Points are moved to the nearest line, and refused if that is farther away.
             By default at most 1/100 of the diagonal, and 25 to 250 m if the unit is known.
         lonlat: Whether coordinates are (lon, lat) in degrees; by default as the CRS of `lines`

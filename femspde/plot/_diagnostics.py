@@ -19,7 +19,6 @@ from femspde.inference import (
     require_columns,
     with_new_fields,
 )
-from femspde.mesh import Mesh
 from femspde.mesh._mesh import network_of
 from femspde.plot import _canvas
 from femspde.spectral import semivariances
@@ -60,10 +59,10 @@ def variogram(
     Returns:
         The figure.
     """
-    points, values, mesh = _with_simulations(
+    points, values, radius = _with_simulations(
         latent_posterior_of(posterior), response, _checks.generator(rng)
     )
-    radius = mesh.radius
+    mesh = latent_posterior_of(posterior).response(response).meshes[0]
     distances, (found, *curves) = (
         _along_lines(mesh.distances(points), values, bins, max_distance)
         if network_of(mesh)
@@ -101,8 +100,9 @@ def _along_lines(
 
 def _with_simulations(
     posterior: LatentPosterior, name: str | None, rng: np.random.Generator
-) -> tuple[Array, Array, Mesh]:
-    """Some points; the residuals there of the data, and then of simulations; their mesh."""
+) -> tuple[Array, Array, float | None]:
+    """Some points; the residuals there of the data, and then of simulations; the sphere's
+    radius."""
     response = posterior.response(name)
     if not response.meshes or response.support.region is not None:
         raise InputError("A variogram needs a response at points, and a field in space.")
@@ -122,7 +122,7 @@ def _with_simulations(
     covariates = response.formula.covariates_at(response.data.iloc[rows])
     values -= (covariates @ np.linalg.lstsq(covariates, values.T)[0]).T
     points = response.data.iloc[rows][list(response.support.coords)].to_numpy(float)
-    return points, values, response.meshes[0]
+    return points, values, response.meshes[0].radius
 
 
 def checks(scores: Posterior | pd.DataFrame) -> Figure:

@@ -153,16 +153,49 @@ def test_a_saved_fit_keeps_its_lines_and_its_greatest_distance(survey, tmp_path)
 
 def test_what_needs_an_area_or_a_direction_is_refused(survey):
     mesh, _, posterior = survey
+    areas = pd.DataFrame({"shape": [shapely.box(0, 0, 1, 1)]})
     for attempt, message in [
         (lambda: fs.Matern(mesh, anisotropy=True), "only the direction of its lines"),
         (lambda: fs.Matern(mesh, tensor=np.eye(2)), "only the direction of its lines"),
         (lambda: fs.Matern(mesh, barrier=shapely.box(0, 0, 1, 1)), "give a mask of cells"),
         (lambda: fs.AdvectionDiffusion(mesh, [0, 1, 2]), "mesh is a network"),
-        (lambda: fs.predict_grid(posterior), "does not suit a field on a network"),
-        (lambda: fs.plot.maps(posterior), "does not suit a field on a network"),
+        (lambda: fs.DEMF(mesh, mesh), "must be one from interval_mesh"),
+        (lambda: posterior.total(areas, region="shape"), "need a mesh of the plane"),
     ]:
         with pytest.raises(fs.InputError, match=message):
             attempt()
+
+
+def test_a_grid_has_values_where_the_lines_pass_and_the_report_maps_them(survey, tmp_path):
+    _, _, posterior = survey
+    cells = fs.predict_grid(posterior, spacing=0.08).to_dataframe().reset_index()
+    lines = shapely.multilinestrings(
+        [shapely.affinity.translate(WINDING, 0, 0.3 * k) for k in range(6)]
+    )
+    cells = cells[::7]
+    ways = shapely.shortest_line(lines, shapely.points(cells[["x", "y"]]))
+    near = shapely.length(ways) <= 0.08 / np.sqrt(2)
+    assert 0.1 < near.mean() < 0.95
+    assert (cells["mean"].notna() == near).all()
+    feet = pd.DataFrame(shapely.get_coordinates(ways)[::2][near], columns=["x", "y"])
+    assert_allclose(cells[["mean", "sd"]][near], posterior.predict(feet)[["mean", "sd"]], atol=1e-6)
+    posterior.report(tmp_path / "river.html", spacing=0.08)
+    page = (tmp_path / "river.html").read_text()
+    assert "<h2>Maps" in page
+    assert "covariance is off by at most" in page
+    assert "not available" not in page
+
+
+def test_a_scrap_of_line_has_too_much_variance_and_gets_a_warning():
+    mesh = fs.network_mesh([[[0, 0], [10, 0]], [[0, 1], [0.1, 1]]], max_edge=0.1)
+    field = fs.Matern(mesh, range=1, sigma=1, nu=0.5)
+    data = pd.DataFrame({"x": [1, 2, 3, 0], "y": [0, 0, 0, 1], "z": [1, 2, 0, 1]})
+    options = {"coords": ("x", "y"), "fields": field, "family": fs.Gaussian(sigma=0.1)}
+    with pytest.warns(fs.MeshWarning, match="data lie on a part .* 0.1 long.* about 10 times"):
+        fs.Model("z ~ 0", data, **options).condition()
+    posterior = fs.Model("z ~ 0", data[:3], **options).condition()
+    with pytest.warns(fs.MeshWarning, match="asked for on a part .* about 10 times"):
+        assert_allclose(posterior.predict(data[3:]).sd ** 2, 10, rtol=0.02)
 
 
 def test_the_variogram_is_by_distance_along_the_lines(survey):

@@ -1,5 +1,7 @@
 """Networks from untidy lines: what is joined, lengths, snapping, distances and files."""
 
+import re
+
 import geopandas as gpd
 import meshio
 import numpy as np
@@ -107,8 +109,9 @@ def test_every_form_of_lines_gives_the_same_mesh(tmp_path):
 
 def test_a_gap_that_stays_open_is_named_and_tolerance_decides():
     for other in ([[400, 300], [400, 0.5]], [[0, 0.05], [1000, 0.05]]):
-        with pytest.warns(fs.MeshWarning, match=r"dead end.* tolerance=0\.0?55"):
+        with pytest.warns(fs.MeshWarning) as warned:
             assert facts(fs.network_mesh([MAIN, other]))[1] == 2
+        assert re.search(r"dead end.* tolerance=0\.0?55", str(warned[0].message))
         assert facts(fs.network_mesh([MAIN, other], tolerance=0))[1] == 2
     assert facts(fs.network_mesh([MAIN, [[400, 300], [400, 8]]], tolerance=10))[1] == 1
     with pytest.warns(fs.MeshWarning, match="changed the lines' length"):
@@ -124,6 +127,29 @@ def test_a_meander_keeps_its_length_however_it_is_drawn(rng):
         mesh = fs.network_mesh(lines, max_edge=100, tolerance=2)
         assert facts(mesh) == pytest.approx((length, 1, 2, 0), rel=1e-4)
         assert_allclose(mesh.quality()["min_edge"], length / np.ceil(length / 100), rtol=1e-4)
+
+
+@pytest.mark.parametrize("case", ["rounded", "shaken", "part", "simplified", "three times"])
+def test_a_stretch_drawn_again_a_little_differently_counts_once(rng, case):
+    line = meander(600) + UTM
+    copies, tolerance = {
+        "rounded": ([line.round(2)], None),
+        "shaken": ([line + rng.uniform(-0.02, 0.02, line.shape)], None),
+        "part": ([line[100:300].round(2)], None),
+        "simplified": ([LineString(line).simplify(1)], 1.5),
+        "three times": ([line[100:300].round(2), line[200:500] + 0.003], None),
+    }[case]
+    crossroads = line[250] + [[0, 50], [0, 0], [0, -50]]  # which knows only one copy
+    mesh = fs.network_mesh([line, *copies, crossroads], tolerance=tolerance)
+    assert facts(mesh) == pytest.approx((LineString(line).length + 100, 1, 4, 0), rel=1e-3)
+
+
+def test_a_copy_beyond_the_tolerance_gets_a_warning_and_a_slanting_bridge_stays():
+    line = LineString(meander(600))
+    with pytest.warns(fs.MeshWarning, match="drawn twice.* tolerance=1 "):
+        assert facts(fs.network_mesh([line, line.simplify(0.7)]))[0] > 1.9 * line.length
+    lines = [LineString(line).segmentize(0.3) for line in (MAIN, [[0, -41], [1000, 40]])]
+    assert facts(fs.network_mesh(lines, tolerance=1))[1:] == (2, 4, 0)
 
 
 def test_points_snap_to_the_nearest_line_and_distances_follow_it(rng):
@@ -186,11 +212,12 @@ def test_a_file_gives_the_same_network_back(tmp_path, suffix, lonlat):
         again.projector([[1, 1]])
     content = meshio.read(path, "gmsh" if suffix == ".msh" else None)
     corners = content.points[:, : 2 + lonlat]
-    assert_allclose(content.point_data["u"], mesh.projector(corners) @ np.arange(mesh.n_nodes), atol=1e-6)  # fmt: skip
+    expected = mesh.projector(corners) @ np.arange(mesh.n_nodes)
+    assert_allclose(content.point_data["u"], expected, atol=1e-6)
     with pytest.raises(fs.InputError, match=r"cannot write a network to a \.ply"):
         mesh.write(tmp_path / "river.ply")
     content.cells[0].data[:] = content.cells[0].data[::-1].copy()
-    meshio.write(tmp_path / "edited.vtu", meshio.Mesh(content.points, content.cells, content.point_data))  # fmt: skip
+    meshio.Mesh(content.points, content.cells, content.point_data).write(tmp_path / "edited.vtu")
     with pytest.raises(fs.InputError, match="from node to node"):
         fs.Mesh.read(tmp_path / "edited.vtu")
 

@@ -16,7 +16,8 @@ from femspde.inference._families import Delta, PointProcess, Presence
 from femspde.inference._latent import ObservationModel, nearest
 from femspde.inference._posterior import Posterior, latent_posterior_of
 from femspde.inference._prediction import check_grid
-from femspde.inference._recipes.grid import Grid, GridOptions, Quantity, Raster
+from femspde.inference._recipes.grid import GridOptions, Quantity, Raster
+from femspde.inference._recipes.network_grid import grid_for
 from femspde.inference._tasks import progress_bar
 
 _CHUNK = 1_000_000
@@ -88,14 +89,9 @@ class Mapper:
         self.response = own = latent.response(response)
         if len(own.support.coords) != 2:
             raise InputError("A grid needs a model with two coordinates.")
-        if any(mesh.dim == 1 for mesh in own.meshes):
-            raise InputError(
-                "A grid does not suit a field on a network. Predict at points on the lines, such "
-                "as mesh.points, and draw those with plot.field."
-            )
         self._covariates = dict(options.get("covariates") or {})
         spherical = any(mesh.radius for mesh in own.meshes)
-        self.grid = Grid(
+        self.grid = grid_for(own.meshes)(
             stations_of(own), spherical, own.provenance.crs, options, clipping=clipping
         )
         times = self._times(options.get("times"), latent.automatic)
