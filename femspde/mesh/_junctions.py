@@ -45,7 +45,9 @@ def joined(lines: Lines, tolerance: float | None) -> tuple[Graph, float]:
     touching = max(near, _TOUCHING * widest) if tolerance is None else widest
     closed = ~gaps.beside | (gaps.widths <= touching)
     mended = _require_length(_graph.linked(graph, *(column[closed] for column in gaps[:3])))
-    if abs(mended.length / graph.length - 1) > _DISTORTED:
+    # Narrow gaps may change the length too, by making two copies of a line one.
+    change = min(abs(mended.length - graph.length), gaps.widths[closed].sum())
+    if change > _DISTORTED * graph.length:
         warn(
             f"Closing gaps of up to {widest:.3g} changed the lines' length from "
             f"{graph.length:.4g} to {mended.length:.4g}. Is tolerance in the right unit?",

@@ -13,7 +13,7 @@ import femspde as fs
 pytestmark = pytest.mark.filterwarnings("error::femspde.MeshWarning")
 
 KM = np.degrees(1 / 6371.0088)
-X = np.linspace(0, 6, 4000)
+X = np.linspace(0, 6, 1200)
 WINDING = shapely.LineString(np.column_stack([X, 0.1 * np.sin(25 * X)]))
 
 
@@ -192,7 +192,7 @@ def test_a_scrap_of_line_has_too_much_variance_and_gets_a_warning():
     data = pd.DataFrame({"x": [1, 2, 3, 0], "y": [0, 0, 0, 1], "z": [1, 2, 0, 1]})
     options = {"coords": ("x", "y"), "fields": field, "family": fs.Gaussian(sigma=0.1)}
     with pytest.warns(fs.MeshWarning, match="data lie on a part .* 0.1 long.* about 10 times"):
-        fs.Model("z ~ 0", data, **options).condition()
+        fs.Model("z ~ 0", data, **options).fit(fixed=["field.range", "field.sigma"])
     posterior = fs.Model("z ~ 0", data[:3], **options).condition()
     with pytest.warns(fs.MeshWarning, match="asked for on a part .* about 10 times"):
         assert_allclose(posterior.predict(data[3:]).sd ** 2, 10, rtol=0.02)
