@@ -19,6 +19,7 @@ from femspde.inference import (
     require_columns,
     with_new_fields,
 )
+from femspde.mesh._mesh import network_of
 from femspde.plot import _canvas
 from femspde.spectral import semivariances
 
@@ -45,6 +46,7 @@ def variogram(
     The line and the band are the mean and the central 90% of data simulated at the same stations,
     so they hold for any field. In space-time, it is that of the time with most stations.
     Counts and other such data are first put on the rough scale of the linear predictor.
+    On a network, distances are along the lines.
 
     Args:
         posterior: A fit at points, with a field in space.
@@ -60,7 +62,12 @@ def variogram(
     points, values, radius = _with_simulations(
         latent_posterior_of(posterior), response, _checks.generator(rng)
     )
-    distances, (found, *curves) = semivariances(points, values, bins, max_distance, radius)
+    mesh = latent_posterior_of(posterior).response(response).meshes[0]
+    distances, (found, *curves) = (
+        _along_lines(mesh.distances(points), values, bins, max_distance)
+        if network_of(mesh)
+        else semivariances(points, values, bins, max_distance, radius)
+    )
     ax = _canvas.own_axes(ax, 0.65)
     band = np.quantile(curves, [0.05, 0.95], axis=0)
     ax.fill_between(distances, *band, color="C0", alpha=0.2, linewidth=0)
@@ -72,6 +79,23 @@ def variogram(
     )
     ax.legend()
     return _canvas.figure_of(ax)
+
+
+def _along_lines(
+    apart: Array, values: Array, bins: int, max_distance: float | None
+) -> tuple[Array, Array]:
+    """As `semivariances`, from the distances between all pairs."""
+    if max_distance is None:
+        max_distance = apart[np.isfinite(apart)].max() / 3
+    else:
+        max_distance = _checks.positive("max_distance", max_distance)
+    i, j = np.nonzero(np.triu(apart < max_distance, 1))
+    if not len(i):
+        raise InputError(f"A variogram needs two places within {max_distance:g} along the lines.")
+    classes = apart[i, j] * _checks.count("bins", bins) // max_distance
+    _, which, pairs = np.unique(classes, return_inverse=True, return_counts=True)
+    halves = [np.bincount(which, (own[i] - own[j]) ** 2 / 2) for own in values]
+    return np.bincount(which, apart[i, j]) / pairs, np.array(halves) / pairs
 
 
 def _with_simulations(
