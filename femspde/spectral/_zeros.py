@@ -11,7 +11,7 @@ from femspde._types import Array
 
 Height = Callable[[Array], Array]
 
-_CANDIDATES = 20_000
+_CANDIDATES = {1: 2000, 2: 10_000, 3: 20_000, 4: 20_000}  # by the number of axes
 _SPREAD = 1.5  # the sd of the candidates' decades
 _BRACKETS = 3  # directions along which a start must be higher than its neighbours
 _STARTS_PER_DECADE = 4
@@ -67,7 +67,8 @@ def _is_pole(height: Height, point: Array) -> bool:
 def candidates(axes: int) -> Array:
     """Random points in all directions, at lengths from about 10⁻⁵ to 10⁵."""
     rng = np.random.default_rng(0)
-    return rng.normal(size=(_CANDIDATES, axes)) * 10 ** rng.normal(0, _SPREAD, (_CANDIDATES, 1))
+    count = _CANDIDATES[axes]
+    return rng.normal(size=(count, axes)) * 10 ** rng.normal(0, _SPREAD, (count, 1))
 
 
 def poles(height: Height, points: Array) -> list[Array]:
