@@ -19,12 +19,16 @@ from femspde.spectral._model import Model
 from femspde.spectral._multiplier import Frequencies, squared_norm
 from femspde.spectral._properties import Solvability
 from femspde.spectral._quadrature import TIE, radial_wave
+from femspde.spectral._scattered import Cloud
 from femspde.spectral._spde import SPDE, model_of
 from femspde.spectral._symbol import dt, laplacian, multiplier_of
+from femspde.spectral._waves import add_waves
 
 # The mean of plane waves in n directions is the Bessel function for κ · distance up to nearly 2n.
 _DIRECTIONS_PER_RADIAN = 0.55
 _SPARE_DIRECTIONS = 12
+_MOST_DIRECTIONS = {1: _SPARE_DIRECTIONS, 2: 2048, 3: 48}  # in a plane, at scattered points
+_VALUES_AT_ONCE = 2**20
 
 
 class _WithoutRange(SPDE):
@@ -91,21 +95,36 @@ class _Bessel(SPDE):
     def _draw(
         self, grid: Grid, padding: ArrayLike | None, size: int, rng: np.random.Generator
     ) -> Array:
-        needed = _DIRECTIONS_PER_RADIAN * self._kappa * grid.diameter
-        count = int(needed * (1 + TIE)) + _SPARE_DIRECTIONS
-        directions, shares = _directions(self.dim, count)
+        directions, shares = _directions(self.dim, self._count(grid.diameter))
         _limits.enforce("grid_cells", float(len(shares)) * max(grid.shape), "The table of waves")
-        # A plane wave is a product over the axes; each factor is (n_points, n_directions).
-        waves = [
-            np.exp(1j * self._kappa * np.outer(h * np.arange(n), direction))
-            for n, h, direction in zip(grid.shape, grid.spacing, directions, strict=True)
-        ]
-        sds = np.sqrt(self._model.gain * shares)
-        draws = np.empty((size, *grid.shape))
-        for draw in draws:
-            real, imaginary = rng.standard_normal((2, len(shares)))
-            draw[:] = _superposed(waves, sds * (real + 1j * imaginary))
+        draws = np.zeros((size, *grid.shape))
+        add_waves(draws, grid, self._kappa * directions, np.sqrt(self._model.gain * shares), rng)
         return draws
+
+    def _draw_at(self, cloud: Cloud, times: Array, size: int, rng: np.random.Generator) -> Array:
+        """A cloud too wide for the most directions turns them at random, for each draw anew."""
+        needed = self._count(float(np.linalg.norm(np.ptp(cloud.places, axis=0))))
+        most = _MOST_DIRECTIONS[self.dim]
+        directions, shares = _directions(self.dim, min(needed, most))
+        sds = np.sqrt(self._model.gain * shares)
+        draws = np.empty((size, 1, len(cloud.places)))
+        rows = _VALUES_AT_ONCE // len(sds)
+        batch = 1 if needed > most else rows
+        for group in np.split(draws[:, 0], range(batch, size, batch)):
+            xi = self._kappa * directions
+            if needed > most:
+                left, _, right = np.linalg.svd(rng.standard_normal((self.dim, self.dim)))
+                xi = left @ right @ xi
+            even, odd = sds * rng.standard_normal((2, len(group), len(sds)))
+            for start in range(0, len(cloud.places), rows):
+                phases = (cloud.places[start : start + rows] @ xi).T
+                group[:, start : start + rows] = even @ np.cos(phases) + odd @ np.sin(phases)
+        return draws
+
+    def _count(self, diameter: float) -> int:
+        """Of the directions in a plane that make the covariance exact within this diameter."""
+        needed = _DIRECTIONS_PER_RADIAN * self._kappa * diameter * (self.dim > 1)
+        return int(needed * (1 + TIE)) + _SPARE_DIRECTIONS
 
 
 def _directions(dim: int, count: int) -> tuple[Array, Array]:
@@ -121,16 +140,6 @@ def _directions(dim: int, count: int) -> tuple[Array, Array]:
     horizontal = np.kron(circle, np.sqrt(1 - heights**2))
     vertical = np.tile(heights, count)
     return np.vstack([horizontal, vertical]), np.kron(shares, weights / 2)
-
-
-def _superposed(waves: list[Array], amplitudes: Array) -> Array:
-    """Re Σⱼ amplitudes[j] Πₖ waves[k][:, j], with one axis for each k."""
-    first, *others = waves
-    if not others:
-        return np.real(first @ amplitudes)
-    if len(others) == 1:
-        return np.real((first * amplitudes) @ others[0].T)
-    return np.array([_superposed(others, amplitudes * row) for row in first])
 
 
 def bessel(*, kappa: float = 1.0, sigma: float = 1.0, dim: int = 2) -> SPDE:

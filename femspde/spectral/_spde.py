@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable
+from functools import partial
 from typing import Self
 
 import numpy as np
@@ -9,8 +10,8 @@ from numpy.typing import ArrayLike
 
 from femspde import _checks, _limits
 from femspde._errors import InputError
-from femspde._types import Array, Seed
-from femspde.spectral import _covariance, _simulation, _stepping
+from femspde._types import Array, Points, Seed
+from femspde.spectral import _amplitudes, _covariance, _scattered, _simulation, _stepping
 from femspde.spectral._grids import Grid, checked_times
 from femspde.spectral._model import Model
 from femspde.spectral._properties import Properties
@@ -198,6 +199,50 @@ class SPDE:
         time_last = self._draw(grid.with_times(times), padding, size, generator)
         return np.moveaxis(time_last, -1, 1)
 
+    @quietly
+    def simulate_at(
+        self, points: Points, *, size: int = 1, times: ArrayLike | None = None, rng: Seed = None
+    ) -> Array:
+        """Draw the stationary field at scattered points, by non-uniform FFTs; faster with ducc0.
+
+        The variance, and the semivariance of every pair however close, are right to a share of
+        10⁻⁴; a `ConvergenceWarning` says where that fails. The frequencies are random, so the draws
+        are Gaussian given those, and very nearly so overall.
+
+        Args:
+            points: (n, dim). Repeated points get equal values.
+            size: The number of draws.
+            times: Any increasing numbers, for a model in space and time.
+            rng: A seed or a generator.
+
+        Returns:
+            The draws, as (size, n) or (size, len(times), n).
+
+        Examples:
+            >>> import femspde as fs
+            >>> fs.spectral.matern(nu=0.5).simulate_at([[0, 0], [0.3, 2]], size=3, rng=0).shape
+            (3, 2)
+        """
+        model = self._model
+        size = _checks.count("size", size)
+        generator = _checks.generator(rng)
+        model.check_given_if_temporal("times", times)
+        instants = np.zeros(1) if times is None else checked_times(times)
+        if not self.properties.finite_variance:
+            raise InputError(
+                f"{model.name} has no stationary solution of finite variance, and so no values to "
+                "draw at points. It may have draws on a grid, by simulate."
+            )
+        cloud = _scattered.Cloud.of(points, model.dim, size * len(instants))
+        draws = None
+        if not len(cloud.places):
+            draws = np.empty((size, len(instants), 0))
+        elif model.closed_form is not None and times is None:
+            draws = _scattered.by_root(self.covariance, cloud, 1, size, generator)
+        if draws is None:
+            draws = self._draw_at(cloud, instants, size, generator)
+        return draws[:, 0, cloud.which] if times is None else draws[..., cloud.which]
+
     def on_sphere(self, radius: float = 6371.0088) -> "OnSphere":
         """The same equation with the sphere's Laplacian. It must be isotropic, with dim 2.
 
@@ -218,6 +263,14 @@ class SPDE:
         """As (size, *grid.shape). A model without a density overrides this."""
         self._model.require_solution()
         return _simulation.simulate(self._model, grid, padding, size, rng)
+
+    def _draw_at(
+        self, cloud: _scattered.Cloud, times: Array, size: int, rng: np.random.Generator
+    ) -> Array:
+        """As (size, len(times), n_places). A model without a density overrides this."""
+        levels = _amplitudes.levels(self._model, times, cloud.closest)
+        amplitudes = partial(_amplitudes.amplitudes, self._model, times)
+        return _scattered.by_bands(levels, amplitudes, cloud, len(times), size, rng)
 
 
 def model_of(spde: SPDE) -> Model:
