@@ -5,17 +5,33 @@ from functools import partial
 
 import numpy as np
 
+from femspde import _limits
+from femspde._errors import InputError
 from femspde._types import Array
 from femspde.spectral._bands import ACCURACY, Level, levels_of
-from femspde.spectral._covariance import variance
+from femspde.spectral._covariance import drift, variance
 from femspde.spectral._model import Model
 from femspde.spectral._quadrature import finite
 from femspde.spectral._roots import clipped_root
-from femspde.spectral._scattered import complex_normal
+from femspde.spectral._scattered import Cloud, by_bands, complex_normal
 
 _NODES_PER_DECADE = 200  # of a table over the length of the frequency
 _VALUES_AT_ONCE = 2**21
 _SAME_LAG = 1e-9  # the share of the shortest step within which lags count as equal
+
+
+def draws_at(
+    model: Model, cloud: Cloud, times: Array, size: int, rng: np.random.Generator
+) -> Array:
+    """As (size, len(times), n_places)."""
+    if not model.properties.finite_variance:
+        raise InputError(
+            f"{model.name} has no stationary solution of finite variance, and so no values to "
+            "draw at points. It may have draws on a grid, by simulate."
+        )
+    rings = levels(model, times, cloud.closest)
+    travel = finite(drift(model)) * np.ptp(times)
+    return by_bands(rings, partial(amplitudes, model, times), cloud, len(times), size, rng, travel)
 
 
 def levels(model: Model, times: Array, closest: float) -> list[Level]:
@@ -101,6 +117,9 @@ def _correlate(
     model: Model, times: Array, xi: Array, paths: Array, rng: np.random.Generator
 ) -> None:
     """The same for any model, by roots of the correlation matrices in time."""
+    advice = "Only first-order equations and waves are stepped: give fewer times."
+    cells = _NODES_PER_DECADE * len(times) ** 2
+    _limits.enforce("grid_cells", cells, "The correlations between times", advice)
     gaps = times[:, None] - times
     keys = np.round(np.abs(gaps) / (_SAME_LAG * np.diff(times).min()))
     _, first, which = np.unique(keys.ravel(), return_index=True, return_inverse=True)

@@ -17,8 +17,8 @@ Powers = Callable[[Array], Array]  # from frequencies (dim, m) to densities (n_c
 
 ACCURACY = 1e-4  # the share of a semivariance that may lie beyond the last band
 _GROWTH = 3.0  # from one band to the next
-_MOST_BANDS = 80
-_FEWEST_PROBED = 12  # bands, in case the power rises again
+_MOST_BANDS = 80  # on each side of the spectrum's corner
+_FEWEST_PROBED = 11  # bands beyond the corner, in case the power rises again
 _COUNTS = {1: 128, 2: 32, 3: 16}  # frequencies on each axis, at the least
 _MOST_FREQUENCIES = 2**21  # to which a lattice is refined
 _MOST_SLABS = 2000  # that are cut out of all bands together
@@ -186,15 +186,18 @@ def levels_of(
     levels: list[Level] = []
     in_time = []
     below = variances / 10
-    while len(levels) < _MOST_BANDS:
+    n_lower = round(np.log(corners.min() / frame[0, 0]) / np.log(_GROWTH))
+    for step in range(-n_lower, _MOST_BANDS):
         bands, parts = zip(*resolve(_ring(frame, growth), below), strict=True)
         levels.append(Level(list(bands), frame, np.sum(parts, axis=0)))
         in_time.append(sum(band.sums(changes)[-1] for band in bands) if changes else np.zeros(1))
         below = (below * (len(levels) > 1) + levels[-1].power) / _GROWTH**2
         shares = _semivariances(levels, closest, in_time)
         found = np.sum([level.power for level in levels], axis=0) / variances
-        far_enough = len(levels) >= _FEWEST_PROBED and np.abs(frame).max() * closest > 100
-        if far_enough and shares[-1].max() < ACCURACY / 100 and found.min() > 1 - _UNEVEN:
+        far_enough = step >= _FEWEST_PROBED and np.abs(frame).max() * closest > 100
+        # Missing variance is the lattices' error, or a finer structure that is still to come.
+        complete = found.min() > 1 - (ACCURACY if step < 2 * _FEWEST_PROBED else _UNEVEN)
+        if far_enough and complete and shares[-1].max() < ACCURACY / 100:
             break
         growth = _GROWTH * np.eye(len(frame)) if isotropic else _growth(frame, powers)
         frame = frame @ growth
@@ -204,6 +207,22 @@ def levels_of(
     _warn_if_inaccurate(max(resolve.uneven, np.abs(found - 1).max()), missed)
     last = levels[kept - 1]
     return [*levels[: kept - 1], last._replace(bands=[replace(b, gain=gain) for b in last.bands])]
+
+
+def power_law_levels(hurst: float, dim: int, closest: float, diameter: float) -> list[Level]:
+    """Rings for the increments of the spectrum |ξ|^(−2H − dim), between these two distances.
+
+    The first ring is a plane and the last is noise, so each stands for all those beyond it.
+    """
+    radii = _GROWTH ** np.arange(np.log(1e5 * diameter / closest) / np.log(_GROWTH) + 1) / 100
+    gains = np.ones(len(radii))
+    gains[[0, -1]] = 1 / (1 - _GROWTH ** np.array([2 * hurst - 2, -2 * hurst]))
+    levels = []
+    for radius, gain in zip(radii, gains, strict=True):
+        ring = _ring(radius / diameter * np.eye(dim), _GROWTH * np.eye(dim))
+        power = radius ** (-2 * hurst) * min(radius / _GROWTH, 1) ** 2  # as the diameter sees it
+        levels.append(Level([replace(ring, gain=gain)], ring.frame, np.array([power])))
+    return levels
 
 
 def _cut(levels: list[Level], shares: Array) -> tuple[int, float, float]:
@@ -225,10 +244,10 @@ def _warn_if_inaccurate(uneven: float, missed: float) -> None:
     if not uneven <= 2 * _UNEVEN:
         warn(
             "The spectrum has a peak or a ridge too narrow for draws at scattered points: their "
-            f"variance, or that of close differences, may be off by {uneven:.0%} or more.",
+            f"variance, or that of close differences, may be off by {min(uneven, 1):.0%} or more.",
             ConvergenceWarning,
         )
-    elif not missed <= ACCURACY:
+    if not missed <= ACCURACY:
         warn(
             "The spectrum falls too slowly for draws at scattered points: their semivariances may "
             f"be off by a share of {min(missed, 1):.1g}.",

@@ -5,6 +5,7 @@ random fields".
 """
 
 from collections.abc import Callable, Sequence
+from functools import cache
 from itertools import combinations_with_replacement
 
 import numpy as np
@@ -23,9 +24,10 @@ from femspde.spectral._named import matern
 from femspde.spectral._quadrature import finite, quietly
 from femspde.spectral._roots import triangular_root
 from femspde.spectral._scattered import Cloud, by_bands, by_root, complex_normal
-from femspde.spectral._spde import model_of
+from femspde.spectral._spde import SPDE, model_of
 
 _ROUNDING = 1e-10
+_SINGLE_ROUNDING = 1e-6  # by which a matrix that was computed in float32 may lack symmetry
 _PEAKS = 8  # of the search over frequencies, which are polished
 
 
@@ -70,8 +72,9 @@ class MultivariateMatern:
         self._kappas_squared = _with_cross(8 * nus / ranges**2)
         self._require_valid()
         ranges = np.sqrt(8 * self._nus / self._kappas_squared)
+        shared = cache(matern)  # equal terms are computed once
         self._parts = {
-            (i, j): matern(range=ranges[i, j], nu=self._nus[i, j], dim=dim)
+            (i, j): shared(range=ranges[i, j], nu=self._nus[i, j], dim=dim)
             for i, j in combinations_with_replacement(np.arange(count), 2)
             if self._rho[i, j]
         }
@@ -107,15 +110,15 @@ class MultivariateMatern:
         generator = _checks.generator(rng)
         count = len(self._rho)
         _limits.enforce("grid_cells", count * size * grid.size, "The draws")
-        wide = grid.padded(np.max([reach(model_of(part)) for part in self._parts.values()], axis=0))
+        wide = grid.padded(np.max([reach(model_of(p)) for p in set(self._parts.values())], axis=0))
         _limits.enforce("grid_cells", count**2 * wide.size / 4, "The table of spectra")
         roots = triangular_root(self._matrices(lambda model: folded(model, wide) / wide.cell))
         draws = np.empty((size, count, *grid.shape))
         for draw in draws:
-            white = wide.white(count, generator)
-            draw[:] = wide.back(np.einsum("i,ij...,j...->i...", self._sigma, roots, white))[
-                grid.corner
-            ]
+            mixed = np.einsum(
+                "i,ij...,j...->i...", self._sigma, roots, wide.white(count, generator)
+            )
+            draw[:] = wide.back(mixed)[grid.corner]
         return draws
 
     @quietly
@@ -152,17 +155,18 @@ class MultivariateMatern:
         return draws[..., cloud.which] * self._sigma[:, None]
 
     def _correlation(self, distance: ArrayLike) -> Array:
-        values = {pair: part.covariance(distance) for pair, part in self._parts.items()}
-        return np.moveaxis(self._assembled(values), (0, 1), (-2, -1))
+        matrices = self._assembled(lambda part: part.covariance(distance))
+        return np.moveaxis(matrices, (0, 1), (-2, -1))
 
     def _matrices(self, function: Callable[[Model], Array]) -> Array:
-        return self._assembled({pair: function(model_of(p)) for pair, p in self._parts.items()})
+        return self._assembled(lambda part: function(model_of(part)))
 
-    def _assembled(self, values: dict[tuple[int, int], Array]) -> Array:
+    def _assembled(self, function: Callable[[SPDE], Array]) -> Array:
         """ρᵢⱼ times the value of each term, as (p, p, ...)."""
-        matrices = np.zeros((*self._rho.shape, *np.shape(values[0, 0])))
-        for (i, j), value in values.items():
-            matrices[i, j] = matrices[j, i] = self._rho[i, j] * value
+        value = cache(function)
+        matrices = np.zeros((*self._rho.shape, *np.shape(value(self._parts[0, 0]))))
+        for (i, j), part in self._parts.items():
+            matrices[i, j] = matrices[j, i] = self._rho[i, j] * value(part)
         return matrices
 
     def _require_valid(self) -> None:
@@ -174,10 +178,11 @@ class MultivariateMatern:
         factor, frequency = self._largest_factor(self._rho)
         if factor < 1 - _ROUNDING:
             where = f"at the frequency {frequency:.3g}" if frequency < np.inf else "at fine scales"
+            unit = 10 ** (np.floor(np.log10(factor)) - 3)  # to round down, so that the advice holds
             raise InputError(
                 "rho gives no valid covariance with these ranges and nu: the matrix of spectra is "
                 f"not positive semi-definite {where}. The correlations between components can be "
-                f"at most {np.floor(factor * 1e4 + 1e-6) / 1e4:g} times those given."
+                f"at most {np.floor(factor / unit + 1e-7) * unit:.4g} times those given."
             )
 
     @quietly
@@ -267,9 +272,9 @@ def _checked_correlations(rho: ArrayLike) -> Array:
     matrix = _checks.all_finite("rho", _checks.floats("rho", rho))
     if matrix.ndim != 2 or not matrix.size or not _is_symmetric(matrix):
         raise InputError("rho must be a symmetric matrix, with a row for each component.")
-    if not np.allclose(np.diag(matrix), 1, rtol=0, atol=_ROUNDING):
+    if not np.allclose(np.diag(matrix), 1, rtol=0, atol=_SINGLE_ROUNDING):
         raise InputError("rho must have ones on its diagonal; sigma sets the variances.")
-    return (matrix + matrix.T) / 2
+    return np.where(np.eye(len(matrix)), 1.0, (matrix + matrix.T) / 2)
 
 
 def _checked_terms(name: str, values: ArrayLike, count: int) -> Array:
@@ -285,7 +290,7 @@ def _checked_terms(name: str, values: ArrayLike, count: int) -> Array:
 
 def _is_symmetric(matrix: Array) -> bool:
     square = matrix.shape == matrix.T.shape
-    return square and np.allclose(matrix, matrix.T, rtol=_ROUNDING, atol=1e-15 * abs(matrix).max())
+    return square and np.allclose(matrix, matrix.T, _SINGLE_ROUNDING, 1e-15 * abs(matrix).max())
 
 
 def _with_cross(terms: Array) -> Array:

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from scipy import fft, linalg
 
 from femspde import _checks, _limits
-from femspde._errors import InputError
+from femspde._errors import ConvergenceWarning, InputError, warn
 from femspde._types import Array, Points, Seed
 from femspde.spectral._grids import Grid
 from femspde.spectral._quadrature import quietly
@@ -27,6 +27,8 @@ _DRAW_STEP = 0.4
 _NEGLIGIBLE = 4.0  # the x at which exp(−x²) is too small to matter
 _ZERO = 6.0  # and at which it is lost in rounding
 _FLAT = 0.01  # the x up to which 1 − exp(−x²) is x², in a draw
+_FINEST = -650.0  # the log r below which r^(−E) overflows
+_NUDGE = 1 + np.array([1e-14, -1e-14, 0])  # somewhat more than the rounding of a vector
 _MOST_WAVES = 4096  # at one scale, on a small grid
 
 
@@ -92,8 +94,7 @@ class OperatorScaling:
             vectors = vectors[..., None]
         if vectors.shape[-1:] != (self._dim,):
             raise InputError(f"h must hold vectors (..., {self._dim}), as direction matters.")
-        values = self._integral(vectors.reshape(-1, self._dim))
-        return self._gain * values.reshape(vectors.shape[:-1])[()]
+        return self._semivariances(vectors)[()]
 
     def covariance(self, a: Points, b: Points) -> Array:
         """γ(a) + γ(b) − γ(a − b), where γ is the variogram.
@@ -107,8 +108,8 @@ class OperatorScaling:
         """
         a = _checks.points("a", a, (self._dim,))
         b = _checks.points("b", b, (self._dim,))
-        between = self._integral((a[:, None] - b).reshape(-1, self._dim)).reshape(len(a), len(b))
-        return self._gain * (self._integral(a)[:, None] + self._integral(b) - between)
+        between = self._semivariances(a[:, None] - b)
+        return self._semivariances(a)[:, None] + self._semivariances(b) - between
 
     @quietly
     def simulate(
@@ -129,6 +130,8 @@ class OperatorScaling:
         size = _checks.count("size", size)
         generator = _checks.generator(rng)
         _limits.enforce("grid_cells", size * grid.size, "The draws")
+        steps = np.ix_(*(np.arange(1 - min(n, 6), min(n, 6)) for n in grid.shape))
+        self._semivariances(np.stack(np.broadcast_arrays(*steps), -1) * grid.spacing)  # may warn
         wide = grid.padded(grid.extent)
         spectrum, long_scales, slopes = self._parts(grid, wide)
         amplitude = np.sqrt(spectrum)
@@ -146,6 +149,21 @@ class OperatorScaling:
                 xi, shares, _ = _waves(matrix, grid, generator if shifted else None)
                 add_waves(group, grid, xi, np.sqrt(variance * shares), generator)
         return draws - draws[Grid((1,) * self._dim, grid.spacing).corner]
+
+    def _semivariances(self, vectors: Array) -> Array:
+        """At vectors (..., dim), with a warning if rounding decides them."""
+        rows = vectors.reshape(-1, self._dim)
+        values = self._integral(rows)
+        if np.count_nonzero(self._exponent) > self._dim:  # a diagonal one does not mix axes
+            change = np.abs(self._integral(rows * _NUDGE[: self._dim]) - values)
+            if np.any(unsure := change > 1e-5 * values):
+                warn(
+                    f"The semivariance at {rows[unsure][0].tolist()} is unreliable: the field is "
+                    "so much rougher across this direction that rounding changes it. Choose axes "
+                    "in which exponent is diagonal, or a unit that brings such steps nearer to 1.",
+                    ConvergenceWarning,
+                )
+        return self._gain * values.reshape(vectors.shape[:-1])
 
     def _flat_tail(self, step: float) -> Array:
         """Q, with hᵀQh = Σₖ r^2H |r^(−E) h|² over r = exp(k · step), from k = 0 on."""
@@ -180,7 +198,11 @@ class OperatorScaling:
     def _scales(self, first: int, by: int) -> Iterator[tuple[int, float, Array, Array]]:
         """k, the variance at r = exp(k · step), r^(−E), and its covariance's width on each axis."""
         for k in count(first, by):
-            s = k * _DRAW_STEP
+            if (s := k * _DRAW_STEP) < _FINEST:
+                raise InputError(
+                    "spacing is too small for so unequal an exponent. Choose a unit in which it is "
+                    "nearer to 1."
+                )
             variance = self._gain * _DRAW_STEP * np.exp(2 * self._hurst * s)
             widths = np.linalg.norm(linalg.expm(s * self._exponent), axis=1)
             yield k, variance, linalg.expm(-s * self._exponent), widths

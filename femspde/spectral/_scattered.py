@@ -13,6 +13,7 @@ import numpy as np
 from scipy import fft
 
 from femspde import _checks, _limits
+from femspde._errors import InputError
 from femspde._types import Array, Points
 from femspde.spectral._bands import ACCURACY, Band, Level
 from femspde.spectral._nufft import TRANSFORM_ERROR, series_at
@@ -22,6 +23,7 @@ from femspde.spectral._roots import clipped_root
 # the spectrum as their variance. A channel is a time or a component.
 Amplitudes = Callable[[Array, np.random.Generator], Array]
 
+_EXTREME = 1e40  # a length, or its inverse, beyond which spectra overflow
 _MOST_DENSE = 1000  # values that are drawn by a root of their covariance matrix
 _FREQUENCIES_PER_POINT = 8
 _MOST_VALUES = 2**24  # up to which a lattice grows with the points
@@ -32,12 +34,15 @@ _ASKEW = np.array([[0, 0.61, 0.37], [-0.61, 0, 0.83], [-0.37, -0.83, 0]])
 
 
 class Cloud(NamedTuple):
-    """Distinct `places` near the origin, `which` of them each point is, and the `gaps` to their
-    nearest neighbours."""
+    """Distinct `places`, `which` of them each point is, and the `gaps` to nearest neighbours.
+
+    The places are moved towards zero, and the points' own zero is then at `origin`.
+    """
 
     places: Array
     which: Array
     gaps: Array
+    origin: Array
 
     @classmethod
     def of(cls, points: Points, dim: int, layers: int) -> "Cloud":
@@ -46,18 +51,29 @@ class Cloud(NamedTuple):
 
         given = _checks.points("points", points, (dim,))
         _limits.enforce("grid_cells", float(layers) * len(given), "The draws")
-        if len(given):  # the move to the origin loses no digits this way
-            given = given - np.clip(0, given.min(axis=0), given.max(axis=0))
+        # No coordinate grows by this move, so none loses digits.
+        origin = -np.clip(0, given.min(axis=0), given.max(axis=0)) if len(given) else np.zeros(dim)
+        given = given + origin
         order = np.lexsort(given.T)
         new = np.diff(given[order], axis=0, prepend=np.nan).any(axis=1)
         places = given[order[new]]
         which = np.empty(len(given), int)
         which[order] = np.cumsum(new) - 1
-        return cls(places, which, KDTree(places).query(places, k=2)[0][:, 1])
+        gaps = KDTree(places).query(places, k=2)[0][:, 1]
+        if np.any(gaps < 1 / _EXTREME) or np.any(np.abs(places - origin) > _EXTREME):
+            raise InputError(
+                f"points must lie within {_EXTREME:g} of zero, and either coincide or be at least "
+                f"{1 / _EXTREME:g} apart. Round them, or change their unit."
+            )
+        return cls(places, which, gaps, origin)
 
     @property
     def closest(self) -> float:
         return float(self.gaps.min(initial=np.inf))
+
+    @property
+    def diameter(self) -> float:
+        return float(np.linalg.norm(np.ptp(self.places, axis=0)))
 
 
 def by_root(
@@ -93,10 +109,11 @@ def by_bands(
     channels: int,
     size: int,
     rng: np.random.Generator,
+    travel: Array | float = 0.0,
 ) -> Array:
-    """Draws, as (size, channels, n_places)."""
+    """Draws, as (size, channels, n_places). Patterns `travel` so far along each axis, in all."""
     draws = np.zeros((size, channels, len(cloud.places)))
-    for band in fitted(levels, cloud, channels):
+    for band in fitted(levels, cloud, channels, np.broadcast_to(travel, cloud.origin.shape)):
         nodes = np.prod(band.counts, dtype=float)
         _limits.enforce("grid_cells", nodes * channels, "The table of waves")
         waves = Waves(band, cloud.places)
@@ -124,23 +141,24 @@ class Waves:
         return np.real(sums.reshape(-1, *turns.shape) * turns).swapaxes(0, 1)
 
 
-def fitted(levels: list[Level], cloud: Cloud, channels: int) -> list[Band]:
+def fitted(levels: list[Level], cloud: Cloud, channels: int, travel: Array) -> list[Band]:
     """The bands, with lattices so fine that a period spans the cloud, or holds its points apart.
 
     Points that fall close together modulo a period are correlated within a draw, with a random
     sign. That leaves the covariance as it is, but is not Gaussian, and so is made rare.
     """
     total = np.sum([level.power for level in levels], axis=0)
+    seen = channels if travel.any() else 1  # in a moving pattern, each time is a new place
     bands = []
     for level in levels:
         close = np.sum(
             cloud.gaps * np.abs(np.linalg.det(level.frame)) ** (1 / len(level.frame)) < _NEIGHBOURS
         )
         share = min(1, 4 * np.max(level.power / total) * level.bands[0].gain)
-        wanted = _FREQUENCIES_PER_POINT * max(close, share**2 * len(cloud.places))
+        wanted = _FREQUENCIES_PER_POINT * max(close, share**2 * seen * len(cloud.places))
         budget = min(wanted, _MOST_VALUES / channels) / len(level.bands)
         for band in map(_askew, level.bands):
-            spans = np.ptp(cloud.places @ band.frame, axis=0) / np.pi
+            spans = (np.ptp(cloud.places @ band.frame, axis=0) + travel @ abs(band.frame)) / np.pi
             while np.prod(spans + band.counts) > budget and spans.max() >= 1:
                 spans = np.minimum(spans, min(0.9 * spans.max(), budget))
             halves = (spans + band.counts).astype(int) // 2

@@ -4,7 +4,7 @@ See Carrizo Vergara, Allard and Desassis (2018), "A general framework for SPDE-b
 random fields".
 """
 
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,13 +13,15 @@ from scipy.special import gamma
 from femspde import _checks, _limits
 from femspde._errors import InputError
 from femspde._types import Array
+from femspde.spectral._amplitudes import amplitudes
+from femspde.spectral._bands import power_law_levels
 from femspde.spectral._fractional import FractionalBrownian
 from femspde.spectral._grids import Grid
 from femspde.spectral._model import Model
 from femspde.spectral._multiplier import Frequencies, squared_norm
 from femspde.spectral._properties import Solvability
 from femspde.spectral._quadrature import TIE, radial_wave
-from femspde.spectral._scattered import Cloud
+from femspde.spectral._scattered import Cloud, by_bands
 from femspde.spectral._spde import SPDE, model_of
 from femspde.spectral._symbol import dt, laplacian, multiplier_of
 from femspde.spectral._waves import add_waves
@@ -54,6 +56,16 @@ class _WithoutRange(SPDE):
             return super()._draw(grid, padding, size, rng)
         motion = FractionalBrownian(self._hurst, sigma=np.sqrt(-2 * self._constant), dim=self.dim)
         return motion.simulate(grid.shape, grid.spacing, size=size, rng=rng)
+
+    def _draw_at(self, cloud: Cloud, times: Array, size: int, rng: np.random.Generator) -> Array:
+        if not 0 < self._hurst < 1:
+            return super()._draw_at(cloud, times, size, rng)
+        pinned = Cloud.of(np.vstack([cloud.origin, cloud.places]), self.dim, size)
+        if len(pinned.places) == 1:
+            return np.zeros((size, 1, 1))
+        levels = power_law_levels(self._hurst, self.dim, pinned.closest, pinned.diameter)
+        draws = by_bands(levels, partial(amplitudes, self._model, times), pinned, 1, size, rng)
+        return draws[..., pinned.which[1:]] - draws[..., pinned.which[:1]]
 
 
 def matern_without_range(alpha: float, *, dim: int = 2) -> SPDE:
@@ -103,7 +115,7 @@ class _Bessel(SPDE):
 
     def _draw_at(self, cloud: Cloud, times: Array, size: int, rng: np.random.Generator) -> Array:
         """A cloud too wide for the most directions turns them at random, for each draw anew."""
-        needed = self._count(float(np.linalg.norm(np.ptp(cloud.places, axis=0))))
+        needed = self._count(cloud.diameter)
         most = _MOST_DIRECTIONS[self.dim]
         directions, shares = _directions(self.dim, min(needed, most))
         sds = np.sqrt(self._model.gain * shares)

@@ -2,7 +2,6 @@
 
 import copy
 from collections.abc import Callable
-from functools import partial
 from typing import Self
 
 import numpy as np
@@ -205,9 +204,9 @@ class SPDE:
     ) -> Array:
         """Draw the stationary field at scattered points, by non-uniform FFTs; faster with ducc0.
 
-        The variance, and the semivariance of every pair however close, are right to a share of
-        10⁻⁴; a `ConvergenceWarning` says where that fails. The frequencies are random, so the draws
-        are Gaussian given those, and very nearly so overall.
+        Covariances are right to 10⁻⁴ of the variance. At any one time, so is the semivariance of a
+        close pair to 10⁻⁴ of itself. A `ConvergenceWarning` says where that fails. The frequencies
+        are random, so the draws are Gaussian given those, and very nearly so overall.
 
         Args:
             points: (n, dim). Repeated points get equal values.
@@ -228,16 +227,11 @@ class SPDE:
         generator = _checks.generator(rng)
         model.check_given_if_temporal("times", times)
         instants = np.zeros(1) if times is None else checked_times(times)
-        if not self.properties.finite_variance:
-            raise InputError(
-                f"{model.name} has no stationary solution of finite variance, and so no values to "
-                "draw at points. It may have draws on a grid, by simulate."
-            )
         cloud = _scattered.Cloud.of(points, model.dim, size * len(instants))
         draws = None
         if not len(cloud.places):
             draws = np.empty((size, len(instants), 0))
-        elif model.closed_form is not None and times is None:
+        elif model.closed_form and times is None and self.properties.finite_variance:
             draws = _scattered.by_root(self.covariance, cloud, 1, size, generator)
         if draws is None:
             draws = self._draw_at(cloud, instants, size, generator)
@@ -268,9 +262,7 @@ class SPDE:
         self, cloud: _scattered.Cloud, times: Array, size: int, rng: np.random.Generator
     ) -> Array:
         """As (size, len(times), n_places). A model without a density overrides this."""
-        levels = _amplitudes.levels(self._model, times, cloud.closest)
-        amplitudes = partial(_amplitudes.amplitudes, self._model, times)
-        return _scattered.by_bands(levels, amplitudes, cloud, len(times), size, rng)
+        return _amplitudes.draws_at(self._model, cloud, times, size, rng)
 
 
 def model_of(spde: SPDE) -> Model:
