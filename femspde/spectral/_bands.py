@@ -190,7 +190,7 @@ def levels_of(
     for step in range(-n_lower, _MOST_BANDS):
         bands, parts = zip(*resolve(_ring(frame, growth), below), strict=True)
         levels.append(Level(list(bands), frame, np.sum(parts, axis=0)))
-        in_time.append(sum(band.sums(changes)[-1] for band in bands) if changes else np.zeros(1))
+        in_time.append(np.sum([band.sums(changes)[-1] if changes else 0 for band in bands], axis=0))
         below = (below * (len(levels) > 1) + levels[-1].power) / _GROWTH**2
         shares = _semivariances(levels, closest, in_time)
         found = np.sum([level.power for level in levels], axis=0) / variances

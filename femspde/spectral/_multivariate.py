@@ -75,7 +75,7 @@ class MultivariateMatern:
         shared = cache(matern)  # equal terms are computed once
         self._parts = {
             (i, j): shared(range=ranges[i, j], nu=self._nus[i, j], dim=dim)
-            for i, j in combinations_with_replacement(np.arange(count), 2)
+            for i, j in combinations_with_replacement(np.arange(count).tolist(), 2)
             if self._rho[i, j]
         }
 
@@ -164,7 +164,7 @@ class MultivariateMatern:
     def _assembled(self, function: Callable[[SPDE], Array]) -> Array:
         """ρᵢⱼ times the value of each term, as (p, p, ...)."""
         value = cache(function)
-        matrices = np.zeros((*self._rho.shape, *np.shape(value(self._parts[0, 0]))))
+        matrices = np.zeros((*self._rho.shape, *value(self._parts[0, 0]).shape))
         for (i, j), part in self._parts.items():
             matrices[i, j] = matrices[j, i] = self._rho[i, j] * value(part)
         return matrices

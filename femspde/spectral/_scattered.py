@@ -113,10 +113,10 @@ def by_bands(
 ) -> Array:
     """Draws, as (size, channels, n_places). Patterns `travel` so far along each axis, in all."""
     draws = np.zeros((size, channels, len(cloud.places)))
-    for band in fitted(levels, cloud, channels, np.broadcast_to(travel, cloud.origin.shape)):
+    for band in _fitted(levels, cloud, channels, np.broadcast_to(travel, cloud.origin.shape)):
         nodes = np.prod(band.counts, dtype=float)
         _limits.enforce("grid_cells", nodes * channels, "The table of waves")
-        waves = Waves(band, cloud.places)
+        waves = _LatticeSums(band, cloud.places)
         batch = max(1, int(_VALUES_AT_ONCE / (channels * max(nodes, len(cloud.places)))))
         for start in range(0, size, batch):
             shifts = rng.random((min(batch, size - start), len(band.counts)))
@@ -127,7 +127,7 @@ def by_bands(
     return draws
 
 
-class Waves:
+class _LatticeSums:
     """Sums over the shifted lattices of a band, at places."""
 
     def __init__(self, band: Band, places: Array) -> None:
@@ -141,7 +141,7 @@ class Waves:
         return np.real(sums.reshape(-1, *turns.shape) * turns).swapaxes(0, 1)
 
 
-def fitted(levels: list[Level], cloud: Cloud, channels: int, travel: Array) -> list[Band]:
+def _fitted(levels: list[Level], cloud: Cloud, channels: int, travel: Array) -> list[Band]:
     """The bands, with lattices so fine that a period spans the cloud, or holds its points apart.
 
     Points that fall close together modulo a period are correlated within a draw, with a random

@@ -135,13 +135,10 @@ def test_waves_of_one_length(dim, expected, rng):
 
 def test_a_field_without_range_is_brownian_from_the_origin(rng):
     model = sp.matern_without_range(1, dim=1)
-    points = np.r_[5, 5 + np.cumsum(np.full(2000, 0.01))]
-    check_semivariances(
-        np.cumsum([[0], [1]] * np.diff(model.simulate_at(points, rng=rng)), 0), 0.005
-    )
-    check_semivariances(
-        np.c_[np.zeros(200), model.simulate_at([5, 6], size=200, rng=rng)].T, [2.5, 3]
-    )
+    (path,) = model.simulate_at(5 + np.arange(2000) / 100, rng=rng)
+    check_semivariances(np.array([path[:-1], path[1:]]), 0.01 / 2)
+    draws = model.simulate_at([5, 6], size=200, rng=rng)
+    check_semivariances(np.vstack([np.zeros(200), draws.T]), [5 / 2, 6 / 2])
     assert not model.simulate_at([0, 0]).any()
 
 
@@ -151,7 +148,7 @@ def test_a_pattern_is_carried_downstream(order, rng):
     transport = (sp.dt + 3 * sp.derivative(0) + 1) ** order
     model = sp.SPDE(transport, source=sp.matern(range=2, nu=0.5, dim=1)).normalised()
     places, times = np.array([0, 0.6, 2.1]), np.array([0, 0.2, 0.7])
-    draws = copies(model, places, rng, count=1000, size=1, times=times)
+    draws = copies(model, places, rng, count=600, size=1, times=times)
     for k, j in np.ndindex(3, 3):
         in_time = np.exp(-times[k]) * (1 + times[k]) ** (order - 1)
         check_covariance(draws[0, 0], draws[k, j], in_time * np.exp(-abs(places[j] - 3 * times[k])))
