@@ -1,6 +1,5 @@
 """Continuous theory: SPDEs by their symbols, exact covariances, and simulation on grids."""
 
-from femspde.spectral._bivariate import BivariateMatern
 from femspde.spectral._constants import (
     flat_variance,
     is_positive_polynomial,
@@ -17,6 +16,7 @@ from femspde.spectral._evolution import (
     wave,
 )
 from femspde.spectral._fractional import FractionalBrownian, OperatorFractionalBrownian
+from femspde.spectral._multivariate import BivariateMatern, MultivariateMatern
 from femspde.spectral._named import (
     axis_smoothness,
     demf,
@@ -28,6 +28,7 @@ from femspde.spectral._named import (
     whittle,
 )
 from femspde.spectral._properties import Properties
+from femspde.spectral._scaling import OperatorScaling
 from femspde.spectral._sheet import FractionalBrownianSheet
 from femspde.spectral._singular import bessel, matern_without_range, waving
 from femspde.spectral._spde import SPDE, OnSphere, by_eigenvalue
@@ -42,8 +43,10 @@ __all__ = [
     "EstimatedSpectrum",
     "FractionalBrownian",
     "FractionalBrownianSheet",
+    "MultivariateMatern",
     "OnSphere",
     "OperatorFractionalBrownian",
+    "OperatorScaling",
     "Properties",
     "Symbol",
     "WhittleFit",
