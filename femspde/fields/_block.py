@@ -3,7 +3,8 @@
     Block ─θ─► PrecisionFactor: log det Q, its derivatives, solves and draws
 
 A block's unknowns are its *weights*. They are usually the values at the nodes, and `node_map`
-leads from them to the nodes where they are not.
+leads from them to the nodes where they are not. With splines in time it leads to each node's
+coefficients, and only `value_map` to what the field is at the knots.
 """
 
 import copy
@@ -152,6 +153,16 @@ class Block(ABC):
         """Rows over the nodes, as rows over the weights."""
         return node_rows if self.node_map is None else sparse.csr_array(node_rows @ self.node_map)
 
+    @property
+    def value_map(self) -> Sparse | None:
+        """The matrix from the weights to the values of `shape`, unless they are the same."""
+        return self.node_map
+
+    def value_rows(self) -> Sparse:
+        """Each of those values as a row over the weights."""
+        rows = self.value_map
+        return sparse.csr_array(sparse.eye_array(self.layout.size) if rows is None else rows)
+
     # Constraints
 
     @property
@@ -248,6 +259,13 @@ class PrecisionFactor(Factor, Generic[B]):
 
     def diagonal(self) -> Array:
         return self.cholesky.diagonal()
+
+    def value_variances(self) -> Array:
+        """Those of the block's values, in one vector."""
+        if (rows := self.block.value_map) is None:
+            return self.diagonal()
+        picks = np.all(rows.data == 1)  # one weight of each independent part
+        return rows @ self.diagonal() if picks else self.variance(rows)
 
     def forcing(self, size: int, rng: np.random.Generator) -> Array:
         """Columns drawn from N(0, Q)."""

@@ -10,14 +10,18 @@ from femspde._errors import InputError, MeshWarning, warn
 from femspde._types import Times
 from femspde.fields._anisotropy import Anisotropy
 from femspde.fields._demf_block import DemfBlock, Order
-from femspde.fields._demf_factors import ModalBlock, SeparableBlock
+from femspde.fields._demf_factors import ModalBlock
+from femspde.fields._demf_separable import SeparableBlock
 from femspde.fields._field import block_of, resolved
 from femspde.fields._operator import HIGHEST_POWER, Barrier, Covariates, Mask, Operator, Tensor
 from femspde.fields._parameter import Parameter
+from femspde.fields._splines import SplineAxis
 from femspde.fields._times import TimeAxis
 from femspde.fields._whittle import WhittleField
 from femspde.mesh import Mesh, require_mesh
 from femspde.spectral import demf_order
+
+_BASES: dict[str, type[TimeAxis]] = {"linear": TimeAxis, "quadratic": SplineAxis}
 
 
 def _checked_order(order: str | Sequence[float], dim: int, cyclic: bool) -> Order:
@@ -26,11 +30,12 @@ def _checked_order(order: str | Sequence[float], dim: int, cyclic: bool) -> Orde
         raise InputError(f"order has α_t = {time:g}; only α_t = 1 or 2 has a sparse form here.")
     terms = range(0, int(2 * time) + 1, 2 if cyclic else 1)
     powers = [space * (time - k / 2) + noise for k in terms]
-    if any(power % 1 for power in powers):
+    if space and any(power % 1 for power in powers):
         raise InputError(
             f"order ({time:g}, {space:g}, {noise:g}) is not sparse: it needs the powers "
             f"{', '.join(f'{p:g}' for p in powers)} of the spatial operator, and only whole ones "
-            "are. Take an even α_s and a whole α_e, or use femspde.spectral.demf."
+            "are. Take an even α_s and a whole α_e, or α_s = 0 and any α_e, or use "
+            "femspde.spectral.demf."
         )
     if powers[0] > HIGHEST_POWER:
         raise InputError(
@@ -42,7 +47,7 @@ def _checked_order(order: str | Sequence[float], dim: int, cyclic: bool) -> Orde
             f"order ({time:g}, {space:g}, {noise:g}) has ν_s = α_e + α_s(α_t − ½) − d/2 = {nu:g} "
             f"in {dim} dimension(s), and so an infinite variance. ν_s must be positive: raise α_e."
         )
-    return Order(int(time), int(space), int(noise))
+    return Order(int(time), int(space), float(noise) if noise % 1 else int(noise))
 
 
 class DEMF(WhittleField):
@@ -51,15 +56,19 @@ class DEMF(WhittleField):
 
     Args:
         mesh: Any mesh.
-        times: The knots, as numbers or dates, in any steps. The field is linear between them.
-            Order A is exact at unequal knots; the others need knots in long gaps.
+        times: The knots, as numbers or dates, in any steps. With the linear basis, order A is exact
+            at unequal knots; all else needs knots in long gaps.
         order: (α_t, α_s, α_e), or the name "A" (1, 0, 2), "B" (1, 2, 1), "C" (2, 0, 2) or
-            "D" (2, 2, 0). A and C are separable.
+            "D" (2, 2, 0). With α_s = 0, as in A and C, the field is separable, and any
+            α_e = ν + d/2 will do. A fractional one makes it a sum of a few parts, as in `Matern`.
         range_space: The Matérn range at one time.
         range_time: The range in time of a pattern that is constant in space, in days for dates.
         sigma: The marginal standard deviation, which non-separable models reach only if the time
             steps are short.
         period: Makes time cyclic: the first knot comes again after this long.
+        time_basis: "linear" between the knots, or "quadratic" B-splines, with which order C needs
+            half as many. `precision` and `projector` are then for the splines' coefficients, and
+            all else for the field's values.
         anisotropy: As for `Matern`.
         range_covariates: As for `Matern`.
         sigma_covariates: As for `Matern`.
@@ -67,6 +76,7 @@ class DEMF(WhittleField):
         barrier: As for `Matern`.
         barrier_range: As for `Matern`.
         dirichlet: As for `Matern`.
+        rational_order: As for `Matern`, where α_e is fractional.
 
     Examples:
         >>> import femspde as fs
@@ -93,6 +103,7 @@ class DEMF(WhittleField):
         range_time: float | None = None,
         sigma: float | None = None,
         period: float | None = None,
+        time_basis: str = "linear",
         anisotropy: Anisotropy | bool | None = None,
         range_covariates: Covariates | None = None,
         sigma_covariates: Covariates | None = None,
@@ -100,8 +111,10 @@ class DEMF(WhittleField):
         barrier: "Barrier | None" = None,
         barrier_range: float = 0.1,
         dirichlet: Mask = False,
+        rational_order: int | None = None,
     ) -> None:
-        axis = TimeAxis.of(times, period)
+        basis = _BASES[_checks.one_of("time_basis", time_basis, _BASES)]
+        axis = basis.on(TimeAxis.of(times, period))
         alphas = _checked_order(order, require_mesh(mesh).dim, axis.period is not None)
         parameters = {
             "range_space": Parameter(range_space, unit="length"),
@@ -117,14 +130,16 @@ class DEMF(WhittleField):
             barrier_range=barrier_range,
             dirichlet=dirichlet,
         )
-        kind = ModalBlock if alphas.space else SeparableBlock
-        self._hold(kind(operator, parameters, sigma_covariates, axis, alphas))
+        common = (operator, parameters, sigma_covariates, axis, alphas)
+        if alphas.space and rational_order is not None:
+            raise InputError("rational_order is for separable fields, with α_s = 0.")
+        self._hold(ModalBlock(*common) if alphas.space else SeparableBlock(*common, rational_order))
         if range_time is not None:
             for advice in self._block.step_advice(self.params, None):
                 warn(advice, MeshWarning)
 
     @property
-    def order(self) -> tuple[int, int, int]:
+    def order(self) -> tuple[int, int, float]:
         """(α_t, α_s, α_e)."""
         order = self._block.order
         return order.time, order.space, order.noise
@@ -168,9 +183,9 @@ class DEMF(WhittleField):
         """(γ_t, γ_s, γ_e)."""
         order = self._block.order
         _, params = resolved(self)
-        kappa, lag, scale = np.real(self._block.scales(params))
+        kappa, lag, in_time, in_space = np.real(self._block.scales(params))
         gamma_t = lag * kappa**order.space
-        gamma_e = np.sqrt(scale / kappa ** (2 * order.power(0) - self.mesh.dim))
+        gamma_e = np.sqrt(in_time * in_space / kappa ** (2 * order.power(0) - self.mesh.dim))
         return float(gamma_t), float(kappa), float(gamma_e)
 
     def with_gammas(self, gamma_t: float, gamma_s: float, gamma_e: float) -> Self:
@@ -212,9 +227,18 @@ def with_exact_steps(field: DEMF) -> DEMF:
     return _with_scheme(field, exact_steps=True, scaled_cycle=True)
 
 
-def saved_demf(*, exact_steps: bool = False, scaled_cycle: bool = False, **arguments: Any) -> DEMF:
-    """The field of a saved fit, which treats time as it did when it was fitted."""
-    return _with_scheme(DEMF(**arguments), exact_steps, scaled_cycle)
+def saved_demf(
+    *,
+    exact_steps: bool = False,
+    scaled_cycle: bool = False,
+    coarser: Sequence[Mesh] | None = None,
+    **arguments: Any,
+) -> DEMF:
+    """The field of a saved fit, which treats time and space as it did when it was fitted."""
+    field = DEMF(**arguments)
+    if coarser is not None and isinstance(block := block_of(field), SeparableBlock):
+        block.set_coarser(coarser)
+    return _with_scheme(field, exact_steps, scaled_cycle)
 
 
 def _with_scheme(field: DEMF, exact_steps: bool, scaled_cycle: bool) -> DEMF:

@@ -1,24 +1,27 @@
 """The precision of a DEMF field: Q = s Σₖ gᵏ Jₖ ⊗ D(D⁻¹K)^power(k).
 
 See Lindgren, Bakka, Bolin, Krainski and Rue 2024, "A diffusion-based spatio-temporal extension of
-Gaussian Matérn fields". The Jₖ are those of `_temporal`, and (D, K) is the `Operator`'s pencil.
+Gaussian Matérn fields". The Jₖ are those of `_temporal` or `_splines`, and (D, K) is the
+`Operator`'s pencil.
 """
 
+from abc import abstractmethod
 from collections.abc import Callable, Mapping
 from typing import NamedTuple, Self
 
 import numpy as np
+from scipy import sparse
 from scipy.special import gamma
 
 from femspde._errors import InputError
 from femspde._types import Array, Params, Scalar, Sparse
-from femspde.fields import _temporal
+from femspde.fields import _splines, _temporal
 from femspde.fields._block import structural
 from femspde.fields._operator import Covariates, Operator
 from femspde.fields._parameter import Parameter
+from femspde.fields._splines import SplineAxis
 from femspde.fields._times import TimeAxis
 from femspde.fields._whittle import WhittleBlock
-from femspde.linalg import Layout
 
 _LEAST_RETAINED = 0.85  # of the variance; time steps that leave less get a warning
 _WAVE_NUMBERS = np.geomspace(1e-3, 1e3, 400)  # in units of κ
@@ -29,14 +32,14 @@ class Order(NamedTuple):
 
     time: int
     space: int
-    noise: int
+    noise: float  # whole, unless α_s = 0
 
     @property
     def alpha(self) -> float:
         """The α of the Matérn field at one time."""
         return self.noise + self.space * (self.time - 0.5)
 
-    def power(self, k: int) -> int:
+    def power(self, k: int) -> float:
         """The power of the spatial operator that goes with Jₖ."""
         return self.space * (2 * self.time - k) // 2 + self.noise
 
@@ -47,11 +50,12 @@ def can_be_exact(alpha_time: float, alpha_space: float) -> bool:
 
 
 class Scales(NamedTuple):
-    """The numbers in Q."""
+    """The numbers in Q, whose s is the product of the last two."""
 
     kappa: Scalar
     lag: Scalar  # g, the slowest time constant
-    scale: Scalar  # s
+    in_time: Scalar
+    in_space: Scalar
 
 
 class Energy(NamedTuple):
@@ -63,7 +67,8 @@ class Energy(NamedTuple):
 
 
 class DemfBlock(WhittleBlock):
-    """The weights are (times, free nodes). Subclasses know how to handle Q without its factor.
+    """The weights are (basis functions of time, weights in space). Subclasses know how to handle
+    Q without its factor.
 
     With `exact_steps`, the field at the knots is exactly the continuous one in time. A separable
     field of first order can be, and is wherever its steps are unequal. With `scaled_cycle`, sigma
@@ -84,14 +89,17 @@ class DemfBlock(WhittleBlock):
         super().__init__(operator, parameters, sigma_covariates, axis)
         self.order = order
         self.nu = order.alpha - self.mesh.dim / 2
-        self.arguments |= {"times": axis, "order": tuple(order)}
+        self.arguments |= {"times": TimeAxis.on(axis), "order": tuple(order)}
+        if isinstance(axis, SplineAxis):
+            self.arguments["time_basis"] = "quadratic"
         self.modes: dict[bool, tuple[Array, Array]] = {}  # which copies on other knots share
         self._require_knots(axis)
         self.set_time_scheme(self._can_be_exact and not axis.is_even, scaled_cycle=True)
 
     @property
     def _can_be_exact(self) -> bool:
-        return can_be_exact(self.order.time, self.order.space)
+        splines = isinstance(self.axis, SplineAxis)
+        return can_be_exact(self.order.time, self.order.space) and not splines
 
     def set_time_scheme(self, exact_steps: bool, scaled_cycle: bool) -> None:
         """For a block that has computed nothing yet."""
@@ -101,23 +109,27 @@ class DemfBlock(WhittleBlock):
         self.arguments = {**self.arguments, **scheme}
 
     def _require_knots(self, axis: TimeAxis) -> None:
-        if len(axis.knots) <= self.order.time:
+        if axis.size <= self.order.time:
             raise InputError("times needs at least 3 distinct knots where α_t = 2.")
 
     def on_axis(self, axis: TimeAxis) -> Self:
-        self._require_knots(axis)
         changed = super().on_axis(axis)
+        changed.axis = self.axis.on(axis)  # `arguments` keeps the plain knots
+        self._require_knots(changed.axis)
         turns_uneven = self.axis.is_even and not axis.is_even
         changed.set_time_scheme(self.exact_steps or turns_uneven, self.scaled_cycle)
         return changed
 
     def highest_power(self, params: Params) -> float:
-        return self.order.power(0)
+        return np.ceil(self.order.power(0))
 
     @structural
     def energy(self) -> Energy:
         if not self.exact_steps:
-            by_k = _temporal.energy_matrices(self.axis, self.order.time)
+            if isinstance(self.axis, SplineAxis):
+                by_k = self.axis.energy_matrices(self.order.time)
+            else:
+                by_k = _temporal.energy_matrices(self.axis, self.order.time)
             return Energy(list(by_k.values()), list(by_k), np.zeros(0))
         lengths, masses, stiffnesses = _temporal.energy_by_step(self.axis)
         ends = [j for k, j in _temporal.energy_matrices(self.axis, 1).items() if k == 1]
@@ -125,48 +137,44 @@ class DemfBlock(WhittleBlock):
         return Energy(masses + stiffnesses + ends, ks, lengths)
 
     def time_weights(self, params: Params) -> Array:
-        """s gᵏ for each of the energy's matrices, times its factor for exact steps."""
-        _, lag, scale = self.scales(params)
-        weights = scale * lag ** np.array(self.energy.ks)
+        """For each of the energy's matrices: gᵏ, time's part of s, and any exact step's factor."""
+        lag, in_time = self._time_scales(params)
+        weights = in_time * lag ** np.array(self.energy.ks)
         factors = np.concatenate(_temporal.step_factors(self.energy.lengths / lag))
         weights[: len(factors)] *= factors
         return weights
 
-    @structural
-    def layout(self) -> Layout:
-        return Layout(
-            self.operator.pattern(self.order.power(0)),
-            self.energy.matrices,
-            temporal=True,
-            dim=self.mesh.dim,
-            neighbours=self.operator.pattern(1),
-        )
+    @property
+    @abstractmethod
+    def node_map_in_space(self) -> Sparse | None:
+        """`node_map` at one time."""
 
     @structural
     def node_map(self) -> Sparse | None:
-        return self.operator.node_map(times=len(self.axis.knots))
+        if (in_space := self.node_map_in_space) is None:
+            return None
+        return sparse.kron(sparse.eye_array(self.axis.size), in_space, "csr")
 
-    def scales(self, params: Params) -> Scales:
+    @structural
+    def value_map(self) -> Sparse | None:
+        if (in_time := self.axis.at_knots) is None:
+            return self.node_map
+        return self.weights_at(sparse.kron(in_time, sparse.eye_array(self.mesh.n_nodes), "csr"))
+
+    def _time_scales(self, params: Params) -> tuple[Scalar, Scalar]:
         time = self.order.time
-        kappa = np.sqrt(8 * self.nu) / params["range_space"]
         lag = params["range_time"] / np.sqrt(8 * time - 4)
-        in_time = gamma(time - 0.5) / (gamma(time) * np.sqrt(4 * np.pi))
+        variance = gamma(time - 0.5) / (gamma(time) * np.sqrt(4 * np.pi))
         if self.scaled_cycle and (period := self.axis.period):
-            in_time = in_time * self._mode_average(
+            variance = variance * self._mode_average(
                 lambda r: _temporal.cyclic_variance(r * period, time), lag
             )
-        in_space = self.operator.variance(kappa, self.order.alpha, params)
-        return Scales(kappa, lag, in_time * in_space / (lag * params["sigma"] ** 2))
+        return lag, variance / lag
 
-    def mode_weights(self, params: Params, eigenvalues: Array) -> Array:
-        """The weight of each time matrix in each mode, less the factor λ^α_e that all share."""
-        powers = [self.order.power(k) - self.order.noise for k in self.energy.ks]
-        return self.time_weights(params)[:, None] * np.array([eigenvalues**p for p in powers])
-
-    def unit_values(self, params: Params) -> Array:
-        powers = [self.order.power(k) for k in self.energy.ks]
-        weights = self.time_weights(params)[:, None] * np.eye(self.order.power(0) + 1)[powers]
-        return self.operator.polynomials(self.scales(params).kappa, params, weights)
+    def scales(self, params: Params) -> Scales:
+        kappa = np.sqrt(8 * self.nu) / params["range_space"]
+        in_space = self.operator.variance(kappa, self.order.alpha, params) / params["sigma"] ** 2
+        return Scales(kappa, *self._time_scales(params), in_space)
 
     def _mode_average(self, of_rate: Callable[[Array], Array], lag: Scalar) -> Scalar:
         """The mean of a function of the modes' rates, by their variances in continuous space."""
@@ -181,7 +189,8 @@ class DemfBlock(WhittleBlock):
         lag = range_time / np.sqrt(8 * time - 4)
         if self.exact_steps:  # only between the knots is any lost, and most in the middle
             return float(1 + np.exp(-length / lag)) / 2
-        return self._mode_average(lambda r: _temporal.retained_variance(r * length, time), lag).real
+        basis = _splines if isinstance(self.axis, SplineAxis) else _temporal
+        return self._mode_average(lambda r: basis.retained_variance(r * length, time), lag).real
 
     def step_advice(self, params: Params, busy: Array | None) -> list[str]:
         range_time = params["range_time"]
@@ -189,8 +198,10 @@ class DemfBlock(WhittleBlock):
         if self.exact_steps:
             steps = steps * (0 if busy is None else busy)
         usual = float(np.median(steps))
-        # A knot's variance follows the mean of the steps on either side of it.
-        worst = steps.max() if self.exact_steps else np.convolve(steps, [0.5, 0.5]).max()
+        worst = steps.max()
+        if not self.exact_steps and not isinstance(self.axis, SplineAxis):
+            # A knot's variance follows the mean of the steps on either side of it.
+            worst = np.convolve(steps, [0.5, 0.5]).max()
         if (retained := self.retained_variance(range_time, usual)) < _LEAST_RETAINED:
             return [
                 f"Time steps of {usual:.3g} are too coarse for range_time = {range_time:.3g}: the "

@@ -1,6 +1,5 @@
-"""DEMF precisions, which are never factorised: each spatial mode is a process in time."""
+"""Non-separable DEMF precisions, which are never factorised: each mode is a process in time."""
 
-from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from functools import cached_property, partial
 
@@ -8,83 +7,48 @@ import numpy as np
 from scipy.linalg import eigh
 
 from femspde._types import Array, Params, Scalar, Sparse
-from femspde.fields._block import PrecisionFactor, Separable, structural
+from femspde.fields._block import PrecisionFactor, structural
 from femspde.fields._demf_block import DemfBlock
 from femspde.fields._derivative import complex_step
 from femspde.fields._temporal import Apply, ModeFactor, by_mode
-from femspde.fields._whittle import Powers, WhittleBlock
-from femspde.linalg import Chebyshev, Layout, factorise, require_memory
+from femspde.fields._whittle import Powers
+from femspde.linalg import Chebyshev, Layout, require_memory
 
 DENSE_MODES_UP_TO = 2500  # nodes; beyond, solves and samples use polynomials of the operator
 _MOVING_MODES_UP_TO = 1000  # nodes, where each likelihood has modes of its own
 _TOLERANCE = 1e-13  # of those polynomials
-_OF_TIME = ("range_time", "sigma")
-
-
-class SeparableBlock(DemfBlock):
-    """A DEMF field with α_s = 0."""
-
-    def unit_factor(self, params: Params) -> PrecisionFactor:
-        return _SeparableFactor(self, params)
-
-    @structural
-    def separable(self) -> Separable:
-        return Separable(self.energy.matrices, self.time_weights, _InSpace(self))
-
-
-class _InSpace(WhittleBlock):
-    """The Kₚ of a separable field's Q = T ⊗ Kₚ, with any covariates of sigma."""
-
-    def __init__(self, whole: SeparableBlock) -> None:
-        range_ = {whole.range_name: whole.parameters[whole.range_name]}
-        super().__init__(whole.operator, range_, None)
-        self.sigma_covariates = whole.sigma_covariates
-        self.parameters = {k: p for k, p in whole.parameters.items() if k not in _OF_TIME}
-        self.whole = whole
-
-    @structural
-    def layout(self) -> Layout:
-        return Layout(self.whole.layout.space)
-
-    def highest_power(self, params: Params) -> int:
-        return self.whole.order.noise
-
-    def unit_values(self, params: Params) -> Array:
-        weights = np.eye(self.highest_power(params) + 1)[-1:]
-        return self.operator.polynomials(self.whole.scales(params).kappa, params, weights)
-
-    def unit_factor(self, params: Params) -> PrecisionFactor:
-        return _InSpaceFactor(self, params)
-
-
-class _InSpaceFactor(PrecisionFactor[_InSpace]):
-    """Kₚ through the factor of K."""
-
-    def __init__(self, block: _InSpace, params: Params) -> None:
-        super().__init__(block, params)
-        self.size = block.operator.size
-        self._power = block.highest_power(params)
-        self._powers = Powers(block.operator, *self._pencil(params))
-        self.logdet = self._powers.logdet(self._power)
-
-    def _pencil(self, params: Params) -> tuple[Array, Array]:
-        return self.block.operator.pencil(self.block.whole.scales(params).kappa, params)
-
-    def logdet_linearised(self, params: Params) -> Scalar:
-        return self._powers.logdet_linearised(self._power, *self._pencil(params))
-
-    def logdet_derivative(self, name: str) -> float:
-        return float(complex_step(self.logdet_linearised, self.params, name))
-
-    def solve(self, rhs: Array) -> Array:
-        return self._powers.solve(self._power, rhs)
-
-    def colour(self, white: Array) -> Array:
-        return self._powers.colour(self._power, white)
 
 
 class ModalBlock(DemfBlock):
     """A DEMF field with α_s > 0, in which finer patterns fade sooner."""
+
+    @structural
+    def layout(self) -> Layout:
+        return Layout(
+            self.operator.pattern(int(self.order.power(0))),
+            self.energy.matrices,
+            temporal=True,
+            dim=self.mesh.dim,
+            neighbours=self.operator.pattern(1),
+        )
+
+    @structural
+    def node_map_in_space(self) -> Sparse | None:
+        return self.operator.node_map()
+
+    def _weights(self, params: Params) -> Array:
+        """s gᵏ for each of the energy's matrices."""
+        return self.time_weights(params) * self.scales(params).in_space
+
+    def mode_weights(self, params: Params, eigenvalues: Array) -> Array:
+        """The weight of each time matrix in each mode, less the factor λ^α_e that all share."""
+        powers = [self.order.power(k) - self.order.noise for k in self.energy.ks]
+        return self._weights(params)[:, None] * np.array([eigenvalues**p for p in powers])
+
+    def unit_values(self, params: Params) -> Array:
+        powers = [int(self.order.power(k)) for k in self.energy.ks]
+        weights = self._weights(params)[:, None] * np.eye(max(powers) + 1)[powers]
+        return self.operator.polynomials(self.scales(params).kappa, params, weights)
 
     def unit_factor(self, params: Params) -> PrecisionFactor:
         return _ModalFactor(self, params)
@@ -104,20 +68,17 @@ def _decompose(matrix: Sparse, vectors: bool) -> tuple[Array, Array]:
     return found if vectors else (found, np.zeros((size, 0)))
 
 
-class _SpaceTimeFactor(PrecisionFactor[DemfBlock]):
-    """What both kinds share. Vectors are held as (times, free nodes, columns)."""
+class _ModalFactor(PrecisionFactor[ModalBlock]):
+    """With D^(−½) K D^(−½) = V Λ Vᵀ, the columns of D^(−½) V carry independent processes. Vectors
+    are held as (times, free nodes, columns)."""
 
-    def __init__(self, block: DemfBlock, params: Params) -> None:
+    def __init__(self, block: ModalBlock, params: Params) -> None:
         super().__init__(block, params)
         self._operator = block.operator
-        self._times = len(block.axis.knots)
-        self._noise_power = block.order.noise
+        self._times = block.axis.size
+        self._noise_power = int(block.order.noise)
         self._powers = Powers(self._operator, *self._pencil(params))
         self.size = self._times * self._operator.size
-
-    @abstractmethod
-    def _logdet_linearised(self, params: Params) -> Scalar:
-        """A function of complex parameters whose derivatives here are those of log det Q."""
 
     def logdet_derivative(self, name: str) -> float:
         return float(complex_step(self._logdet_linearised, self.params, name))
@@ -144,40 +105,6 @@ class _SpaceTimeFactor(PrecisionFactor[DemfBlock]):
     def _colour_noise(self, white: Array) -> Array:
         return self._in_space(partial(self._powers.colour, self._noise_power), white)
 
-
-class _SeparableFactor(_SpaceTimeFactor):
-    """Q = T ⊗ Kₚ, so log det Q = nodes · log det T + times · log det Kₚ."""
-
-    def __init__(self, block: DemfBlock, params: Params) -> None:
-        super().__init__(block, params)
-        self._time = self._in_time(params, np.ones(1))
-        in_space = self._powers.logdet(self._noise_power)
-        self.logdet = float(self._operator.size * self._time.logdet().real + self._times * in_space)
-
-    def _logdet_linearised(self, params: Params) -> Scalar:
-        in_time = self._in_time(params, np.ones(1)).logdet()
-        in_space = self._powers.logdet_linearised(self._noise_power, *self._pencil(params))
-        return self._operator.size * in_time + self._times * in_space
-
-    def solve(self, rhs: Array) -> Array:
-        vectors = self._solve_noise(rhs.reshape(self._times, self._operator.size, -1))
-        return self._time.solve(vectors, by_mode).reshape(rhs.shape)
-
-    def sample(self, size: int, rng: np.random.Generator) -> Array:
-        noise = self._colour_noise(self._white(size, rng))
-        return self._time.back_substitute(noise, -0.5, by_mode).reshape(self.size, size).T
-
-    def diagonal(self) -> Array:
-        power = self._noise_power
-        kappa = self.block.scales(self.params).kappa
-        (values,) = self._operator.polynomials(kappa, self.params, np.eye(power + 1)[-1:])
-        in_space = factorise(self._operator.pattern(power).matrix(values)).diagonal()
-        return (self._time.variances() * in_space).ravel()
-
-
-class _ModalFactor(_SpaceTimeFactor):
-    """With D^(−½) K D^(−½) = V Λ Vᵀ, the columns of D^(−½) V carry independent processes."""
-
     def _modes(self, params: Params, vectors: bool) -> tuple[Array, Array]:
         """Λ at these parameters, which may be complex, and V if asked."""
         if not self._operator.uniform:
@@ -199,6 +126,7 @@ class _ModalFactor(_SpaceTimeFactor):
         return _decompose(self._operator.symmetric(self._powers.mass, self._powers.values), True)
 
     def _logdet_linearised(self, params: Params) -> Scalar:
+        """A function of complex parameters whose derivatives here are those of log det Q."""
         values, _ = self._modes(params, vectors=False)
         mass, _ = self._pencil(params)
         at_each_time = self._noise_power * np.log(values).sum() + np.log(mass).sum()
@@ -261,6 +189,9 @@ class _ModalFactor(_SpaceTimeFactor):
             draws = time.back_substitute(self._colour_noise(white) * root, -0.5, apply) / root
         return draws.reshape(self.size, size).T
 
-    def diagonal(self) -> Array:
+    def value_variances(self) -> Array:
         time, scaled = self._dense
-        return (time.variances() @ (scaled**2).T).ravel()
+        squares = scaled**2
+        if (placed := self.block.node_map_in_space) is not None:
+            squares = placed @ squares
+        return (time.variances(self.block.axis.at_knots) @ squares.T).ravel()

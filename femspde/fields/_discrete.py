@@ -253,6 +253,10 @@ class Repeated(Block):
         return self.at_each_level(self.base.node_map)
 
     @structural
+    def value_map(self) -> Sparse | None:
+        return self.at_each_level(self.base.value_map)
+
+    @structural
     def null_rows(self) -> Sparse | None:
         return self.at_each_level(self.base.null_rows)
 

@@ -164,7 +164,8 @@ class Field:
         return block.precision(params).tocsc().copy()
 
     def projector(self, points: Points) -> Sparse:
-        """The matrix from the weights to the field at points.
+        """The matrix from the weights to the field at points. The weights are those of `precision`.
+        Splines in time and fractional smoothness make them differ from the values of `sample`.
 
         Args:
             points: One row for each point. In space-time, time is the last column.
@@ -182,13 +183,7 @@ class Field:
             (n_nodes,), or (n_times, n_nodes).
         """
         block, params = resolved(self)
-        factor = block.own_factor(params)
-        if (node_map := block.node_map) is None:
-            return factor.diagonal().reshape(block.shape)
-        picks = np.all(node_map.data == 1)  # one weight of each independent part
-        return (node_map @ factor.diagonal() if picks else factor.variance(node_map)).reshape(
-            block.shape
-        )
+        return block.own_factor(params).value_variances().reshape(block.shape)
 
     def sample(self, size: int = 1, *, rng: Seed = None) -> Array:
         """Draw the field at the nodes.
@@ -204,8 +199,8 @@ class Field:
         self._warn_of_mesh(params)
         factor = block.own_factor(params)
         draws = factor.sample(_checks.count("size", size), _checks.generator(rng))
-        if block.node_map is not None:
-            draws = (block.node_map @ draws.T).T
+        if block.value_map is not None:
+            draws = (block.value_map @ draws.T).T
         return draws.reshape(size, *block.shape)
 
     def covariance(self, a: Points, b: Points) -> Array:

@@ -150,6 +150,14 @@ class MaternBlock(WhittleBlock):
         self.form = self._form_for(nu, moving=False)
         self._forms: dict[tuple[_Form, bool], WhittleBlock] = {}
         self._nests: list[Nest | None] = []
+        self._fixed_nu: float | None = None
+
+    def fix_nu(self) -> None:
+        """Take ν out of the parameters, for a block that is a factor of another."""
+        self._fixed_nu = self.parameters.pop("nu").value
+
+    def nu_at(self, params: Params) -> float:
+        return self._fixed_nu or params["nu"]
 
     def _form_for(self, nu: float, *, moving: bool) -> _Form:
         alpha = nu + self.mesh.dim / 2
@@ -176,20 +184,22 @@ class MaternBlock(WhittleBlock):
         return self._nests[0] if self._nests else None
 
     def resolve(self, params: Params, moving: Sequence[str]) -> WhittleBlock:
-        form = self._form_for(params["nu"], moving="nu" in moving)
+        nu = self.nu_at(params)
+        form = self._form_for(nu, moving="nu" in moving)
         nest = self._nest() if form.fractional else None
-        steep = nest is not None and params["nu"] + 1 - form.whole > STEEP_FROM + _BARELY
+        steep = nest is not None and nu + 1 - form.whole > STEEP_FROM + _BARELY
         if (form, steep) in self._forms:
             return self._forms[form, steep]
         if nest:
-            return self._forms.setdefault((form, steep), NestedBlock(self, nest, form.whole, steep))
+            nested = NestedBlock(self, self.nu_at, nest, form.whole, steep)
+            return self._forms.setdefault((form, steep), nested)
         variant = self.restructured()
         variant.form = form
         variant.has_own_logdet &= not form.fractional  # whose parts a subclass cannot know
         return self._forms.setdefault((form, steep), variant)
 
     def highest_power(self, params: Params) -> float:
-        form = self._form_for(params["nu"], moving=False)
+        form = self._form_for(self.nu_at(params), moving=False)
         return form.whole + form.fractional
 
     @structural
@@ -204,11 +214,11 @@ class MaternBlock(WhittleBlock):
         return self.operator.node_map(parts=self.layout.time.size)
 
     def parts(self, params: Params) -> _Parts:
-        nu = params["nu"]
+        nu: Scalar = self.nu_at(params)
         half = self.mesh.dim / 2
         if self.form.fractional:
             nu, fraction = off_whole(nu, half, self.form.whole)
-        kappa = np.sqrt(8 * nu) / params["range"]
+        kappa = np.sqrt(8 * nu) / params[self.range_name]
         scale = self.operator.variance(kappa, nu + half, params) / params["sigma"] ** 2
         if not self.form.fractional:
             return _Parts(kappa, np.zeros(0), np.array([scale]))

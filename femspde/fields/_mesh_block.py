@@ -1,6 +1,5 @@
 """Blocks that live on a mesh, and those whose precision is Σₖ cₖ(θ) Mₖ."""
 
-import math
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
@@ -65,7 +64,7 @@ class MeshBlock(Block):
 
     def sum_rows(self) -> Sparse:
         """The mean over space, at each time."""
-        each_time = sparse.eye_array(math.prod(self.shape[:-1]))
+        each_time = sparse.eye_array(1 if self.axis is None else self.axis.size)
         return self.weights_at(sparse.kron(each_time, self.node_shares[None], "csr"))
 
     def ranges(self, params: Params) -> Array | None:

@@ -76,7 +76,7 @@ def check_mesh(
     if isinstance(block, DemfBlock):
         nu = block.nu
         range_time = params["range_time"]
-        lost = 1 - block.retained_variance(range_time)
+        lost = abs(1 - block.retained_variance(range_time))
         flat = spectral.demf(block.order, range_space=range_, range_time=range_time, dim=mesh.dim)
         lags, found = _space_time_covariances(block, params, sources, targets)
     else:
@@ -161,7 +161,8 @@ def _space_time_covariances(
     later = np.unique([middle, middle + 1, half_a_range_on])
 
     def rows(times: Array, points: Array) -> sparse.csr_array:
-        return sparse.kron(block.axis.mesh.projector(times), block.mesh.projector(points), "csr")
+        at_nodes = sparse.kron(block.axis.basis(times), block.mesh.projector(points), "csr")
+        return block.weights_at(at_nodes)
 
     solved = block.own_factor(params).solve(rows(knots[[middle]], sources).toarray().T)
     found = (rows(knots[later], targets) @ solved).reshape(len(later), len(targets), -1)

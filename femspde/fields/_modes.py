@@ -67,7 +67,7 @@ def karhunen_loeve(field: Field, count: int) -> Modes:
     if _checks.count("count", count) > size:
         raise InputError(f"count is {count}, but the field has only {size} modes.")
     factor = block.own_factor(params)
-    rows = block.weights_at(sparse.diags_array(np.sqrt(measures)))
+    rows = sparse.diags_array(np.sqrt(measures)) @ block.value_rows()
 
     def covariance(vectors: Array) -> Array:
         return rows @ factor.solve(rows.T @ vectors)

@@ -1,6 +1,6 @@
 """A Matérn field of any ν as a sum of whole-order parts, of which only one needs the fine mesh."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -102,11 +102,19 @@ class NestedBlock(WhittleBlock):
     """A stationary Matérn block with ⌊α⌋ = `whole`. The weights are those of each mesh in turn.
     Where it is `steep`, the coarse parts have one power more."""
 
-    def __init__(self, plain: WhittleBlock, nest: Nest, whole: int, steep: bool) -> None:
+    def __init__(
+        self,
+        plain: WhittleBlock,
+        nu_at: Callable[[Params], float],
+        nest: Nest,
+        whole: int,
+        steep: bool,
+    ) -> None:
         vars(self).update(vars(plain))
         self.shared = {}
         self.has_own_logdet = False  # a subclass cannot know the parts
         self._plain = plain
+        self._nu_at = nu_at
         self.nest = nest
         self.whole = whole
         self.steep = [steep and part > 0 for part in range(len(nest.parts))]
@@ -136,8 +144,8 @@ class NestedBlock(WhittleBlock):
         return self.nest.edges * stretch ** _STRETCH_POWERS[: len(self.nest.edges)]
 
     def parts(self, params: Params) -> _Parts:
-        nu, fraction = off_whole(params["nu"], 1.0, self.whole)
-        kappa = np.sqrt(8 * nu) / params["range"]
+        nu, fraction = off_whole(self._nu_at(params), 1.0, self.whole)
+        kappa = np.sqrt(8 * nu) / params[self.range_name]
         scale = self.operator.variance(kappa, nu + 1, params) / params["sigma"] ** 2
         shifts, steepness, weights = _cascade.coefficients(
             fraction, nu, kappa * self._edges(params)

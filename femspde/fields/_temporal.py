@@ -1,6 +1,7 @@
 """Matérn processes in time: the precision Σₖ κ^(2α − k) Jₖ, and its factor for many κ at once."""
 
 from collections.abc import Callable, Sequence
+from itertools import product
 
 import numpy as np
 from scipy import sparse
@@ -162,15 +163,25 @@ class ModeFactor:
                 vectors[i] -= apply([entry], [vectors[j]])
         return self.back_substitute(vectors, -1.0, apply)
 
-    def variances(self) -> Array:
-        """The diagonal of the inverse, as (times, modes), by Takahashi's recursion."""
+    def variances(self, rows: Sparse | None) -> Array:
+        """The diagonal of the inverse, as (times, modes), by Takahashi's recursion. With `rows`,
+        the variances of those combinations of neighbouring times."""
         known: dict[tuple[int, int], Array | float] = {}
         for j in range(len(self.pivots) - 1, -1, -1):
             later = self.below[j]
             for i in later:
                 known[i, j] = -sum(known[max(i, k), min(i, k)] * later[k] for k in later)
             known[j, j] = 1 / self.pivots[j] - sum(known[k, j] * later[k] for k in later)
-        return np.array([known[j, j] for j in range(len(self.pivots))])
+        if rows is None:
+            return np.array([known[j, j] for j in range(len(self.pivots))])
+        listed = rows.tolil()
+        pairs = (
+            product(zip(*row, strict=True), repeat=2)
+            for row in zip(listed.rows, listed.data, strict=True)
+        )
+        return np.array(
+            [sum(a * b * known[max(i, j), min(i, j)] for (i, a), (j, b) in own) for own in pairs]
+        )
 
 
 # Σⱼ fⱼ(S) vectorsⱼ, with each function given by its values on the modes.

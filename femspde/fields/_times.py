@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -10,7 +11,7 @@ from femspde import _checks
 from femspde._errors import InputError
 from femspde._frames import as_pandas
 from femspde._types import Array, Sparse, Times
-from femspde.mesh import Mesh, geometry_of, interval_mesh
+from femspde.mesh import Mesh, _averages, geometry_of, interval_mesh
 
 _EPOCH = pd.Timestamp("1970-01-01")
 _DAY = pd.Timedelta(days=1)
@@ -78,6 +79,11 @@ class TimeAxis:
         knots.flags.writeable = False
         return cls(knots, dated, None if period is None else float(period))
 
+    @classmethod
+    def on(cls, axis: "TimeAxis") -> Self:
+        """This kind of basis on another's knots."""
+        return cls(axis.knots, axis.dated, axis.period)
+
     @cached_property
     def closed(self) -> Array:
         """The knots, and on a cycle the first once more at the end."""
@@ -88,6 +94,24 @@ class TimeAxis:
     @cached_property
     def mesh(self) -> Mesh:
         return interval_mesh(self.closed, cyclic=self.period is not None)
+
+    @property
+    def size(self) -> int:
+        """The number of basis functions."""
+        return len(self.knots)
+
+    @property
+    def at_knots(self) -> Sparse | None:
+        """The matrix from their coefficients to the values at the knots, unless they are equal."""
+        return None
+
+    def basis(self, days: Array) -> Sparse:
+        """The basis functions at times that the knots cover, as (n_times, size)."""
+        return self.mesh.projector(days)
+
+    def integrals(self, starts: Array, ends: Array) -> Sparse:
+        """Their integrals from each start to its end."""
+        return _averages.interval_integrals(self.mesh, starts, ends)
 
     @property
     def steps(self) -> Array:
@@ -120,7 +144,7 @@ class TimeAxis:
         if outside.any():
             rows = _checks.describe_rows(outside, labels)
             raise InputError(f"{name} has {rows} outside {self.span}.")
-        return self.mesh.projector(distinct)[which]
+        return self.basis(distinct)[which]
 
     def covering(self, days: Array) -> "TimeAxis":
         """This axis, continued in its first and last steps until it holds all these times."""

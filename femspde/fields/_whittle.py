@@ -182,8 +182,9 @@ class _ScaledFactor(PrecisionFactor[WhittleBlock]):
     def sample(self, size: int, rng: np.random.Generator) -> Array:
         return self._unit.sample(size, rng) * self._scale
 
-    def diagonal(self) -> Array:
-        return self._unit.diagonal() * self._scale**2
+    def value_variances(self) -> Array:
+        at_nodes = np.exp(2 * log_linear("sigma", self.block.sigma_covariates, self.params))
+        return (self._unit.value_variances().reshape(-1, len(at_nodes)) * at_nodes).ravel()
 
     def variance(self, rows: Sparse) -> Array:
         return self._unit.variance(rows @ sparse.diags_array(self._scale))

@@ -47,6 +47,22 @@ class Layout:
         in_time, in_space = (p.matrix(np.ones(p.nnz)) for p in (self.time, self._neighbours))
         return sparse.kron(in_time, in_space, "csr")
 
+    def through_time(self, time_matrices: Sequence[Sparse], dim: int) -> "Layout":
+        """That of Σₖ Tₖ ⊗ a precision of this layout, whose own blocks must be independent. Their
+        values, one after another, are those on the new spatial pattern."""
+        space, neighbours = self.space, self._neighbours
+        if self.time.size > 1:
+            whole = sparse.block_diag([space.matrix(np.ones(space.nnz, bool))] * self.time.size)
+            space, neighbours = Pattern(whole), Pattern(self.graph())
+        return Layout(
+            space,
+            time_matrices,
+            temporal=True,
+            dim=dim,
+            neighbours=neighbours,
+            new_rows=self.new_rows,
+        )
+
     def entries(self) -> tuple[Array, Array]:
         """Rows and columns of the full matrix, each as (time entries, space entries)."""
         n = np.int64(self.space.size)

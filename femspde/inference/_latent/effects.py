@@ -124,7 +124,7 @@ class Effect:
         return Support(self.coords, support.time, span=support.span) if self.coords else support
 
     def node_rows(self, block: Block, data: pd.DataFrame, support: Support) -> Sparse:
-        """Each row's weights on the block's values, as (n_rows, levels · times · nodes)."""
+        """Each row's weights on the block's basis, as (n_rows, levels · times · nodes)."""
         if block.mesh is None:
             rows = sparse.csr_array(np.ones((len(data), 1)))
         else:

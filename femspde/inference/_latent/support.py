@@ -158,14 +158,14 @@ class Support:
         return limits
 
     def in_time(self, axis: TimeAxis, data: pd.DataFrame) -> Sparse:
-        """Each row's weights on the knots."""
+        """Each row's weights on the basis functions of time."""
         start, end = self.limits(axis, data)
         lasting = self._lasting(data)
         instants = axis.projector(start, data.index)
         if not lasting.any():
             return instants
         axis.projector(end, data.index)  # refuses a span that ends beyond the knots
-        integrals = _averages.interval_integrals(axis.mesh, start[lasting], end[lasting])
+        integrals = axis.integrals(start[lasting], end[lasting])
         averages = sparse.diags_array(1 / (end - start)[lasting]) @ integrals
         return _merged(instants[np.flatnonzero(~lasting)], averages, lasting)
 

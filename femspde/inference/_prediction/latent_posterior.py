@@ -6,7 +6,6 @@ from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from femspde import _checks
 from femspde._errors import InputError
@@ -154,7 +153,7 @@ class LatentPosterior:
 
         def rows_of(laplace: Laplace) -> Iterator[tuple[Sparse, float]]:
             predictor = laplace.assembly.whole
-            rows = predictor.blocks[name].weights_at(sparse.eye_array(len(index), format="csr"))
+            rows = predictor.blocks[name].value_rows()
             yield predictor.placed(predictor.parts[name], rows), 0.0
 
         return self.with_error(pd.DataFrame(self.moments(rows_of).table(level), index))
