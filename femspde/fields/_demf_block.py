@@ -24,6 +24,7 @@ from femspde.fields._times import TimeAxis
 from femspde.fields._whittle import WhittleBlock
 
 _LEAST_RETAINED = 0.85  # of the variance; time steps that leave less get a warning
+_MOST_ROUNDING = 0.05  # of the energy; knots that are close enough for more get a warning
 _WAVE_NUMBERS = np.geomspace(1e-3, 1e3, 400)  # in units of κ
 
 
@@ -194,6 +195,22 @@ class DemfBlock(WhittleBlock):
 
     def step_advice(self, params: Params, busy: Array | None) -> list[str]:
         range_time = params["range_time"]
+        return self._short_step_advice(range_time) or self._long_step_advice(range_time, busy)
+
+    def _short_step_advice(self, range_time: float) -> list[str]:
+        """The entries of g³J₄ grow as (g / step)³, and must cancel to leave about 1."""
+        if self.order.time == 1:
+            return []
+        curvature = self.energy.matrices[self.energy.ks.index(4)].diagonal()
+        if np.finfo(float).eps * (range_time / np.sqrt(12)) ** 3 * curvature.sum() < _MOST_ROUNDING:
+            return []
+        near = self.axis.labels[min(curvature.argmax(), len(self.axis.knots) - 1)]
+        return [
+            f"The time knots near {near} are too close for range_time = {range_time:.3g}: rounding "
+            "distorts the field's variance. Use fewer knots there."
+        ]
+
+    def _long_step_advice(self, range_time: float, busy: Array | None) -> list[str]:
         steps = self.axis.steps
         if self.exact_steps:
             steps = steps * (0 if busy is None else busy)

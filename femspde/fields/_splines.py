@@ -1,6 +1,6 @@
 """Quadratic B-splines in time (Lindgren, Bakka, Bolin, Krainski and Rue 2024, section 4.2).
 
-There is one coefficient c for each step, and off a cycle one more at each end. At a knot the value
+There is one coefficient c for each step, and off a cycle one beyond each end. At a knot the value
 u is interpolated between the two c beside it, and a share s of the way through a step it is
 
     (1 − s)² u + 2s(1 − s) c + s² u₊
@@ -36,7 +36,9 @@ class SplineAxis(TimeAxis):
         count = len(self.knots)
         picks = sparse.eye_array(self.size, format="csr")
         if self.period is None:
-            lengths = np.r_[0, self.steps, 0]
+            # Any length outside spans the same splines. With none, a very short first or last
+            # step would leave the precision to rounding.
+            lengths = np.pad(self.steps, 1, "median")
             before, after = np.arange(count), np.arange(1, count + 1)
         else:
             lengths = self.steps

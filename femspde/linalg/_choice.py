@@ -105,8 +105,9 @@ def may_use_sites(option: SolverOption, repeated: Sequence[str], tangled: Sequen
     if option == AT_SITES and (tangled or not repeated):
         cause = f"{tangled[0]!r} is not one" if tangled else "this model has none"
         raise InputError(
-            f"solver={AT_SITES!r} needs separable fields in time, and {cause}. Those are DEMF of "
-            "order A or C, and an AR1 or replicates of a field, with no sum_to_zero."
+            f"solver={AT_SITES!r} needs separable fields in time, and {cause}. Those are DEMF with "
+            "α_s = 0, as in orders A and C, and an AR1 or replicates of a field, with no "
+            "sum_to_zero."
         )
     return option in (AT_SITES, "auto") and bool(repeated) and not tangled
 

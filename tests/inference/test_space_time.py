@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 
 import femspde as fs
+from femspde.fields import _matern
 from tests import dense
 
 KNOTS = [0, 0.7, 1.5, 2, 3.2, 4.1, 5]
@@ -160,3 +161,134 @@ def test_data_beyond_the_knots_or_without_times_are_refused(tiny, stations):
         model_of(stations, {"u": fs.DEMF(tiny, range(4))})
     with pytest.raises(fs.InputError, match="time must name"):
         fs.Model("z ~ 1", stations, coords=("x", "y"), fields={"u": fs.DEMF(tiny, range(6))})
+
+
+SPLINES = {"time_basis": "quadratic"}
+FORMS = {
+    "A splines": {"order": "A", **SPLINES},
+    "B splines": {"order": "B", **SPLINES},
+    "C splines": {"order": "C", **SPLINES},
+    "D splines": {"order": "D", **SPLINES},
+    "rough": {"order": (2, 0, 1.5), "rational_order": 1},
+    "smooth splines": {"order": (1, 0, 2.4), **SPLINES},
+}
+SCALES = {"range_space": 0.7, "range_time": 6, "sigma": 1.2}
+
+
+@pytest.fixture
+def panel(rng):
+    """Five stations at sixteen times, whose steps are equal only to rounding."""
+    sites = pd.DataFrame(rng.random((5, 2)), columns=["x", "y"])
+    table = sites.merge(pd.DataFrame({"t": np.linspace(0, 5, 16)}), how="cross")
+    return table.assign(z=np.sin(4 * table.x + table.t) + rng.normal(0, 0.4, 80))
+
+
+def plain_model(table, field, **options):
+    return model_of(table, {"u": field}, "z ~ 1", family=fs.Gaussian(0.5), **options)
+
+
+def dense_kriging(table, field, targets, params):
+    own = {name: params[f"u.{name}"] for name in SCALES}
+    covariance = dense.by_precision(field.with_params(**own), pd.concat([table, targets])[XYT])
+    constant = np.ones((len(covariance), 1))
+    return dense.Kriging(covariance, constant, table.z.to_numpy(), params["noise.sigma"] ** 2)
+
+
+@pytest.mark.parametrize(
+    ("form", "solver", "period"),
+    [
+        ("A splines", "stations", 5.5),
+        ("B splines", "banded", 5.5),
+        ("B splines", "panel", None),
+        ("C splines", "panel", None),
+        ("C splines", "stations", None),
+        ("D splines", "sparse", None),
+        ("rough", "banded", 5.5),
+        ("rough", "panel", None),
+        ("smooth splines", "sparse", None),
+        ("smooth splines", "stations", None),
+    ],
+)
+def test_splines_and_fractional_orders_match_dense_algebra(
+    tiny, panel, stations, form, solver, period
+):
+    knots = panel.t if solver == "panel" else KNOTS
+    field = fs.DEMF(tiny, knots, period=period, **FORMS[form], **SCALES | {"range_time": 9})
+    model = plain_model(panel, field, solver=solver)
+    params, targets = model.params, stations[:6]
+    dense.check_kriging(model, params, targets, dense_kriging(panel, field, targets, params))
+    slopes = model.log_likelihood_and_gradient()[1]
+    direction = {name: value * (1 + k) for k, (name, value) in enumerate(params.items())}
+
+    def along(step):
+        moved = {name: params[name] + step["s"] * direction[name] for name in params}
+        return dense_kriging(panel, field, targets, moved).reml
+
+    expected = dense.differences(along, {"s": 0}, 3e-3)["s"]
+    assert sum(slopes[name] * direction[name] for name in params) == pytest.approx(expected, 1e-6)
+
+
+@pytest.mark.parametrize("form", ["D splines", "smooth splines"])
+def test_the_iterative_solver_takes_them_too(tiny, panel, stations, form):
+    field = fs.DEMF(tiny, KNOTS, **FORMS[form], **SCALES)
+    model = plain_model(panel, field, solver=fs.Iterative(probes=64))
+    expected = dense_kriging(panel, field, stations, model.params)
+    found = model.log_likelihood()
+    assert abs(found - expected.reml) < 5 * found.error < 1
+    np.testing.assert_allclose(
+        model.condition().predict(stations)["mean"], expected.mean, atol=1e-4
+    )
+
+
+def test_a_posterior_of_splines_gives_values_at_the_knots(tiny, stations):
+    field = fs.DEMF(tiny, KNOTS, **FORMS["C splines"], **SCALES)
+    term = fs.Term(field, replicate="g", sum_to_zero=True)
+    posterior = plain_model(stations, term).condition()
+    table = posterior.field("u").reset_index()
+    assert len(table) == 4 * len(KNOTS) * tiny.n_nodes
+    x, y = tiny.points[table.node].T
+    predicted = posterior.predict(table.assign(x=x, y=y, t=table.time), terms="u")
+    pd.testing.assert_frame_equal(table[["mean", "sd"]], predicted[["mean", "sd"]], atol=1e-9)
+    between = pd.DataFrame(tiny.points, columns=["x", "y"]).assign(t=2.6, g="b")
+    means = posterior.predict(between, terms="u")["mean"]
+    assert tiny.mass().diagonal() @ means == pytest.approx(0, abs=1e-9)
+
+
+@pytest.mark.parametrize("form", ["D splines", "nested"])
+def test_they_forecast_on_dates_after_loading(tiny, panel, form, tmp_path, monkeypatch):
+    monkeypatch.setattr(_matern, "NESTED_FROM", 100)
+    mesh = fs.grid_mesh(*[np.linspace(0, 1, 10)] * 2, margin=0) if form == "nested" else tiny
+    options = FORMS.get(form, {"order": (2, 0, 1.7), **SPLINES}) | SCALES
+    ahead = panel[:3].assign(t=[-0.5, 5.5, 6.75])
+    longer = fs.DEMF(mesh, np.arange(-1, 8), **options)
+
+    def dated(table):
+        return table.assign(t=pd.Timestamp("2020-02-27") + pd.to_timedelta(table.t, unit="D"))
+
+    field = fs.DEMF(mesh, pd.date_range("2020-02-27", periods=6), **options)
+    model = plain_model(dated(panel), field)
+    model.condition().save(tmp_path / "fit")
+    monkeypatch.delattr(_matern, "coarser_meshes")  # the file must hold them
+    predicted = fs.load(tmp_path / "fit").predict(dated(ahead))
+    monkeypatch.undo()
+    monkeypatch.setattr(_matern, "NESTED_FROM", 100)
+    expected = dense_kriging(panel, longer, ahead, model.params)
+    np.testing.assert_allclose(predicted["mean"], expected.mean, atol=1e-7)
+    np.testing.assert_allclose(predicted["sd"], expected.sd, atol=1e-7)
+
+
+def test_a_fit_recovers_the_continuous_fields_parameters(rng):
+    """The data come from the closed form, at more times than the splines have knots."""
+    x, t = np.linspace(0, 5, 26), np.linspace(0, 40, 61)
+    in_space = dense.matern_correlation(np.abs(x[:, None] - x), 1, 0.8)
+    in_time = dense.matern_correlation(np.abs(t[:, None] - t), 5, 1.5)
+    values = (
+        np.linalg.cholesky(in_time) @ rng.normal(size=(61, 26)) @ np.linalg.cholesky(in_space).T
+    )
+    table = pd.DataFrame({"x": np.tile(x, 61), "t": np.repeat(t, 26)})
+    table["z"] = 3 + 1.5 * values.ravel() + rng.normal(0, 0.5, len(table))
+    line = fs.interval_mesh(np.linspace(-1.6, 6.6, 206))
+    field = fs.DEMF(line, range(41), order=(2, 0, 1.3), **SPLINES)
+    posterior = fs.Model("z ~ 1", table, coords="x", time="t", fields={"u": field}).fit()
+    truth = {"u.range_space": 1, "u.range_time": 5, "u.sigma": 1.5, "noise.sigma": 0.5}
+    dense.check_recovery(posterior, truth, 0.15)

@@ -50,17 +50,22 @@ def _steady_run(band: BandLayout, gram: Sparse) -> range | None:
         rows = inner.indices[entries] - block * band.width
         tile_places = np.ravel([tile._replace(entry=0) for tile in tiles])
         places = np.r_[np.diff(indptr), rows, tile_places]
-        weights = [band.layouts[tile.precision].weights[tile.entry] for tile in tiles]
+        weights = [
+            layout.weights[[tile.entry for tile in tiles if tile.precision == index]]
+            for index, layout in enumerate(band.layouts)
+        ]
         return [places, inner.data[entries], *weights]
 
     # The last link of the chain is assembled by itself, so it may differ.
     first_places, *first_values = signature(run.start)
+    # Some entries of a spline's matrices are zero but for the rounding of the knots.
+    slacks = [0, *(_ROUNDING * np.abs(own).max(axis=0, initial=0) for own in first_values[1:])]
     for block in range(run.start + 1, run.stop - band.bandwidth):
         places, *values = signature(block)
         if not np.array_equal(places, first_places):
             return None
-        pairs = zip(values, first_values, strict=True)
-        if not all(np.allclose(a, b, rtol=_ROUNDING, atol=0) for a, b in pairs):
+        compared = zip(values, first_values, slacks, strict=True)
+        if not all(np.all(abs(a - b) <= _ROUNDING * abs(b) + slack) for a, b, slack in compared):
             return None
     return run
 
