@@ -66,9 +66,9 @@ class DEMF(WhittleField):
         sigma: The marginal standard deviation, which non-separable models reach only if the time
             steps are short.
         period: Makes time cyclic: the first knot comes again after this long.
-        time_basis: "linear" between the knots, or "quadratic" B-splines, with which order C needs
-            half as many. `precision` and `projector` are then for the splines' coefficients, and
-            all else for the field's values.
+        time_basis: "linear" between the knots, or "quadratic" B-splines, with which orders C and D
+            need half as many. `precision` and `projector` are then for the splines' coefficients,
+            and all else for the field's values.
         anisotropy: As for `Matern`.
         range_covariates: As for `Matern`.
         sigma_covariates: As for `Matern`.

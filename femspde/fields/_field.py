@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import sparse
 
 from femspde import _checks
-from femspde._errors import InputError, MeshWarning, warn
+from femspde._errors import InputError, InputWarning, MeshWarning, warn
 from femspde._types import Array, Params, Points, Scalar, Seed, Sparse, Times
 from femspde.fields import _diagnosis
 from femspde.fields._block import Block
@@ -174,6 +174,14 @@ class Field:
             A sparse matrix (n_points, n_weights).
         """
         block = self._block.resolve(self.params, ())
+        # Where the two differ in number, a mix-up is an error of shape.
+        if (axis := block.axis) and axis.at_knots is not None and axis.size == len(axis.knots):
+            warn(
+                "projector() takes the splines' coefficients. On a cycle they are as many as the "
+                "values of sample() and of a posterior's field(), but not the same. Draw them with "
+                "GMRF(field.precision()), or use a posterior's predict().",
+                InputWarning,
+            )
         return block.weights_at(node_projector(self._block, points))
 
     def variance(self) -> Array:
@@ -214,7 +222,7 @@ class Field:
             (len(a), len(b)).
         """
         block, params = resolved(self)
-        left, right = self.projector(a), self.projector(b)
+        left, right = (block.weights_at(node_projector(self._block, points)) for points in (a, b))
         if swapped := left.shape[0] < right.shape[0]:  # solve for the fewer
             left, right = right, left
         factor = block.own_factor(params)

@@ -9,6 +9,8 @@ import femspde as fs
 from femspde.fields import _demf_factors
 from tests import dense
 
+pytestmark = pytest.mark.filterwarnings("ignore:projector.. takes")
+
 UNEVEN = np.array([0, 0.4, 1.1, 1.5, 2.5, 3.0])
 LINE = fs.interval_mesh([0, 0.4, 1])
 SCALES = {"range_space": 0.9, "range_time": 8, "sigma": 1.5}
@@ -59,7 +61,7 @@ def test_they_converge_on_unequal_knots(order, rate, period):
 
 
 @pytest.mark.parametrize("period", [None, 3.6])
-def test_a_draw_is_a_quadratic_spline_through_its_values(period, rng):
+def test_the_basis_is_of_quadratic_splines_on_the_knots(period, rng):
     field = splines(UNEVEN, period=period)
     knots = UNEVEN if period is None else np.r_[UNEVEN - period, UNEVEN, UNEVEN + period]
     times = np.linspace(knots[0], knots[-1], 200)
@@ -91,7 +93,7 @@ def test_variances_draws_and_modes_are_of_the_values_at_the_knots(order, options
     np.testing.assert_allclose(field.variance(), np.diag(expected).reshape(6, 3), atol=1e-8)
     dense.check_draws(field.sample(2000, rng=0), expected)
     modes = fs.karhunen_loeve(field, 18)
-    shapes = modes.modes.reshape(18, 18)
+    shapes = modes.vectors.reshape(18, 18)
     np.testing.assert_allclose(shapes.T * modes.variances @ shapes, expected, atol=1e-7)
 
 
@@ -140,6 +142,13 @@ def test_long_steps_warn_with_the_variance_that_is_kept(order, step):
     kept = np.diag(field.covariance(points, points)).mean()
     kept /= fs.Matern(LINE, range=0.9, sigma=1.5).variance()[0]
     assert f"about {kept:.0%}" in str(caught[0].message)
+
+
+def test_a_projector_warns_where_values_could_pass_for_coefficients():
+    field = splines(UNEVEN)
+    assert field.projector([[0, 1]]).shape[1] > field.sample(rng=0).size
+    with pytest.warns(fs.InputWarning, match="takes the splines' coefficients"):
+        splines(UNEVEN, period=4).projector([[0, 1]])
 
 
 def test_an_unknown_basis_is_refused():

@@ -194,6 +194,7 @@ def dense_kriging(table, field, targets, params):
     return dense.Kriging(covariance, constant, table.z.to_numpy(), params["noise.sigma"] ** 2)
 
 
+@pytest.mark.filterwarnings("ignore:projector.. takes")
 @pytest.mark.parametrize(
     ("form", "solver", "period"),
     [
@@ -268,11 +269,9 @@ def test_they_forecast_on_dates_after_loading(tiny, panel, form, tmp_path, monke
     field = fs.DEMF(mesh, pd.date_range("2020-02-27", periods=6), **options)
     model = plain_model(dated(panel), field)
     model.condition().save(tmp_path / "fit")
+    expected = dense_kriging(panel, longer, ahead, model.params)
     monkeypatch.delattr(_matern, "coarser_meshes")  # the file must hold them
     predicted = fs.load(tmp_path / "fit").predict(dated(ahead))
-    monkeypatch.undo()
-    monkeypatch.setattr(_matern, "NESTED_FROM", 100)
-    expected = dense_kriging(panel, longer, ahead, model.params)
     np.testing.assert_allclose(predicted["mean"], expected.mean, atol=1e-7)
     np.testing.assert_allclose(predicted["sd"], expected.sd, atol=1e-7)
 
