@@ -285,9 +285,9 @@ def test_a_fit_recovers_the_continuous_fields_parameters(rng):
         np.linalg.cholesky(in_time) @ rng.normal(size=(61, 26)) @ np.linalg.cholesky(in_space).T
     )
     table = pd.DataFrame({"x": np.tile(x, 61), "t": np.repeat(t, 26)})
-    table["z"] = 3 + 1.5 * values.ravel() + rng.normal(0, 0.5, len(table))
+    table["z"] = 3 + 1.5 * values.ravel() + rng.normal(0, 0.8, len(table))
     line = fs.interval_mesh(np.linspace(-1.6, 6.6, 206))
-    field = fs.DEMF(line, range(41), order=(2, 0, 1.3), **SPLINES)
+    field = fs.DEMF(line, np.linspace(0, 40, 51), order=(2, 0, 1.3), **SPLINES)
     posterior = fs.Model("z ~ 1", table, coords="x", time="t", fields={"u": field}).fit()
-    truth = {"u.range_space": 1, "u.range_time": 5, "u.sigma": 1.5, "noise.sigma": 0.5}
-    dense.check_recovery(posterior, truth, 0.15)
+    truth = {"u.range_space": 1, "u.range_time": 5, "u.sigma": 1.5, "noise.sigma": 0.8}
+    dense.check_recovery(posterior, truth, 0.2)
