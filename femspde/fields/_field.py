@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import sparse
 
 from femspde import _checks
-from femspde._errors import InputError, MeshWarning, warn
+from femspde._errors import InputError, InputWarning, MeshWarning, warn
 from femspde._types import Array, Params, Points, Scalar, Seed, Sparse, Times
 from femspde.fields import _diagnosis
 from femspde.fields._block import Block
@@ -164,7 +164,8 @@ class Field:
         return block.precision(params).tocsc().copy()
 
     def projector(self, points: Points) -> Sparse:
-        """The matrix from the weights to the field at points.
+        """The matrix from the weights to the field at points. The weights are those of `precision`.
+        Splines in time and fractional smoothness make them differ from the values of `sample`.
 
         Args:
             points: One row for each point. In space-time, time is the last column.
@@ -173,6 +174,14 @@ class Field:
             A sparse matrix (n_points, n_weights).
         """
         block = self._block.resolve(self.params, ())
+        # Where the two differ in number, a mix-up is an error of shape.
+        if (axis := block.axis) and axis.at_knots is not None and axis.size == len(axis.knots):
+            warn(
+                "projector() takes the splines' coefficients. On a cycle they are as many as the "
+                "values of sample() and of a posterior's field(), but not the same. Draw them with "
+                "GMRF(field.precision()), or use a posterior's predict().",
+                InputWarning,
+            )
         return block.weights_at(node_projector(self._block, points))
 
     def variance(self) -> Array:
@@ -182,13 +191,7 @@ class Field:
             (n_nodes,), or (n_times, n_nodes).
         """
         block, params = resolved(self)
-        factor = block.own_factor(params)
-        if (node_map := block.node_map) is None:
-            return factor.diagonal().reshape(block.shape)
-        picks = np.all(node_map.data == 1)  # one weight of each independent part
-        return (node_map @ factor.diagonal() if picks else factor.variance(node_map)).reshape(
-            block.shape
-        )
+        return block.own_factor(params).value_variances().reshape(block.shape)
 
     def sample(self, size: int = 1, *, rng: Seed = None) -> Array:
         """Draw the field at the nodes.
@@ -204,8 +207,8 @@ class Field:
         self._warn_of_mesh(params)
         factor = block.own_factor(params)
         draws = factor.sample(_checks.count("size", size), _checks.generator(rng))
-        if block.node_map is not None:
-            draws = (block.node_map @ draws.T).T
+        if block.value_map is not None:
+            draws = (block.value_map @ draws.T).T
         return draws.reshape(size, *block.shape)
 
     def covariance(self, a: Points, b: Points) -> Array:
@@ -219,7 +222,7 @@ class Field:
             (len(a), len(b)).
         """
         block, params = resolved(self)
-        left, right = self.projector(a), self.projector(b)
+        left, right = (block.weights_at(node_projector(self._block, points)) for points in (a, b))
         if swapped := left.shape[0] < right.shape[0]:  # solve for the fewer
             left, right = right, left
         factor = block.own_factor(params)
