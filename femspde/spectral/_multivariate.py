@@ -110,7 +110,8 @@ class MultivariateMatern:
         generator = _checks.generator(rng)
         count = len(self._rho)
         _limits.enforce("grid_cells", count * size * grid.size, "The draws")
-        wide = grid.padded(np.max([reach(model_of(p)) for p in set(self._parts.values())], axis=0))
+        reaches = [reach(model_of(part), grid) for part in set(self._parts.values())]
+        wide = grid.padded(np.max(reaches, axis=0))
         _limits.enforce("grid_cells", count**2 * wide.size / 4, "The table of spectra")
         roots = triangular_root(self._matrices(lambda model: folded(model, wide) / wide.cell))
         draws = np.empty((size, count, *grid.shape))
