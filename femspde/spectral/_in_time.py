@@ -25,8 +25,10 @@ def matern_correlation(scaled_distance: ArrayLike, nu: float) -> Array:
     safe = np.clip(x, 1e-300, 1e6)
     bessel = special.kve(nu, safe)
     logs = (1 - nu) * np.log(2) - special.gammaln(nu) + nu * np.log(safe) - safe + np.log(bessel)
-    # Where K_ν overflows, the correlation is as good as Gaussian.
-    logs = np.where(np.isinf(bessel), -(safe**2) / (4 * max(nu - 1, 1)), logs)
+    # Where K_ν overflows, three terms of the logarithm's series are enough.
+    first, second, third = (safe**2 / (4 * max(nu - 1, 1) * max(nu - k, 1)) for k in (1, 2, 3))
+    series = -first * max(nu - 1, 1) * (1 - second / 2 + 2 * second * third / 3)
+    logs = np.where(np.isinf(bessel), series, logs)
     return np.where(x == 0, 1.0, np.exp(logs))
 
 

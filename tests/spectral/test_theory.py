@@ -294,3 +294,12 @@ def test_the_mesh_check_in_space_time_on_the_sphere():
     check = fs.check_mesh(fs.DEMF(mesh, range(6), **options))
     assert check.faults[0] == "time_steps"
     assert check.error == pytest.approx(check.time_steps, rel=0.3)
+
+
+@pytest.mark.parametrize("nu", [170, 300, 2000])
+def test_a_very_smooth_matern_model_agrees_with_its_spectrum(nu):
+    distances = np.linspace(0, 2, 9)
+    by_quadrature = sp.SPDE((1 - laplacian / (8 * nu)) ** (nu / 2 + 1 / 2)).normalised()
+    np.testing.assert_allclose(
+        sp.matern(nu=nu).covariance(distances), by_quadrature.covariance(distances), atol=1e-6
+    )
