@@ -12,9 +12,10 @@ from femspde import _checks
 from femspde._errors import InputError, MeshWarning, warn
 from femspde._types import Array, Params, Points, Scalar, Seed, Sparse, Times
 from femspde.fields import _diagnosis
-from femspde.fields._block import Block
+from femspde.fields._block import Block, PrecisionFactor
 from femspde.fields._mesh_block import MatrixBlock, MeshBlock
 from femspde.fields._parameter import Parameter, with_value
+from femspde.fields._rounding import rounding_advice
 from femspde.fields._subclasses import still_holds
 from femspde.fields._times import TimeAxis
 from femspde.linalg import batches
@@ -182,7 +183,7 @@ class Field:
             (n_nodes,), or (n_times, n_nodes).
         """
         block, params = resolved(self)
-        factor = block.own_factor(params)
+        factor = self._own_factor(block, params, of_variances=True)
         if (node_map := block.node_map) is None:
             return factor.diagonal().reshape(block.shape)
         picks = np.all(node_map.data == 1)  # one weight of each independent part
@@ -202,7 +203,7 @@ class Field:
         """
         block, params = resolved(self)
         self._warn_of_mesh(params)
-        factor = block.own_factor(params)
+        factor = self._own_factor(block, params)
         draws = factor.sample(_checks.count("size", size), _checks.generator(rng))
         if block.node_map is not None:
             draws = (block.node_map @ draws.T).T
@@ -222,11 +223,24 @@ class Field:
         left, right = self.projector(a), self.projector(b)
         if swapped := left.shape[0] < right.shape[0]:  # solve for the fewer
             left, right = right, left
-        factor = block.own_factor(params)
+        factor = self._own_factor(block, params)
         result = np.empty((left.shape[0], right.shape[0]))
         for batch in batches(*right.shape):
             result[:, batch] = left @ factor.solve(right[batch].toarray().T)
         return result.T if swapped else result
+
+    def _own_factor(
+        self, block: Block, params: Params, of_variances: bool = False
+    ) -> PrecisionFactor:
+        """The block's own, with a warning if rounding spoils it. Powers of one operator are
+        factorised only for their variances, and only in space."""
+        factor = block.own_factor(params)
+        plain = isinstance(block, MatrixBlock)
+        if self.mesh.dim == 1 and (plain or (of_variances and block.separable)):
+            at_risk = block.separable.space if block.separable else block
+            for advice in rounding_advice(at_risk, self.mesh, params):
+                warn(advice, MeshWarning)
+        return factor
 
     def _warn_of_mesh(self, params: Params) -> None:
         if (ranges := self._block.ranges(params)) is not None:

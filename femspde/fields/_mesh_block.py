@@ -16,10 +16,12 @@ from femspde.fields._derivative import derivative
 from femspde.fields._factorised import FactorisedPrecision
 from femspde.fields._own_starts import suit_to_scales
 from femspde.fields._parameter import Parameter, from_free
+from femspde.fields._rounding import rounding_advice
 from femspde.fields._subclasses import is_built_in
 from femspde.fields._times import TimeAxis
 from femspde.linalg import KroneckerSum, Layout, Pattern
 from femspde.mesh import Mesh, geometry_of, require_mesh
+from femspde.mesh._mesh import network_of
 
 _ASYMMETRY = 1e-8  # of the largest entry; more than rounding leaves
 _ANOTHER_VALUE = 0.37  # on the unbounded scale
@@ -73,16 +75,22 @@ class MeshBlock(Block):
         lengths = [params[name] for name, p in self.parameters.items() if p.unit == "length"]
         return np.broadcast_to(lengths[0], self.mesh.n_nodes) if lengths else None
 
+    def crowding_advice(self, params: Params) -> list[str]:
+        """A network's junctions may crowd anywhere, while `ceilings` see the cells at the data."""
+        return rounding_advice(self, self.mesh, params) if network_of(self.mesh) else []
+
     def advice(self, params: Params, nodes: Array) -> list[str]:
+        advice = self.crowding_advice(params)
         if (ranges := self.ranges(params)) is None:
-            return []
+            return advice
         range_ = float(np.median(ranges[nodes]))
-        return _diagnosis.mesh_advice(self.mesh, range_, nodes, margin=self.needs_margin)
+        return advice + _diagnosis.mesh_advice(self.mesh, range_, nodes, margin=self.needs_margin)
 
     def target_advice(self, params: Params, targets: Array, nodes: Array) -> list[str]:
+        advice = self.crowding_advice(params)
         if (ranges := self.ranges(params)) is None:
-            return []
-        advice = _diagnosis.coarse_targets(self.mesh, ranges, targets)
+            return advice
+        advice += _diagnosis.coarse_targets(self.mesh, ranges, targets)
         if self.needs_margin:
             advice += _diagnosis.outer_targets(self.mesh, ranges, targets, nodes)
         return advice

@@ -207,3 +207,44 @@ def test_the_variogram_is_by_distance_along_the_lines(survey):
     i, j = np.nonzero(np.triu(apart < 0.4, 1))
     z = data.z.to_numpy()
     assert_allclose(dots, [apart[i, j].mean(), np.mean((z[i] - z[j]) ** 2) / 2])
+
+
+def town(blocks):
+    corners = np.stack(np.meshgrid(*[np.arange(blocks + 1.0)] * 2), axis=-1)
+    return [*corners, *corners.swapaxes(0, 1)]
+
+
+def test_a_grid_of_streets_has_the_variance_of_a_surface():
+    mesh = fs.network_mesh(town(50), max_edge=2)
+    variance = fs.Matern(mesh, range=20, sigma=1).covariance([[25, 25]], [[25, 25]])
+    assert_allclose(variance, np.sqrt(12) / (20 * np.pi), rtol=0.05)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda mesh, r: fs.Matern(mesh, range=r, sigma=1),
+        lambda mesh, r: fs.Matern(mesh, range=r, sigma=1, nu=1),
+        lambda mesh, r: fs.Oscillating(mesh, range=r, sigma=1),
+        lambda mesh, r: fs.DEMF(
+            mesh, [0, 1], order=(1, 0, 2), range_space=r, range_time=4, sigma=1
+        ),
+    ],
+)
+def test_in_a_knot_of_short_streets_variances_are_right_or_come_with_a_warning(make):
+    mesh = fs.network_mesh([*town(19), [[0, 0], [-6e4, 0]]], max_edge=400, tolerance=0)
+    data = pd.DataFrame({"x": [-2e4, -1e4], "y": 0.0, "t": [0, 1], "z": [1, 2]})
+
+    def conditioned(field):
+        options = {"time": None if field.times is None else "t", "family": fs.Gaussian(sigma=1)}
+        return fs.Model("z ~ 0", data, coords=("x", "y"), fields=field, **options).condition()
+
+    field = make(mesh, 3000)
+    place = [*mesh.points[200], 0][: 2 if field.times is None else 3]
+    assert_allclose(field.variance().flat[200], field.covariance([place], [place]), rtol=0.002)
+    conditioned(field).predict(data)
+    field = make(mesh, 22_000)
+    for attempt in (field.variance, lambda: conditioned(field).predict(data)):
+        with pytest.warns(fs.MeshWarning, match=r"Rounding may spoil .* those at \(\d"):
+            attempt()
+    assert "Rounding may spoil" in str(conditioned(field).summary())
