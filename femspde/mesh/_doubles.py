@@ -1,5 +1,6 @@
 """Stretches that were drawn twice, a little differently. They would halve the variance."""
 
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -114,31 +115,32 @@ def _runs(graph: Graph, width: float, touching: float) -> tuple[Graph, list[_Run
     tips = np.column_stack([graph.segments[starts, 0], graph.segments[stops - 1, 1]])
     points, feet, shares, widths = _graph.within(graph, np.unique(tips[chosen]), width)
     nearest = _graph.least(points * len(firsts) + reaches[feet], widths)
-    foot_of = {(points[k], reaches[feet[k]]): k for k in nearest}
+    keys = points[nearest] * len(firsts) + reaches[feet[nearest]]
+    wanted = tips[chosen] * len(firsts) + hosts[chosen, None]
+    at = np.minimum(np.searchsorted(keys, wanted), len(keys) - 1)
+    found = nearest[at]
+    first, last = np.moveaxis(graph.points[graph.segments[feet[found]]], 2, 0)
+    advance, span = (
+        np.linalg.norm(pair[:, 1] - pair[:, 0], axis=1)
+        for pair in (first + shares[found, None] * (last - first), graph.points[tips[chosen]])
+    )
+    # A tip has no foot on a host that is on the far side of the globe.
+    follows = (keys[at] == wanted).all(axis=1) & (long[chosen] | (advance >= _ALONG * span))
+    chosen, found = chosen[follows], found[follows]
     flat = graph.flat
 
+    @cache
     def line(start: int, stop: int) -> shapely.LineString:
-        return shapely.LineString(
-            flat[np.r_[graph.segments[start, 0], graph.segments[start:stop, 1]]]
-        )
+        corners = np.r_[graph.segments[start, 0], graph.segments[start:stop, 1]]
+        shapely.prepare(drawn := shapely.LineString(flat[corners]))
+        return drawn
 
+    touch = widths[found].min(axis=1) <= touching
+    others = [line(*firsts[host : host + 2]) for host in hosts[chosen[~touch]]]
+    own = [line(starts[k], stops[k]) for k in chosen[~touch]]
+    touch[~touch] = shapely.dwithin(others, own, touching)
     runs = []
-    for k in chosen:
-        host, start, stop = hosts[k], starts[k], stops[k]
-        found = [foot_of.get((tip, host), -1) for tip in tips[k]]
-        if -1 in found:  # it is on the far side of the globe
-            continue
-        first, last = graph.points[graph.segments[feet[found]]].swapaxes(0, 1)
-        advance, span = (
-            np.linalg.norm(pair[1] - pair[0])
-            for pair in (first + shares[found, None] * (last - first), graph.points[tips[k]])
-        )
-        if not long[k] and advance < _ALONG * span:
-            continue
-        if widths[found].min() > touching:
-            shapely.prepare(other := line(*firsts[host : host + 2]))
-            if not shapely.dwithin(other, line(start, stop), touching):
-                continue
-        where = (tips[k], feet[found], shares[found])
-        runs.append(_Run(slice(start, stop), reaches[start], host, lengths[k], *where))
+    for k, pair in zip(chosen[touch], found[touch], strict=True):
+        where = (lengths[k], tips[k], feet[pair], shares[pair])
+        runs.append(_Run(slice(starts[k], stops[k]), reaches[starts[k]], hosts[k], *where))
     return graph, runs
