@@ -30,16 +30,21 @@ class Lines(NamedTuple):
     metre: float | None
 
 
-def from_file(lines: object) -> object:
-    """The GeoDataFrame in a vector file; anything but a path as it is."""
-    return _read(lines) if isinstance(lines, str | os.PathLike) else lines
+def loaded(lines: object) -> object:
+    """A vector file, or a GeoSeries' `.values`, as geo data; and an iterator as a list."""
+    if isinstance(lines, str | os.PathLike):
+        return _read(lines)
+    if isinstance(lines, pd.api.extensions.ExtensionArray) and hasattr(lines, "crs"):
+        return require("geopandas", "geo").GeoSeries(lines)
+    return list(lines) if isinstance(lines, Iterator) else lines
 
 
 def _read(path: FilePath) -> pd.DataFrame:
     file = Path(path)
-    if not file.is_file():
+    if not (file.is_file() or file.is_dir()):
         raise InputError(f"lines: there is no file {os.fspath(path)!r}.")
-    _limits.enforce("file_bytes", file.stat().st_size, "The file")
+    members = file.iterdir() if file.is_dir() else [file]  # a geodatabase is a folder
+    _limits.enforce("file_bytes", sum(m.stat().st_size for m in members if m.is_file()), "The file")
     geopandas = require("geopandas", "geo")
     try:
         if file.suffix.lower() in (".parquet", ".geoparquet"):
@@ -128,10 +133,13 @@ def _single_lines(item: object, lonlat: bool) -> Iterator[Array]:
             raise InputError("lines holds polygons. For their outlines, give their .boundary.")
         for part in getattr(item, "geoms", ()):
             yield from _single_lines(part, lonlat)
+    elif _crs.is_geo(item) and item.crs is not None:
+        raise InputError("lines holds geo data, whose CRS would be lost. Join them with pd.concat.")
     elif (parts := _items(item)) is not None:
         for part in parts:
             yield from _single_lines(part, lonlat)
     elif not _is_missing(item):
+        _require_vertices(item)
         line = _checks.floats("lines", longitude_first(item) if lonlat else item)
         if line.size and (line.ndim != 2 or line.shape[1] not in (2, 3)):
             raise InputError(
@@ -140,6 +148,25 @@ def _single_lines(item: object, lonlat: bool) -> Iterator[Array]:
             )
         if line.size:
             yield np.column_stack([line, np.full((len(line), 3 - line.shape[1]), np.nan)])
+
+
+def _require_vertices(item: object) -> None:
+    """A table of several lines' vertices would pass for one line that zigzags between them."""
+    members = item if isinstance(item, list | tuple | pd.Series) else [item]
+    if any(isinstance(member, str | os.PathLike) for member in members):
+        raise InputError(
+            "lines holds text. Read WKT with GeoSeries.from_wkt, and several files with "
+            "geopandas.read_file and pd.concat."
+        )
+    if not isinstance(table := as_pandas(item), pd.DataFrame):
+        return
+    labelled = table.index.has_duplicates and table.index.nunique() > 1
+    if labelled or any(str(name).lower() not in ("z", "2") for name in table.columns[2:]):
+        raise InputError(
+            "lines, as a plain table, must be the vertices of one line, with the columns x, y and "
+            "perhaps z, and no row label twice. Give a GeoDataFrame, or a list with a table for "
+            "each line."
+        )
 
 
 def _warn_if_steep(steps: Array) -> None:

@@ -68,7 +68,7 @@ def network_mesh(
         max_distance = _checks.positive("max_distance", max_distance, or_zero=True)
     if lonlat is not None:
         lonlat = bool(_checks.one_of("lonlat", lonlat, (True, False)))
-    source = _lines.from_file(lines)
+    source = _lines.loaded(lines)
     drawn = _lines.as_lines(source, lonlat)
     if not drawn.lonlat:
         _require_same_crs(source, points)
@@ -90,9 +90,15 @@ def network_mesh(
 
 
 def _require_same_crs(lines: object, points: object) -> None:
-    if not (_crs.is_geo(lines) and _crs.is_geo(points)) or lines.crs is None or points.crs is None:
+    if not _crs.is_geo(points) or points.crs is None:
         return
-    if not lines.crs.to_2d().equals(points.crs.to_2d(), ignore_axis_order=True):
+    if not _crs.is_geo(lines) or lines.crs is None:
+        if points.crs.is_geographic:
+            raise InputError(
+                "points is in longitude and latitude, but lines has no CRS. If the lines are in "
+                "degrees too, give lonlat=True; otherwise project the points as the lines are."
+            )
+    elif not lines.crs.to_2d().equals(points.crs.to_2d(), ignore_axis_order=True):
         raise InputError(
             f"points has the CRS {points.crs.name} and lines {lines.crs.name}. A planar mesh has "
             "none of its own, so give the stations, here and in a Model, as .to_crs(lines.crs)."

@@ -233,7 +233,11 @@ def test_a_file_gives_the_same_network_back(tmp_path, suffix, lonlat):
         (shapely.box(0, 0, 1, 1), {}, "polygons"),
         ([MAIN, None, [[0, 0], [np.nan, 1]]], {}, r"infinite coordinates in 1 row \(2\)"),
         ([0, 1, 2], {}, "a row .* for each vertex"),
-        ([MAIN, "LINESTRING (0 0, 1 1)"], {}, "real numbers"),
+        ([MAIN, "LINESTRING (0 0, 1 1)"], {}, "from_wkt"),
+        (gpd.GeoSeries(map(LineString, [MAIN, SIDE])).get_coordinates(), {}, "of one line"),
+        (pd.DataFrame(MAIN + SIDE).assign(river=[1, 1, 2, 2]), {}, "of one line"),
+        ([gpd.GeoSeries([LineString(SQUARE)], crs=32633)], {}, "CRS would be lost"),
+        (MAIN, {"points": gpd.GeoSeries.from_xy([0], [0], crs=4326)}, "give lonlat=True"),
         ("rivers.shp", {}, "no file"),
         (__file__, {}, "not a readable vector file"),
         (MAIN, {"lonlat": True}, "impossible longitude"),
@@ -257,3 +261,11 @@ def test_bad_input_is_refused(lines, options, message):
 def test_heights_that_matter_get_a_warning():
     with pytest.warns(fs.InputWarning, match=r"1\.25 times as long"):
         assert_allclose(fs.network_mesh([[0, 0, 0], [4, 0, 3]]).mass().sum(), 4)
+
+
+def test_a_geodatabase_an_array_of_geometries_and_a_dissolved_frame_keep_their_crs(tmp_path):
+    lines = gpd.GeoDataFrame(geometry=[LineString([[0, 0], [0, 1]])], crs=4326)
+    lines.to_file(tmp_path / "rivers.gdb", driver="OpenFileGDB")
+    for source in (tmp_path / "rivers.gdb", lines.geometry.values, lines.dissolve()):
+        assert_allclose(fs.network_mesh(source).mass().sum(), np.radians(RADIUS), rtol=1e-6)
+    assert_allclose(fs.network_mesh(zip([0, 3], [0, 4], strict=True)).mass().sum(), 5)
