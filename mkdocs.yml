@@ -44,6 +44,7 @@ nav:
       - fields.md
       - families.md
       - gallery.md
+      - evolution.md
       - command-line.md
       - maps.md
       - solvers.md
