@@ -1,45 +1,51 @@
-"""Exact time stepping, frequency by frequency, of first-order and wave equations.
+"""Time stepping, frequency by frequency, of first-order and wave equations.
 
-Each Fourier coefficient follows its own linear equation in time, whose transition over any step is
-Gaussian and known. See Carrizo Vergara (2018), "Development of geostatistical models using
-stochastic partial differential equations", on simulation.
+The linear part and its noise are stepped exactly. A forcing or a drift is held over each step,
+which is the exponential Euler method.
 """
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import partial, reduce
+from functools import reduce
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import fft
 
 from femspde import _checks, _limits
-from femspde._errors import InputError
+from femspde._errors import ConvergenceWarning, InputError, InputWarning, NumericalError, warn
 from femspde._types import Array
-from femspde.spectral._covariance import drift, reach
-from femspde.spectral._folding import aliases
+from femspde.spectral import _covariance
 from femspde.spectral._grids import Grid, checked_padding
 from femspde.spectral._model import Model
-from femspde.spectral._multiplier import Frequencies
-from femspde.spectral._quadrature import TIE, finite
+from femspde.spectral._quadrature import panels
+from femspde.spectral._subgrid import (
+    RUNAWAY,
+    Subgrid,
+    blown_up,
+    check_growth,
+    sampled_models,
+    subgrid,
+)
+from femspde.spectral._transition import Schedule, Transition, marginal
+from femspde.spectral._zones import Zones, ratio
 
-Noise = Callable[[], Array]  # each call gives new coefficients of white noise in space
 _VALUES_AT_ONCE = 2**20
-_SMALL_ANGLE = 1e-3  # below which 1 − sinc cancels, and its limit is used
+_FORGOTTEN = 7  # the distance without correlation, times the frequency at half the power
+_CELLS_ROUND_A_POLE = 3  # on each side, whose missing power it is given
+# How much of a step's change the drift feeds back into the next, and how much of the field that is.
+_COARSE = (0.5, 0.01)
+_UNSTABLE = (2.0, 0.1)
+_SHORTER = "Take a shorter step. If that does not put it off, the equation itself explodes."
 
 
 @dataclass(frozen=True)
-class _Modes:
-    """Fourier coefficients that are stepped together, in the layout of a real FFT.
+class Forces:
+    """What acts beside the linear part: noise, `forcing` of the time, and `drift` of the field."""
 
-    They move as the frequencies `xi` do, have the stationary spectrum `marginal`, and start at
-    `given` unless the start is stationary. If `aliased`, they stand for all that the grid misses.
-    """
-
-    xi: Frequencies
-    marginal: Array
-    given: Array | float
-    aliased: bool
+    random: bool = True
+    forcing: Callable[[float], Array] | None = None
+    drift: Callable[[Array], Array] | None = None
 
 
 def simulate(
@@ -51,33 +57,52 @@ def simulate(
     size: int,
     rng: np.random.Generator,
 ) -> Array:
-    """Draws, as (size, len(times), *grid.shape)."""
+    """Draws of one linear equation, as (size, len(times), *grid.shape)."""
     stationary = isinstance(start, str) and start == "stationary"
-    if stationary:
-        model.require_solution()
-    _limits.enforce("grid_cells", size * len(times) * grid.size, "The draws")
+    schedule = Schedule(times, model, [model] * (len(times) - 1), stationary, steady=stationary)
+    return run(schedule, Forces(), grid, np.arange(len(times)), start, padding, size, rng)
+
+
+def run(
+    schedule: Schedule,
+    forces: Forces,
+    grid: Grid,
+    kept: Array,
+    start: str | ArrayLike,
+    padding: ArrayLike | None,
+    size: int,
+    rng: np.random.Generator,
+) -> Array:
+    """Draws at those of the schedule's times that are `kept`, as (size, len(kept), *grid.shape)."""
+    if schedule.stationary:
+        schedule.first.require_solution()
+    _limits.enforce("grid_cells", size * len(kept) * grid.size, "The draws")
     if padding is None:
-        wide = grid.padded(_default_padding(model, grid, np.ptp(times)))
+        wide = grid.padded(_default_padding(schedule, grid))
     else:
-        wide = grid.padded(checked_padding(padding, model.dim))
+        wide = grid.padded(checked_padding(padding, len(grid.shape)))
     given = 0.0 if isinstance(start, str) else fft.rfftn(_checked_start(start, grid), wide.shape)
-
-    def marginal(xi: Frequencies) -> Array:
-        return finite(np.real(model.half_spectrum(xi, 0.0)))
-
-    xi = wide.frequencies()
-    parts = [_Modes(xi, marginal(xi), given, aliased=False)]
-    if model.properties.finite_variance and (stationary or model.time_order == 1):
-        beyond = np.maximum(aliases(marginal, wide, smooth=model.isotropic), 0)
-        parts.append(_Modes(_nearest_aliases(wide), beyond, given=0.0, aliased=True))
-
-    draws = np.empty((size, len(times), *grid.shape))
-    batch = max(1, _VALUES_AT_ONCE // int(wide.size))
+    fine = subgrid(schedule, wide) if forces.random else None
+    if fine and fine.zones.averaged and forces.drift:
+        warn(
+            "This field has an infinite variance, so the drift acts on its averages over the cells "
+            "and the result depends on the spacing. Give the model a smoother source.",
+            InputWarning,
+        )
+    stepper = _Stepper(schedule, forces, wide, fine, rng)
+    draws = np.empty((size, len(kept), *grid.shape))
+    slots = {index: slot for slot, index in enumerate(kept.tolist())}
+    batch = max(1, _VALUES_AT_ONCE // stepper.weights.size)
     for first in range(0, size, batch):
-        noise = partial(_noise, wide, min(batch, size - first), rng)
-        paths = [_path(model, modes, stationary, np.diff(times), noise) for modes in parts]
-        for k, states in enumerate(zip(*paths, strict=True)):
-            draws[first : first + batch, k] = wide.back(reduce(np.add, states))[grid.corner]
+        for k, coefficients in enumerate(stepper.path(given, min(batch, size - first))):
+            if k in slots:
+                draws[first : first + batch, slots[k]] = wide.back(coefficients)[grid.corner]
+    if stepper.coarse_at is not None:
+        warn(
+            f"The drift changes much within a step, first at time {stepper.coarse_at:g}, so the "
+            "result is inaccurate. Take a shorter step.",
+            ConvergenceWarning,
+        )
     return draws
 
 
@@ -88,95 +113,156 @@ def _checked_start(start: ArrayLike, grid: Grid) -> Array:
     return field
 
 
-def _default_padding(model: Model, grid: Grid, duration: float) -> Array:
+def _default_padding(schedule: Schedule, grid: Grid) -> Array:
     """The reach of the correlation, and the distance that patterns travel meanwhile."""
-    speed = drift(model)
-    if model.time_order == 2 and not model.wave_speed:
-        _, (stiffness, _) = model.monic(list(np.diag(grid.nyquist)))
-        speed = np.sqrt(np.real(stiffness)) / grid.nyquist  # of the fastest waves on the grid
-    at_rest = reach(model) if model.properties.finite_variance else grid.extent
-    return at_rest + speed * duration
+    speeds = {model: _speed(model, grid) for model in dict.fromkeys(schedule.models)}
+    steps = zip(schedule.models, np.diff(schedule.times), strict=True)
+    travel = sum(speeds[model] * step for model, step in steps)
+    return travel + np.max([_reach(schedule, m, grid) for m in sampled_models(schedule)], axis=0)
 
 
-def _nearest_aliases(grid: Grid) -> list[Array]:
-    """Each frequency, moved by a period along the axis on which it is nearest to the edge."""
-    xi = grid.frequencies()
-    by_axis = [np.abs(x) / edge for x, edge in zip(xi, grid.nyquist, strict=True)]
-    shares = np.array(np.broadcast_arrays(*by_axis))
-    # On a diagonal two axes are equally near, and the first is taken.
-    nearest = np.argmax(shares >= shares.max(axis=0) * (1 - TIE), axis=0)
-    moved = []
-    for axis, (x, edge) in enumerate(zip(xi, grid.nyquist, strict=True)):
-        period = np.where(x < 0, -2 * edge, 2 * edge)
-        moved.append(x - period * (nearest == axis))
-    return moved
+def _speed(model: Model, grid: Grid) -> Array:
+    if model.time_order == 1 or model.wave_speed:
+        return _covariance.drift(model)
+    # Noise sends the fastest waves on the grid both ways, so they tie points twice as far apart.
+    _, (stiffness, _) = model.monic(list(np.diag(grid.nyquist)))
+    return 2 * np.sqrt(np.real(stiffness)) / grid.nyquist
 
 
-def _noise(grid: Grid, count: int, rng: np.random.Generator) -> Array:
-    return grid.white(count, rng) / np.sqrt(grid.cell)
+def _reach(schedule: Schedule, model: Model, grid: Grid) -> Array:
+    if model.properties.finite_variance:
+        return _covariance.reach(model)
+    shares = np.geomspace(1e-9, 1, 200)
+    xi = [line[:, None] * shares for line in np.diag(grid.nyquist)]
+    waves = model.time_order == 2 and not schedule.stationary  # whose travel is counted apart
+    power = model.monic(xi)[0] if waves else schedule.variance(model, xi)
+    halved = power < power[:, :1] / 2
+    first = np.argmax(halved, axis=1)
+    # Beside a pole the correlation never dies out, and no padding would be enough.
+    levels_off = halved.any(axis=1) & np.isclose(power[:, 0], power[:, 1], rtol=1e-3, atol=0)
+    return np.maximum(grid.extent, levels_off * _FORGOTTEN / (shares[first] * grid.nyquist))
 
 
-def _path(
-    model: Model, modes: _Modes, stationary: bool, steps: Array, noise: Noise
-) -> Iterator[Array]:
-    """The coefficients at the start, and after each step."""
-    forcing, lower = model.monic(modes.xi)
-    forcing = finite(forcing)
-    sd = np.sqrt(modes.marginal)
-    state = sd * noise() if stationary else modes.given + np.zeros(sd.shape, complex)
-    if model.time_order == 2:
-        rate = np.sqrt(np.real(lower[0]))
-        speed = rate * sd * noise() if stationary else np.zeros(state.shape)
-        return _swing(state, speed, rate, forcing, steps, noise)
-    rate = lower[0] + 0j
-    if stationary:  # a growing mode's stationary solution is that of its mirror image
-        rate = np.abs(rate.real) + 1j * rate.imag
-    if modes.aliased:  # the forcing that keeps up their marginal spectrum
-        forcing = 2 * np.abs(rate.real) * modes.marginal
-    return _decay(state, rate, forcing, steps, noise)
+def _power_at_pole(model: Model, grid: Grid) -> float:
+    """What a sum over the frequencies round a pole at zero misses of the spectrum's integral."""
+    cells = np.minimum(_CELLS_ROUND_A_POLE, (np.array(grid.shape) - 1) // 2)
+    units = 2 * np.pi / grid.extent
+    u, du = panels(np.r_[-np.geomspace(1, 1e-4, 9), 0, np.geomspace(1e-4, 1, 9)], 3)
+    nodes = np.ix_(*(u * half for half in (cells + 0.5) * units))
+    weights = reduce(np.multiply.outer, [du * half for half in cells + 0.5])
+    lattice = np.ix_(*(np.arange(-n, n + 1) * unit for n, unit in zip(cells, units, strict=True)))
+    return max(np.sum(weights * marginal(model, nodes)) - marginal(model, lattice).sum(), 0)
 
 
-def _decay(
-    state: Array, rate: Array, forcing: Array, steps: Array, noise: Noise
-) -> Iterator[Array]:
-    """u′ + rate · u = white noise of the spectrum `forcing`.
-
-    A step h multiplies u by exp(−rate · h), and adds the variance forcing · ∫₀ʰ |exp(−rate · t)|².
-    """
-    yield state
-    for step in steps:
-        exponent = 2 * rate.real * step
-        integral = step * np.where(exponent == 0, 1, -np.expm1(-exponent) / exponent)
-        state = np.exp(-rate * step) * state + np.sqrt(forcing * integral) * noise()
-        yield state
+def _applied(matrix: Array, state: Array) -> Array:
+    """For each draw and frequency, a matrix (k, k, ...) times a state (k, size, ...)."""
+    return reduce(np.add, (matrix[:, j, None] * entry for j, entry in enumerate(state)))
 
 
-def _swing(
-    state: Array, speed: Array, rate: Array, forcing: Array, steps: Array, noise: Noise
-) -> Iterator[Array]:
-    """u″ + rate² u = white noise of the spectrum `forcing`.
+class _Stepper:
+    """The coefficients of draws on a periodic grid, in the layout of a real FFT."""
 
-    A step h turns (u, u′) by the angle rate · h. With s = sin(rate · t) / rate, it adds the
-    covariance forcing · ∫₀ʰ (s, s′)ᵀ(s, s′) dt.
-    """
-    yield state
-    for step in steps:
-        angle = rate * step
-        cosine = np.cos(angle)
-        sine = step * np.sinc(angle / np.pi)  # sin(angle) / rate
-        turned = cosine * state + sine * speed
-        speed = cosine * speed - rate**2 * sine * state
-        state = turned
-        if forcing.any():
-            doubled = np.sinc(2 * angle / np.pi)
-            cubic = np.where(angle < _SMALL_ANGLE, 1 / 3, (1 - doubled) / (2 * angle**2))
-            state_variance = step**3 * cubic
-            speed_variance = step * (1 + doubled) / 2
-            shared = sine**2 / 2
-            # The speed's kick first, then the state's given that.
-            left_over = np.maximum(state_variance - shared**2 / speed_variance, 0)
-            kick = np.sqrt(forcing * speed_variance) * noise()
-            own = np.sqrt(forcing * left_over) * noise()
-            state = state + shared / speed_variance * kick + own
-            speed = speed + kick
-        yield state
+    def __init__(
+        self,
+        schedule: Schedule,
+        forces: Forces,
+        grid: Grid,
+        fine: Subgrid | None,
+        rng: np.random.Generator,
+    ) -> None:
+        self._schedule, self._forces, self._grid = schedule, forces, grid
+        self._fine, self._rng = fine, rng
+        self._xi, self.weights = (fine.zones if fine else Zones(grid, 1, False)).modes()
+        # The noise is complex throughout, since a mode at Nyquist's frequency may travel too. Where
+        # the inverse FFT keeps only the real part, it needs twice the variance.
+        last = np.arange(self.weights.shape[-1])
+        self._unit = np.where(2 * last % grid.shape[-1], 0.5, 1) * grid.size / grid.cell
+        self._noise_sd = np.sqrt(self._unit * self.weights)
+        self._start_sd = schedule.start(self._xi)
+        origin = [np.zeros(1)] * len(grid.shape)
+        if schedule.stationary and not np.isfinite(schedule.first.half_spectrum(origin, 0.0)).all():
+            self._start_sd.flat[0] = np.sqrt(_power_at_pole(schedule.first, grid))
+        self.coarse_at: float | None = None
+
+    def path(self, given: Array | float, size: int) -> Iterator[Array]:
+        """The coefficients at the start, and after each step."""
+        schedule, forces = self._schedule, self._forces
+        state = np.zeros((len(self._start_sd), size, *self.weights.shape), complex)
+        if schedule.stationary and self._fine:
+            state += (self._start_sd * self._noise_sd)[:, None] * self._noise(state.shape)
+        state[0, :, 0] += given
+        rest = self._next_rest(np.zeros(state[0, :, 0].shape), 0, None)
+        field = state[0].sum(axis=1) + rest
+        yield field
+        drift = self._drift(field, schedule.times[0])
+        put_in, largest, growth, last = np.abs(field).max(), _norms(field), 0.0, None
+        for k, step in enumerate(schedule.transitions(self._xi), start=1):
+            time = schedule.times[k]
+            if step is not last:
+                last, root, fastest = step, step.root * self._noise_sd, step.growth[0].max()
+                kick = root[0].max() if self._fine else 0.0
+            growth = max(growth, 0) * (drift is None) + fastest  # a drift may hold it in check
+            check_growth(growth, time)
+            state = _applied(step.move, state)
+            if self._fine and kick:
+                state += _applied(root, self._noise(state.shape))
+            if forces.forcing:
+                values = forces.forcing((schedule.times[k - 1] + time) / 2)
+                pushed = step.push[:, 0] * fft.rfftn(values, self._grid.shape)
+                state[:, :, 0] += pushed[:, None]
+                put_in = max(put_in, np.abs(pushed[0]).max())
+            if drift is not None:
+                state[:, :, 0] += step.push[:, None, 0] * drift
+            rest = self._next_rest(rest, k, step)
+            before, field = field, state[0].sum(axis=1) + rest
+            peak = np.abs(field).max()
+            put_in = max(put_in, kick) or peak
+            if not peak < np.inf or (drift is not None and peak > RUNAWAY * put_in):
+                raise blown_up(time, f"its values run away. {_SHORTER}")
+            if drift is not None:
+                held, drift = drift, self._drift(field, time)
+                largest = np.maximum(largest, _norms(field))
+                self._check_feedback(
+                    step.push[0, 0] * (drift - held), field - before, largest, time
+                )
+            yield field
+
+    def _noise(self, shape: tuple[int, ...]) -> Array:
+        return self._rng.standard_normal((*shape, 2)).view(complex)[..., 0]
+
+    def _next_rest(self, rest: Array, k: int, step: Transition | None) -> Array:
+        """The part beyond the zones at time k, from that at the time before."""
+        if not self._fine:
+            return rest
+        levels, correlation = self._fine.levels, self._fine.correlations[k]
+        if step:
+            rest = rest * (step.turn[0] * correlation * np.sqrt(ratio(levels[k], levels[k - 1])))
+        variance = self._fine.spectrum * (self._unit * levels[k] * (1 - correlation**2))
+        return rest + np.sqrt(variance) * self._noise(rest.shape)
+
+    def _drift(self, field: Array, time: float) -> Array | None:
+        if self._forces.drift is None:
+            return None
+        values = self._forces.drift(self._grid.back(field))
+        if not np.isfinite(values).all():
+            raise NumericalError(
+                f"The drift is not finite at time {time:g}: the field has blown up, or left the "
+                f"range in which the drift is defined. {_SHORTER}"
+            )
+        return fft.rfftn(values, axes=self._grid.axes)
+
+    def _check_feedback(self, feedback: Array, change: Array, largest: Array, time: float) -> None:
+        """Steps that overshoot may swing within bounds for ever, and never overflow."""
+        size, moved = _norms(feedback), _norms(change)
+        coarse, unstable = (
+            np.any((size > gain * moved) & (size > share * largest))
+            for gain, share in (_COARSE, _UNSTABLE)
+        )
+        if unstable:
+            raise blown_up(time, f"the drift changes faster than the steps can follow. {_SHORTER}")
+        if coarse and (self.coarse_at is None or time < self.coarse_at):
+            self.coarse_at = time
+
+
+def _norms(coefficients: Array) -> Array:
+    return np.linalg.norm(coefficients.reshape(len(coefficients), -1), axis=1)

@@ -1,0 +1,150 @@
+"""Gridded data over time, in the frequency domain, and their errors of prediction under a model."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import fft
+
+from femspde import _checks
+from femspde._errors import InputError
+from femspde._types import Array
+from femspde.spectral._grids import Grid, checked_times
+from femspde.spectral._state_space import Block
+
+_SEAM_SCORE = 5  # in standard deviations, at which the edges stand out from the inside
+_MAD_TO_SD = 1.4826
+
+
+def numbers_or_days(times: ArrayLike) -> tuple[Array, bool]:
+    """Times as numbers, with dates counted in days since 1970; also whether they were dates."""
+    array = np.asarray(times)
+    if array.dtype.kind not in "mM":
+        return _checks.points("times", times, (1,))[:, 0], False
+    dated = array.dtype.kind == "M"
+    days = (array - np.datetime64(0, "D") if dated else array) / np.timedelta64(1, "D")
+    return _checks.points("times", days, (1,))[:, 0], dated
+
+
+@dataclass(frozen=True)
+class Innovations:
+    """Each coefficient less its prediction from earlier times, (n_seen, size, n_frequencies).
+
+    `mean` is what was taken off the frames' values, and `mean_variance` its variance.
+    """
+
+    errors: Array
+    variances: Array
+    log_likelihood: float
+    mean: float
+    mean_variance: float
+
+
+class Frames:
+    """A user's `fields` less a `level`, as unitary `coefficients` (n_seen, size, n_frequencies).
+
+    Of the `times`, those that are `seen` have data. Each frequency stands for `counts` real ones.
+    """
+
+    def __init__(
+        self,
+        fields: ArrayLike,
+        spacing: ArrayLike,
+        times: ArrayLike | None,
+        mean: ArrayLike | None,
+        dim: int,
+    ) -> None:
+        values = _checks.floats("fields", fields)
+        if values.ndim - dim not in (1, 2) or not values.size:
+            raise InputError(
+                f"fields must be (n_times, *shape) or (size, n_times, *shape), with {dim} axes in "
+                f"the shape as in the model, not {values.shape}."
+            )
+        self.replicated = values.ndim == dim + 2
+        values = np.moveaxis(values, 1, 0) if self.replicated else values[:, None]
+        self.grid = Grid.of(values.shape[2:], spacing, dim)
+        instants, self.dated = numbers_or_days(np.arange(len(values)) if times is None else times)
+        self.times = checked_times(instants)
+        if len(self.times) != len(values):
+            raise InputError(
+                f"times has {len(self.times)} entries, and fields {len(values)} times."
+            )
+        self.seen = _seen(values.reshape(len(values), -1))
+        self.steps = np.diff(self.times[self.seen])
+        values = values[self.seen]
+        self.mean_is_known = mean is not None
+        self.level = np.asarray(values.mean()) if mean is None else _checks.floats("mean", mean)
+        if self.level.shape not in ((), self.grid.shape) or not np.isfinite(self.level).all():
+            raise InputError(
+                f"mean must be finite, and one number or of the grid's shape {self.grid.shape}. "
+                "Take a mean that changes in time off the fields."
+            )
+        coefficients = fft.rfftn(values - self.level, axes=self.grid.axes, norm="ortho")
+        self._layout = coefficients.shape[2:]
+        self.coefficients = coefficients.reshape(*values.shape[:2], -1)
+        paired = 2 * np.arange(self._layout[-1]) % self.grid.shape[-1] > 0
+        self.counts = np.broadcast_to(1.0 + paired, self._layout).ravel()
+
+    def values(self, coefficients: Array) -> Array:
+        """From (..., n_frequencies) to (..., *shape)."""
+        spread = coefficients.reshape(*coefficients.shape[:-1], *self._layout)
+        return self.grid.back(spread) * np.sqrt(self.grid.size)
+
+    def innovations(self, blocks: list[Block], noise: float) -> Innovations:
+        """An unknown mean is set to its maximum-likelihood estimate."""
+
+        def run(block: Block, data: Array) -> tuple[Array, Array]:
+            passed = block.forward(self.times[self.seen], list(data), noise)
+            means, variances = zip(*(now[:2] for now in passed), strict=True)
+            return data - means, np.array(variances)[:, None] + noise**2
+
+        errors = np.empty_like(self.coefficients)
+        variances = np.empty(errors[:, :1].shape)
+        for block in blocks:
+            data = self.coefficients[..., block.index]
+            errors[..., block.index], variances[..., block.index] = run(block, data)
+        mean = mean_variance = 0.0
+        if not self.mean_is_known:  # it shows at frequency zero alone
+            of_ones = run(blocks[0], np.full((len(errors), 1, 1), np.sqrt(self.grid.size)))[0].real
+            weights = of_ones / variances[..., :1]
+            mean_variance = 1 / float(np.sum(weights * of_ones) * errors.shape[1])
+            mean = float(np.sum(weights * errors[..., :1].real)) * mean_variance
+            errors[..., :1] -= mean * of_ones
+        terms = np.log(2 * np.pi * variances) + (errors.real**2 + errors.imag**2) / variances
+        log_likelihood = -float(terms.sum(axis=(0, 1)) @ self.counts) / 2
+        return Innovations(errors, variances, log_likelihood, mean, mean_variance)
+
+    def open_axes(self, innovations: Innovations) -> list[int]:
+        """The axes whose two ends do not fit together.
+
+        On a periodic grid the standardised errors are alike everywhere. Otherwise they are large at
+        the edges, where the values jump and where patterns flow in.
+        """
+        squares = self.values(innovations.errors / np.sqrt(innovations.variances)) ** 2
+        found = []
+        for axis, n in enumerate(self.grid.shape):
+            if n < 4:  # there is no inside to compare with
+                continue
+            profile = np.moveaxis(squares, 2 + axis, 0).reshape(n, -1).mean(axis=1)
+            pairs = np.cbrt(profile + np.roll(profile, 1))  # a mean square's cube root is normal
+            inside = np.median(pairs[2:-1] if n > 5 else pairs[2:])
+            by_chance = inside * np.sqrt((n + 3) / (9 * squares.size))
+            spread = _MAD_TO_SD * np.median(np.abs(pairs[1:] - inside))
+            if pairs[0] - inside > _SEAM_SCORE * max(by_chance, spread):
+                found.append(axis)
+        return found
+
+
+def _seen(frames: Array) -> Array:
+    """Which frames (n_times, n_values) are complete. The others must be wholly missing."""
+    seen = ~np.isnan(frames).all(axis=1)
+    broken = seen & ~np.isfinite(frames).all(axis=1)
+    if broken.any():
+        raise InputError(
+            f"fields is partly missing or infinite in {_checks.describe_rows(broken)} of its axis "
+            "of time. A filter by frequency needs each time complete, or wholly NaN in every "
+            "realisation. Set those times to NaN, or give the cells to femspde.Model with a DEMF."
+        )
+    if not seen.any():
+        raise InputError("fields has only missing values.")
+    return seen

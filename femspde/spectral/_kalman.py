@@ -1,0 +1,164 @@
+"""Likelihood, filtering, smoothing and forecasts of first-order models on gridded data."""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from femspde import _checks, _limits
+from femspde._errors import ConvergenceWarning, InputError, InputWarning, warn
+from femspde._types import Array
+from femspde.spectral._innovations import Frames, numbers_or_days
+from femspde.spectral._model import Model
+from femspde.spectral._quadrature import quietly
+from femspde.spectral._spde import SPDE, model_of
+from femspde.spectral._state_space import Block, blocks, zones_needed
+
+_TOO_MUCH = 0.05  # error in the aliases' covariances, as a share of the unexplained variance
+
+
+class Kalman:
+    """A stationary first-order model, given gridded data, by a Kalman filter for each frequency.
+
+    The data are mean + field + noise. As in `SPDE.simulate`, a field of infinite variance is seen
+    by its averages over the cells. The grid is taken as periodic: data whose opposite edges do not
+    fit together get an `InputWarning`.
+
+    Args:
+        model: ∂u/∂t + L u = source, with a source that is white in time.
+        fields: (n_times, *shape), or independent realisations (size, n_times, *shape). Each time
+            must be complete, or wholly NaN.
+        spacing: The distance between points: one number, or one for each axis.
+        times: Any increasing numbers, or NumPy dates, which count in days. By default 0, 1, 2, …
+        noise: The sd of independent errors of observation.
+        mean: A number, or an array of the grid's shape. By default a constant is estimated by
+            maximum likelihood, and its uncertainty is part of every sd.
+        aliases: Whether the field has power beyond the grid's highest frequency, as the model says.
+            False cuts it off there, as Sigrist, Künsch and Stahel do, and is faster.
+
+    Attributes:
+        log_likelihood: The log density of the data, with all constants.
+        mean: The given or estimated mean.
+
+    Examples:
+        >>> import femspde as fs
+        >>> model = fs.spectral.demf("B", range_space=6, range_time=8)
+        >>> fields = model.simulate((16, 16), times=[0, 1, 3], padding=0, rng=0)[0]
+        >>> mean, sd = fs.spectral.Kalman(model, fields, times=[0, 1, 3], mean=0).predict([4, 99])
+        >>> mean.shape, sd[:, 0, 0].round(1).tolist()
+        ((2, 16, 16), [0.8, 1.0])
+    """
+
+    @quietly
+    def __init__(
+        self,
+        model: SPDE,
+        fields: ArrayLike,
+        spacing: ArrayLike = 1.0,
+        *,
+        times: ArrayLike | None = None,
+        noise: float = 0.0,
+        mean: ArrayLike | None = None,
+        aliases: bool = True,
+    ) -> None:
+        equation = first_order(model)
+        self._noise = _checks.positive("noise", noise, or_zero=True)
+        self._frames = frames = Frames(fields, spacing, times, mean, equation.dim)
+        zones = None
+        if aliases:
+            zones, error = zones_needed(equation, frames.grid, frames.steps, self._noise)
+            if error > _TOO_MUCH:
+                warn(
+                    "Much of this model is finer than the grid and yet outlasts a step, so each "
+                    f"frequency's covariances over time are off by about {error:.0%}. Take a "
+                    "smoother model, more diffusion, or aliases=False.",
+                    ConvergenceWarning,
+                )
+        self._blocks = blocks(equation, frames.grid, frames.steps, zones)
+        innovations = frames.innovations(self._blocks, self._noise)
+        if axes := frames.open_axes(innovations):
+            warn(
+                f"The fields are not periodic along axis {' and '.join(map(str, axes))} of space, "
+                "though the filter takes them to be. So the likelihood and the estimates from it "
+                "are biased, and predictions near those edges are wrong and too certain. Estimate "
+                "by fit_whittle, and use no prediction within a range, plus the distance that "
+                "patterns travel, of an edge.",
+                InputWarning,
+            )
+        self._shift, self._mean_variance = innovations.mean, innovations.mean_variance
+        self.log_likelihood: float = innovations.log_likelihood
+        self.mean: Array | float = frames.level + innovations.mean
+
+    def filter(self) -> tuple[Array, Array]:
+        """The field at each of the data's times, given the data up to then.
+
+        An estimated mean is that from all the data.
+
+        Returns:
+            The means and the sds of mean + field, each in the shape of `fields`.
+        """
+        return self._estimate(Block.filtered, self._frames.times, 0.0)
+
+    def predict(
+        self, times: ArrayLike | None = None, *, kind: str = "latent"
+    ) -> tuple[Array, Array]:
+        """The field at any times, given all the data: smoothed among them, and forecast beyond.
+
+        Args:
+            times: By default those of the data.
+            kind: "latent" for mean + field, or "observation" to add the noise.
+
+        Returns:
+            The means and the sds, each (len(times), *shape) or (size, len(times), *shape).
+        """
+        wanted, dated = self._frames.times, self._frames.dated
+        if times is not None:
+            wanted, dated = numbers_or_days(times)
+        if dated != self._frames.dated or not len(wanted):
+            like = "dates" if self._frames.dated else "numbers"
+            raise InputError(f"times must be one or more {like}, like those of the data.")
+        noisy = _checks.one_of("kind", kind, ("latent", "observation")) == "observation"
+        return self._estimate(Block.smoothed, wanted, noisy * self._noise**2)
+
+    @quietly
+    def _estimate(
+        self, method: Callable[..., tuple[Array, Array]], wanted: Array, added_variance: float
+    ) -> tuple[Array, Array]:
+        frames = self._frames
+        _, size, count = frames.coefficients.shape
+        _limits.enforce("grid_cells", len(wanted) * size * frames.grid.size, "The predictions")
+        times = np.union1d(frames.times[frames.seen], wanted)
+        places = dict(zip(frames.times[frames.seen].tolist(), range(len(times)), strict=False))
+        rows = np.searchsorted(times, wanted)
+
+        def run(block: Block, data: Array) -> tuple[Array, Array]:
+            spread = [data[places[time]] if time in places else None for time in times.tolist()]
+            means, variances = method(block, times, spread, self._noise)
+            return means[rows], variances[rows]
+
+        coefficients = np.empty((len(wanted), size, count), complex)
+        variance = np.full(len(wanted), added_variance)
+        for block in self._blocks:
+            means, variances = run(block, frames.coefficients[..., block.index])
+            coefficients[..., block.index] = means
+            variance += np.maximum(variances, 0) @ frames.counts[block.index] / frames.grid.size
+        # The mean counts as far as the data do not stand in for it.
+        reliance = 1 - run(self._blocks[0], np.ones((len(places), 1, 1)))[0].real.ravel()
+        variance += reliance**2 * self._mean_variance
+        by_time = (-1, 1, *[1] * len(frames.grid.shape))
+        mean = frames.values(coefficients) + frames.level + self._shift * reliance.reshape(by_time)
+        sd = np.sqrt(variance).reshape(by_time) + np.zeros(mean.shape)
+        if frames.replicated:
+            return np.moveaxis(mean, 0, 1), np.moveaxis(sd, 0, 1)
+        return mean[:, 0], sd[:, 0]
+
+
+def first_order(spde: object) -> Model:
+    """What stands behind a model that can be filtered."""
+    if not (isinstance(spde, SPDE) and model_of(spde).can_step and model_of(spde).time_order == 1):
+        raise InputError(
+            f"model must be of first order in time, with a source white in time, not {spde!r}. "
+            "fit_whittle takes any model."
+        )
+    model_of(spde).require_solution()
+    return model_of(spde)

@@ -1,0 +1,218 @@
+"""Maximum likelihood through the Kalman filter, by Fisher scoring within a trust region.
+
+The derivatives of the innovations and of their variances give both the gradient and the
+information, so that a step costs one filter for each parameter.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from femspde import _checks
+from femspde._errors import ConvergenceWarning, InputError, NumericalError, warn
+from femspde._types import Array
+from femspde.spectral._innovations import Frames, Innovations
+from femspde.spectral._kalman import Kalman, first_order
+from femspde.spectral._quadrature import quietly
+from femspde.spectral._spde import SPDE
+from femspde.spectral._state_space import blocks, zones_needed
+
+_DIFFERENCE = 1e-5  # the step of a derivative, in the parameter's unit
+_LONGEST_STEP = 1.5
+_SHORTEST_STEP = 1e-7
+_GAIN = 1e-4  # in the log-likelihood, below which the search ends
+_STALLED = 0.05  # a gain that is still promised by the shortest step that fails
+_ITERATIONS = 100
+_VAGUE = 2.0  # a standard error of a logarithm that leaves the parameter undetermined
+_SINGULAR = 1e-9  # the least eigenvalue of the information, scaled to a unit diagonal
+
+
+@dataclass(frozen=True)
+class KalmanFit:
+    """What `fit_kalman` returns.
+
+    Args:
+        params: The estimates, by name.
+        sd: Their standard errors, from the Fisher information.
+        model: The model that they give, without any noise.
+        log_likelihood: The log-likelihood there.
+        converged: Whether the search met its tolerance.
+        kalman: That model given the data, for its `mean` and its predictions.
+    """
+
+    params: dict[str, float]
+    sd: dict[str, float]
+    model: SPDE
+    log_likelihood: float
+    converged: bool
+    kalman: Kalman
+
+
+@quietly
+def fit_kalman(
+    family: Callable[..., SPDE],
+    fields: ArrayLike,
+    spacing: ArrayLike = 1.0,
+    *,
+    start: Mapping[str, float],
+    times: ArrayLike | None = None,
+    noise: float = 0.0,
+    mean: ArrayLike | None = None,
+    aliases: bool = True,
+) -> KalmanFit:
+    """Fit a first-order model to data on a periodic grid, by the likelihood of `Kalman`.
+
+    Args:
+        family: A named model such as `demf`, or any function from parameters to a first-order
+            model. Hold other arguments with `functools.partial`.
+        fields: (n_times, *shape) or (size, n_times, *shape). Each time is complete or wholly NaN.
+        spacing: The distance between points: one number, or one for each axis.
+        start: {parameter: start value}. One that starts positive stays so: start a velocity of
+            unknown sign at 0. "noise" is the sd of independent noise on top of the model.
+        times: Any increasing numbers, or NumPy dates, which count in days. By default 0, 1, 2, …
+        noise: That sd, if it is known and so not in `start`.
+        mean: A number, or an array of the grid's shape. By default a constant is estimated.
+        aliases: False cuts the model off at the grid's highest frequency.
+
+    Returns:
+        The estimates, and the model that they give.
+
+    Examples:
+        >>> import femspde as fs
+        >>> def family(speed):
+        ...     return fs.spectral.advection_diffusion([speed], kappa=0.3, diffusion=0.5)
+        >>> fields = family(-2).simulate(64, times=range(40), padding=0, rng=0)
+        >>> round(fs.spectral.fit_kalman(family, fields, start={"speed": 0}).params["speed"])
+        -2
+    """
+    if not isinstance(start, Mapping) or not start:
+        raise InputError("start must name the parameters to fit.")
+    if isinstance(family, SPDE) or not callable(family):
+        raise InputError(f"family must be a function from parameters to a model, not {family!r}.")
+    first = np.array([_checks.finite(f"start[{name!r}]", value) for name, value in start.items()])
+    if _checks.positive("noise", noise, or_zero=True) and "noise" in start:
+        raise InputError("noise is either known or in start, not both.")
+    _checks.positive("start['noise']", start.get("noise", 1))
+    positive = first > 0
+
+    def build(free: Array) -> tuple[dict[str, float], SPDE, float]:
+        params = dict(zip(start, np.where(positive, np.exp(free), free).tolist(), strict=True))
+        arguments = {name: value for name, value in params.items() if name != "noise"}
+        return params, family(**arguments), params.get("noise", noise)
+
+    def innovations(free: Array) -> Innovations:
+        _, model, sd = build(free)
+        return frames.innovations(blocks(first_order(model), frames.grid, frames.steps, zones), sd)
+
+    free = np.where(positive, np.log(first), first)
+    frames = Frames(fields, spacing, times, mean, first_order(build(free)[1]).dim)
+    if not frames.coefficients[..., 1:].any() and frames.grid.size > 1:
+        raise InputError("fields is constant in space.")
+    # The aliases that are followed must not change within a search, or the likelihood would jump.
+    zones = 1 if aliases else None
+    while True:
+        free, information, converged = _maximised(innovations, free, positive, frames.counts)
+        params, model, sd = build(free)
+        needed, _ = zones_needed(first_order(model), frames.grid, frames.steps, sd)
+        if zones is None or needed <= zones:
+            break
+        zones = needed
+    kalman = Kalman(model, fields, spacing, times=times, noise=sd, mean=mean, aliases=aliases)
+    if not converged:
+        warn("The Kalman fit did not converge. Try other start values.", ConvergenceWarning)
+    errors = _standard_errors(params, information, positive)
+    return KalmanFit(params, errors, model, kalman.log_likelihood, converged, kalman)
+
+
+def _maximised(
+    innovations: Callable[[Array], Innovations], free: Array, logarithmic: Array, counts: Array
+) -> tuple[Array, Array, bool]:
+    """The maximum, the information there, and whether the search ended as it should."""
+
+    def tried(point: Array) -> Innovations | None:
+        try:
+            return innovations(point)
+        except (InputError, NumericalError, OverflowError):
+            return None
+
+    now = innovations(free)
+    units = np.where(logarithmic | (free == 0), 1, np.abs(free))
+    radius = _LONGEST_STEP
+    for _ in range(_ITERATIONS):
+        gradient, information = _scored(tried, free, now, units * _DIFFERENCE, counts)
+        # Whatever its dimension, a parameter's unit is the change that one value could just tell.
+        telling = np.sqrt(now.errors.size / np.diag(information))
+        units = np.where(logarithmic | ~np.isfinite(telling), units, telling)
+        while True:
+            step = units * _step(gradient * units, information * np.outer(units, units), radius)
+            promised = gradient @ step - step @ information @ step / 2
+            if promised < _GAIN or radius < _SHORTEST_STEP:
+                bold = units * _step(gradient * units, information * np.outer(units, units), 0.1)
+                return free, information, bool(gradient @ bold / 2 < _STALLED)
+            trial = tried(free + step)
+            gained = trial.log_likelihood - now.log_likelihood if trial else -np.inf
+            length = np.abs(step / units).max()
+            radius = min(2 * radius, _LONGEST_STEP) if gained > promised / 4 else length / 3
+            if trial and gained > 0:
+                free, now = free + step, trial
+                break
+    return free, information, False
+
+
+def _scored(
+    tried: Callable[[Array], Innovations | None],
+    free: Array,
+    now: Innovations,
+    steps: Array,
+    counts: Array,
+) -> tuple[Array, Array]:
+    """The gradient of the log-likelihood and the Fisher information, by one-sided differences."""
+    scale = np.sqrt(counts / now.variances)
+    by_error, by_variance = [], []
+    for shift, step in zip(np.diag(steps), steps, strict=True):
+        if (other := tried(free + shift)) is None:  # at the edge of what is a valid model
+            other, step = tried(free - shift) or now, -step
+        by_error.append((scale * (other.errors - now.errors) / step).ravel().view(float))
+        by_variance.append(np.log(other.variances / now.variances).ravel() / step)
+    of_errors, of_variances = np.array(by_error), np.array(by_variance)
+    standard = scale * now.errors
+    weights = np.tile(counts, len(standard)) * standard.shape[1]
+    surplus = np.sum(np.abs(standard) ** 2, axis=1).ravel() - weights
+    gradient = of_variances @ surplus / 2 - of_errors @ standard.ravel().view(float)
+    return gradient, of_errors @ of_errors.T + (of_variances * weights) @ of_variances.T / 2
+
+
+def _step(gradient: Array, information: Array, radius: float) -> Array:
+    """Newton's step, damped until no entry is longer than the radius."""
+    values, vectors = np.linalg.eigh(information)
+    dampings = np.geomspace(1e-14, 2, 150) * (np.linalg.norm(gradient) / radius + values[-1] + 1)
+    steps = (gradient @ vectors / (np.maximum(values, 0) + dampings[:, None])) @ vectors.T
+    return steps[np.argmax(np.abs(steps).max(axis=1) <= radius)]
+
+
+def _standard_errors(
+    params: dict[str, float], information: Array, logarithmic: Array
+) -> dict[str, float]:
+    """They are infinite, with a warning, for parameters that the data do not determine."""
+    scale = np.sqrt(np.diag(information))
+    values, vectors = np.linalg.eigh(np.nan_to_num(information / np.outer(scale, scale)))
+    inflation = vectors**2 @ (1 / np.maximum(values, _SINGULAR))
+    free_sd = np.where(inflation > 0.01 / _SINGULAR, np.inf, np.sqrt(inflation) / scale)
+    errors, vague = {}, []
+    for (name, value), sd, logged in zip(params.items(), free_sd, logarithmic, strict=True):
+        if name == "noise" and sd < np.inf:  # which may well be zero, where its square is regular
+            errors[name] = float(value * (np.sqrt(1 + 2 * sd) - 1))
+        elif sd < (_VAGUE if logged else np.inf):
+            errors[name] = float(sd * value if logged else sd)
+        else:
+            errors[name] = np.inf
+            vague.append(name)
+    if vague:
+        warn(
+            f"The data do not determine {', '.join(vague)}. Hold some parameters, or try other "
+            "start values. One that starts positive stays so, and may have run to zero.",
+            ConvergenceWarning,
+        )
+    return errors
