@@ -14,6 +14,7 @@ from femspde._errors import InputError
 from femspde._types import Array
 from femspde.spectral._multiplier import Frequencies
 from femspde.spectral._named import named, require_positive
+from femspde.spectral._properties import Solvability
 from femspde.spectral._spde import SPDE, model_of
 from femspde.spectral._symbol import Symbol, derivative, dt, laplacian
 
@@ -103,6 +104,11 @@ def advection_diffusion(
 
     transport = sum(speed * derivative(k) for k, speed in enumerate(flow))
     spde = evolution(kappa**2 + transport + Symbol(spreading), source=source, dim=dim)
+    if source is not None:
+        # Damping keeps a variance finite. Knowing so spares each step of a fit a numerical check.
+        known = model_of(source).known
+        if known and known.finite_variance and not source.temporal:
+            model_of(spde).known = Solvability(True, True, True)
     return named("advection_diffusion", spde, finite_variance=dim == 1, sigma=sigma)
 
 

@@ -62,6 +62,7 @@ class Kalman:
         aliases: bool = True,
     ) -> None:
         equation = first_order(model)
+        equation.require_solution()
         self._noise = _checks.positive("noise", noise, or_zero=True)
         self._frames = frames = Frames(fields, spacing, times, mean, equation.dim)
         zones = None
@@ -160,5 +161,4 @@ def first_order(spde: object) -> Model:
             f"model must be of first order in time, with a source white in time, not {spde!r}. "
             "fit_whittle takes any model."
         )
-    model_of(spde).require_solution()
     return model_of(spde)

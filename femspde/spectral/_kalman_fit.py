@@ -4,6 +4,7 @@ The derivatives of the innovations and of their variances give both the gradient
 information, so that a step costs one filter for each parameter.
 """
 
+import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
@@ -18,6 +19,7 @@ from femspde.spectral._kalman import Kalman, first_order
 from femspde.spectral._quadrature import quietly
 from femspde.spectral._spde import SPDE
 from femspde.spectral._state_space import blocks, zones_needed
+from femspde.spectral._zones import Zones
 
 _DIFFERENCE = 1e-5  # the step of a derivative, in the parameter's unit
 _LONGEST_STEP = 1.5
@@ -25,6 +27,7 @@ _SHORTEST_STEP = 1e-7
 _GAIN = 1e-4  # in the log-likelihood, below which the search ends
 _STALLED = 0.05  # a gain that is still promised by the shortest step that fails
 _ITERATIONS = 100
+_SEARCHES = 4
 _VAGUE = 2.0  # a standard error of a logarithm that leaves the parameter undetermined
 _SINGULAR = 1e-9  # the least eigenvalue of the information, scaled to a unit diagonal
 
@@ -95,6 +98,10 @@ def fit_kalman(
     if _checks.positive("noise", noise, or_zero=True) and "noise" in start:
         raise InputError("noise is either known or in start, not both.")
     _checks.positive("start['noise']", start.get("noise", 1))
+    try:
+        inspect.signature(family).bind(**{name: 0 for name in start if name != "noise"})
+    except TypeError as error:
+        raise InputError(f"start must name the arguments of family: {error}.") from error
     positive = first > 0
 
     def build(free: Array) -> tuple[dict[str, float], SPDE, float]:
@@ -107,18 +114,24 @@ def fit_kalman(
         return frames.innovations(blocks(first_order(model), frames.grid, frames.steps, zones), sd)
 
     free = np.where(positive, np.log(first), first)
-    frames = Frames(fields, spacing, times, mean, first_order(build(free)[1]).dim)
+    equation = first_order(build(free)[1])
+    equation.require_solution()
+    frames = Frames(fields, spacing, times, mean, equation.dim)
     if not frames.coefficients[..., 1:].any() and frames.grid.size > 1:
         raise InputError("fields is constant in space.")
     # The aliases that are followed must not change within a search, or the likelihood would jump.
-    zones = 1 if aliases else None
-    while True:
+    zones = Zones(frames.grid, 1, not equation.properties.finite_variance) if aliases else None
+    for _ in range(_SEARCHES):
         free, information, converged = _maximised(innovations, free, positive, frames.counts)
         params, model, sd = build(free)
-        needed, _ = zones_needed(first_order(model), frames.grid, frames.steps, sd)
-        if zones is None or needed <= zones:
+        if zones is None:
+            break
+        needed = zones_needed(first_order(model), frames.grid, frames.steps, sd)[0]
+        if needed.count <= zones.count and needed.averaged == zones.averaged:
             break
         zones = needed
+    else:
+        converged = False
     kalman = Kalman(model, fields, spacing, times=times, noise=sd, mean=mean, aliases=aliases)
     if not converged:
         warn("The Kalman fit did not converge. Try other start values.", ConvergenceWarning)

@@ -135,9 +135,10 @@ def _usual(steps: Array) -> float:
     return float(np.sort(steps)[(len(steps) - 1) // 2]) if len(steps) else 1.0
 
 
-def zones_needed(model: Model, grid: Grid, steps: Array, noise: float) -> tuple[int, float]:
-    """How many zones of aliases to follow over these steps, and the error that is left."""
-    probe = Probe(grid, not model.properties.finite_variance)
+def zones_needed(model: Model, grid: Grid, steps: Array, noise: float) -> tuple[Zones, float]:
+    """The zones of aliases to follow over these steps, and the error that is left."""
+    averaged = not model.properties.finite_variance
+    probe = Probe(grid, averaged)
     step = _usual(steps)
     power, rate = marginal(model, probe.xi), steady_rate(model, probe.xi)
     rests = probe.rests(power)
@@ -152,7 +153,7 @@ def zones_needed(model: Model, grid: Grid, steps: Array, noise: float) -> tuple[
     for count in range(1, choices.stop):
         if errors[count] < (_ENOUGH if count in choices else _EXACT):
             break
-    return count, float(errors[count])
+    return Zones(grid, count, averaged), float(errors[count])
 
 
 def _states(model: Model, zones: Zones, xi: Frequencies, origin: Array, step: float) -> list[Array]:
@@ -171,7 +172,7 @@ def _states(model: Model, zones: Zones, xi: Frequencies, origin: Array, step: fl
     return [np.r_[power, [rest]], np.r_[rate, [_rest_rate(lagged, rough, rate[0], step)]]]
 
 
-def blocks(model: Model, grid: Grid, steps: Array, zones: int | None) -> list[Block]:
+def blocks(model: Model, grid: Grid, steps: Array, zones: Zones | None) -> list[Block]:
     """The states of all frequencies, zero first and alone. Without `zones` there are no aliases.
 
     Zero and Nyquist's frequency are their own opposites, though under advection the two signs, or
@@ -192,8 +193,7 @@ def blocks(model: Model, grid: Grid, steps: Array, zones: int | None) -> list[Bl
         power, rate = marginal(model, xi)[None], steady_rate(model, xi)[None]
     else:
         origin = np.ix_(*(np.r_[:n, twice] for n, twice in zip(shape, twofold, strict=True)))
-        followed = Zones(grid, zones, not model.properties.finite_variance)
-        power, rate = _states(model, followed, xi, origin, _usual(steps))
+        power, rate = _states(model, zones, xi, origin, _usual(steps))
     rate = rate if rate.imag.any() else rate.real
     # Along each axis, the places of the ordinary frequencies, and those of the twofold ones' signs.
     kinds = [

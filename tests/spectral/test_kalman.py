@@ -1,6 +1,5 @@
 """The Kalman filter by frequency, against dense algebra on covariances summed from cosines."""
 
-import warnings
 from functools import partial, reduce
 
 import numpy as np
@@ -105,11 +104,11 @@ def test_the_band_limited_likelihood_is_the_dense_one(name, shape, rng):
 
 @pytest.mark.parametrize("shape", [(8,), (7,), (4, 6), (5, 4), (2, 3, 4)])
 def test_with_aliases_it_is_that_of_the_whole_spectrum(shape, rng):
-    """The source is smooth enough for a dense sum to converge, and its first aliases matter."""
+    """The first aliases matter, and the further ones, which share one state, have no power."""
     dim = len(shape)
 
     def source(xi):
-        return np.exp(-squared(xi * SPACING[:dim]) / 2.5)
+        return np.exp(-squared(xi * SPACING[:dim]) / 1.8)
 
     smooth = sp.SPDE(
         sp.Symbol(lambda xi: source(np.stack(np.broadcast_arrays(*xi), -1)) ** -0.5), dim=dim
@@ -119,9 +118,152 @@ def test_with_aliases_it_is_that_of_the_whole_spectrum(shape, rng):
     def rate(xi):
         return 0.36 + 0.1 * squared(xi) + 1j * xi @ VELOCITY[:dim]
 
-    covariance = noisy(cosines(rate, source, shape, TIMES, periods=5), 0.1)
+    covariance = noisy(cosines(rate, source, shape, TIMES, periods=3), 0.1)
     fields = drawn(covariance, shape, rng)
     kalman = partial(sp.Kalman, model, fields, SPACING[:dim], times=TIMES, noise=0.1, mean=0)
     expected = log_density(fields, covariance)
     assert kalman().log_likelihood == pytest.approx(expected, abs=1e-8)
     assert abs(kalman(aliases=False).log_likelihood - expected) > 1e-5
+
+
+@pytest.mark.parametrize(
+    ("name", "shape", "periods", "tolerance"),
+    [("langevin", (6,), 1001, 1e-6), ("advection", (3, 4), 41, 0.05)],
+)
+def test_far_aliases_of_values_and_of_cell_averages(name, shape, periods, tolerance, rng):
+    model, rate, source = MODELS[name](len(shape))
+    exact = cosines(rate, source, shape, TIMES, periods=periods, averaged=name == "advection")
+    fields = drawn(noisy(exact, 0.1), shape, rng)
+    kalman = sp.Kalman(model, fields, SPACING[: len(shape)], times=TIMES, noise=0.1, mean=0)
+    expected = log_density(fields, noisy(exact, 0.1))
+    assert kalman.log_likelihood == pytest.approx(expected, abs=tolerance)
+
+
+def kriged(covariance, seen, values, noise, *, known_mean):
+    """The mean and sd everywhere, and the level: simple or ordinary kriging."""
+    solve = partial(linalg.solve, noisy(covariance[seen][:, seen], noise), assume_a="pos")
+    weights, of_ones = solve(covariance[seen]).T, solve(np.ones(len(values)))
+    level_variance = 0 if known_mean else 1 / of_ones.sum()
+    level = level_variance * of_ones @ values
+    variance = np.diag(covariance) - np.sum(weights * covariance[:, seen], axis=1)
+    variance += level_variance * (1 - weights.sum(axis=1)) ** 2
+    return level + weights @ (values - level), np.sqrt(variance), level
+
+
+@pytest.mark.parametrize("mean", [0, None])
+@pytest.mark.parametrize("shape", [(6,), (4, 3), (3, 4)])
+def test_predictions_before_among_and_after_the_data_are_kriging(shape, mean, rng):
+    model, rate, source = MODELS["advection"](len(shape))
+    times = np.r_[-0.3, TIMES, 2.7]
+    covariance = cosines(rate, source, shape, times)
+    fields = drawn(noisy(covariance, 0.2), shape, rng) + 1
+    fields[[0, 3, 6]] = np.nan
+    seen = np.isfinite(fields.ravel())
+    values = fields.ravel()[seen]
+    options = {"times": TIMES, "noise": 0.2, "mean": mean, "aliases": False}
+    kalman = sp.Kalman(model, fields[1:-1], SPACING[: len(shape)], **options)
+    *expected, level = kriged(covariance, seen, values, 0.2, known_mean=mean == 0)
+    expected = np.reshape(expected, (2, *fields.shape))
+    np.testing.assert_allclose(kalman.predict(times[::-1]), expected[:, ::-1], atol=1e-10)
+    np.testing.assert_allclose(kalman.predict(kind="observation")[1], np.hypot(expected[1, 1:-1], 0.2))
+    assert kalman.mean == pytest.approx(level)
+    dense = log_density(values - level, noisy(covariance[seen][:, seen], 0.2))
+    assert kalman.log_likelihood == pytest.approx(dense, abs=1e-10)
+
+
+def test_the_filter_sees_only_the_past_of_its_own_realisation(rng):
+    model, rate, source = MODELS["langevin"](1)
+    covariance = cosines(rate, source, (4,), TIMES, periods=1001)
+    fields = np.array([drawn(noisy(covariance, 0.2), (4,), rng) for _ in range(2)])
+    pattern = np.arange(4.0)
+    kalman = sp.Kalman(model, fields + pattern, 0.7, times=TIMES, noise=0.2, mean=pattern)
+    means, sds = kalman.filter()
+    for k in range(len(TIMES)):
+        past = np.arange(20) < 4 * (k + 1)
+        mean, sd, _ = kriged(covariance, past, fields[1].ravel()[past], 0.2, known_mean=True)
+        np.testing.assert_allclose(means[1, k] - pattern, mean.reshape(-1, 4)[k], atol=1e-7)
+        np.testing.assert_allclose(sds[1, k], sd.reshape(-1, 4)[k], atol=1e-7)
+    separately = sum(log_density(field, noisy(covariance, 0.2)) for field in fields)
+    assert kalman.log_likelihood == pytest.approx(separately, abs=1e-6)
+
+
+def test_dates_count_in_days():
+    model, days = sp.demf("B", range_space=4, range_time=3, dim=1), np.array([0, 0.25, 2, 3.5])
+    fields = model.simulate(8, times=days[:3], padding=0, rng=0)
+    dates = pd.Timestamp("2024-02-28") + pd.to_timedelta(days, "D")
+    dated = sp.Kalman(model, fields, times=dates[:3])
+    np.testing.assert_allclose(
+        dated.predict(dates[3:]), sp.Kalman(model, fields, times=days[:3]).predict(days[3:])
+    )
+    with pytest.raises(fs.InputError, match="dates, like those of the data"):
+        dated.predict([4])
+
+
+def test_data_that_are_not_periodic_are_told_so():
+    model = sp.demf("B", range_space=8, range_time=4)
+    fields = model.simulate((24, 48), times=range(12), padding=0, rng=0)[0]
+    sp.Kalman(model, fields)
+    with pytest.warns(fs.InputWarning, match="not periodic along axis 1 of"):
+        sp.Kalman(model, fields[..., :24])
+
+
+def family(speed, kappa, sigma):
+    source = sp.whittle(kappa=0.5, alpha=1, dim=1)
+    return sp.advection_diffusion([speed], kappa=kappa, diffusion=0.5, source=source, sigma=sigma)
+
+
+def test_a_fit_finds_the_maximum_and_its_curvature(rng):
+    truth = {"speed": -1.5, "kappa": 0.4, "sigma": 2, "noise": 0.5}
+    times = np.cumsum(rng.uniform(0.5, 1.5, 40))
+    fields = family(-1.5, 0.4, 2).simulate(128, times=times, padding=0, rng=rng)[0]
+    fields += rng.normal(50, 0.5, fields.shape)
+    start = {"speed": 0, "kappa": 1, "sigma": 1, "noise": 1}
+    fit = sp.fit_kalman(family, fields, times=times, start=start)
+    assert fit.converged
+    assert all(abs(fit.params[k] - truth[k]) < 4.5 * fit.sd[k] < 0.4 * abs(truth[k]) for k in truth)
+
+    def drop(speed):
+        *_, kappa, sigma, noise = fit.params.values()
+        other = sp.Kalman(family(speed, kappa, sigma), fields, times=times, noise=noise)
+        return fit.log_likelihood - other.log_likelihood
+
+    # The speed is orthogonal to the others, so one standard error costs half a unit.
+    for sign in (-1, 1):
+        assert drop(fit.params["speed"] + sign * fit.sd["speed"]) == pytest.approx(0.5, rel=0.25)
+
+
+def test_a_fit_names_what_the_data_do_not_determine():
+    def doubled(a, b, sigma):
+        return sp.demf("B", range_space=a * b, range_time=3, sigma=sigma, dim=1)
+
+    fields = doubled(2, 2, 1).simulate(32, times=range(10), padding=0, rng=0)
+    with pytest.warns(fs.ConvergenceWarning, match="do not determine a, b\\."):
+        fit = sp.fit_kalman(doubled, fields, start={"a": 1, "b": 3, "sigma": 2}, aliases=False)
+    assert fit.sd["a"] == np.inf > fit.sd["sigma"]
+
+
+LINE = sp.demf("B", dim=1)
+FIELDS = np.sin(np.arange(12.0)).reshape(3, 4)
+
+
+@pytest.mark.parametrize(
+    ("act", "message"),
+    [
+        (lambda: sp.Kalman(sp.demf("C", dim=1), FIELDS), "first order"),
+        (lambda: sp.Kalman(sp.heat(dim=1), FIELDS), "no stationary solution"),
+        (lambda: sp.Kalman(sp.heat(dim=3), np.ones((2, 2, 2, 2))), "does not damp"),
+        (lambda: sp.Kalman(sp.demf("B"), FIELDS), "2 axes"),
+        (lambda: sp.Kalman(LINE, np.where(FIELDS > 0.95, np.nan, FIELDS)), "partly missing"),
+        (lambda: sp.Kalman(LINE, np.ma.masked_greater(FIELDS, 0.95)), "partly missing"),
+        (lambda: sp.Kalman(LINE, FIELDS * np.nan), "only missing"),
+        (lambda: sp.Kalman(LINE, FIELDS, times=[0, 1]), "2 entries"),
+        (lambda: sp.Kalman(LINE, FIELDS, times=[0, 1, 1]), "increase"),
+        (lambda: sp.Kalman(LINE, FIELDS, mean=FIELDS), "mean must be"),
+        (lambda: sp.fit_kalman(LINE, FIELDS, start={"sigma": 1}), "family must be"),
+        (lambda: sp.fit_kalman(family, FIELDS, start={"speed": 1}), "kappa"),
+        (lambda: sp.fit_kalman(family, FIELDS, start={"noise": 1}, noise=1), "not both"),
+    ],
+)
+def test_bad_input(act, message):
+    with pytest.raises(fs.InputError, match=message):
+        act()
