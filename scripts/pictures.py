@@ -38,13 +38,14 @@ def run_page(page: Path) -> None:
         images = re.findall(r"images/(.*?)\)", links)
         for image, number in zip(images[::-1], plt.get_fignums()[::-1], strict=False):
             plt.figure(number).savefig(IMAGES / image, dpi=80)
-        if page.stem == "gallery" and images:
+        if page.parent.name == "docs" and images:
             draw_gallery_entry(names["draw"], IMAGES / images[0])
         plt.close("all")
 
 
 def main() -> None:
-    pages = [ROOT / "docs" / "gallery.md", *sorted(ROOT.glob("docs/tutorials/*.md"))]
+    pages = [ROOT / "docs" / name for name in ("gallery.md", "evolution.md")]
+    pages += sorted(ROOT.glob("docs/tutorials/*.md"))
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         for page in pages:
             run_page(page)

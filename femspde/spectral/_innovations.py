@@ -1,6 +1,7 @@
 """Gridded data over time, in the frequency domain, and their errors of prediction under a model."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,10 +11,12 @@ from femspde import _checks
 from femspde._errors import InputError
 from femspde._types import Array
 from femspde.spectral._grids import Grid, checked_times
+from femspde.spectral._quadrature import TIE
 from femspde.spectral._state_space import Block
 
 _SEAM_SCORE = 5  # in standard deviations, at which the edges stand out from the inside
 _MAD_TO_SD = 1.4826
+_FEWEST_ROWS = 4  # that have an inside to compare the edges with
 
 
 def numbers_or_days(times: ArrayLike) -> tuple[Array, bool]:
@@ -28,22 +31,51 @@ def numbers_or_days(times: ArrayLike) -> tuple[Array, bool]:
 
 @dataclass(frozen=True)
 class Innovations:
-    """Each coefficient less its prediction from earlier times, (n_seen, size, n_frequencies).
+    """The errors of prediction from earlier times, whitened in space, inside the border.
 
-    `mean` is what was taken off the frames' values, and `mean_variance` its variance.
+    `residuals` is (n_seen, size, *inner shape). Each of the frequencies' `log_variances`
+    (n_seen, n_frequencies) stands for `weights` (n_frequencies,) of them. `mean` is what was taken
+    off the frames' values, and `mean_variance` its variance.
     """
 
-    errors: Array
-    variances: Array
-    log_likelihood: float
+    residuals: Array
+    log_variances: Array
+    weights: Array
     mean: float
     mean_variance: float
+
+    @cached_property
+    def log_likelihood(self) -> float:
+        constant = self.residuals.size * np.log(2 * np.pi)
+        spread = np.sum(self.log_variances @ self.weights)
+        return -float(constant + spread + np.sum(self.residuals**2)) / 2
+
+    def misfit_edges(self) -> list[int]:
+        """The axes at whose ends the residuals are larger than inside.
+
+        On a periodic grid they are alike everywhere. Otherwise they are large at the edges, where
+        the values jump and where patterns flow in.
+        """
+        squares = self.residuals**2
+        found = []
+        for axis, n in enumerate(squares.shape[2:]):
+            if n < _FEWEST_ROWS:
+                continue
+            profile = np.moveaxis(squares, 2 + axis, 0).reshape(n, -1).mean(axis=1)
+            pairs = np.cbrt(profile + np.roll(profile, 1))  # a mean square's cube root is normal
+            inside = np.median(pairs[2:-1] if n > 5 else pairs[2:])
+            by_chance = inside * np.sqrt((n + 3) / (9 * squares.size))
+            spread = _MAD_TO_SD * np.median(np.abs(pairs[1:] - inside))
+            if pairs[0] - inside > _SEAM_SCORE * max(by_chance, spread):
+                found.append(axis)
+        return found
 
 
 class Frames:
     """A user's `fields` less a `level`, as unitary `coefficients` (n_seen, size, n_frequencies).
 
     Of the `times`, those that are `seen` have data. Each frequency stands for `counts` real ones.
+    The `border` is in cells, and is zero along a periodic axis.
     """
 
     def __init__(
@@ -52,6 +84,7 @@ class Frames:
         spacing: ArrayLike,
         times: ArrayLike | None,
         mean: ArrayLike | None,
+        border: ArrayLike,
         dim: int,
     ) -> None:
         values = _checks.floats("fields", fields)
@@ -63,6 +96,7 @@ class Frames:
         self.replicated = values.ndim == dim + 2
         values = np.moveaxis(values, 1, 0) if self.replicated else values[:, None]
         self.grid = Grid.of(values.shape[2:], spacing, dim)
+        self.border = _cells(border, self.grid)
         instants, self.dated = numbers_or_days(np.arange(len(values)) if times is None else times)
         self.times = checked_times(instants)
         if len(self.times) != len(values):
@@ -85,6 +119,17 @@ class Frames:
         paired = 2 * np.arange(self._layout[-1]) % self.grid.shape[-1] > 0
         self.counts = np.broadcast_to(1.0 + paired, self._layout).ravel()
 
+    def mirrored(self) -> "Frames":
+        """The same values inside the border, with their mirror images beyond the open edges."""
+        extra = (self.border > 0) * (np.array(self.grid.shape) // 4)
+        widths = [(0, 0), (0, 0), *zip(extra, extra, strict=True)]
+        values = np.pad(self.values(self.coefficients), widths, "symmetric")
+        spacing, mean = self.grid.spacing, 0 if self.mean_is_known else None
+        border = (self.border + extra) * spacing
+        return Frames(
+            values.swapaxes(0, 1), spacing, self.times[self.seen], mean, border, len(extra)
+        )
+
     def values(self, coefficients: Array) -> Array:
         """From (..., n_frequencies) to (..., *shape)."""
         spread = coefficients.reshape(*coefficients.shape[:-1], *self._layout)
@@ -103,36 +148,29 @@ class Frames:
         for block in blocks:
             data = self.coefficients[..., block.index]
             errors[..., block.index], variances[..., block.index] = run(block, data)
+        # The whitening is local, so inside the border it does not matter what lies beyond the grid.
+        inner = (slice(b, n - b) for b, n in zip(self.border, self.grid.shape, strict=True))
+        residuals = self.values(errors / np.sqrt(variances))[..., *inner]
+        per_time = residuals[0].size
         mean = mean_variance = 0.0
         if not self.mean_is_known:  # it shows at frequency zero alone
-            of_ones = run(blocks[0], np.full((len(errors), 1, 1), np.sqrt(self.grid.size)))[0].real
-            weights = of_ones / variances[..., :1]
-            mean_variance = 1 / float(np.sum(weights * of_ones) * errors.shape[1])
-            mean = float(np.sum(weights * errors[..., :1].real)) * mean_variance
-            errors[..., :1] -= mean * of_ones
-        terms = np.log(2 * np.pi * variances) + (errors.real**2 + errors.imag**2) / variances
-        log_likelihood = -float(terms.sum(axis=(0, 1)) @ self.counts) / 2
-        return Innovations(errors, variances, log_likelihood, mean, mean_variance)
+            error, variance = run(blocks[0], np.ones((len(errors), 1, 1)))
+            of_ones = (error.real / np.sqrt(variance)).reshape(-1, *[1] * (residuals.ndim - 1))
+            mean_variance = 1 / float(np.sum(of_ones**2) * per_time)
+            mean = float(np.sum(of_ones * residuals)) * mean_variance
+            residuals -= mean * of_ones
+        weights = self.counts * per_time / self.grid.size
+        return Innovations(residuals, np.log(variances[:, 0]), weights, mean, mean_variance)
 
-    def open_axes(self, innovations: Innovations) -> list[int]:
-        """The axes whose two ends do not fit together.
 
-        On a periodic grid the standardised errors are alike everywhere. Otherwise they are large at
-        the edges, where the values jump and where patterns flow in.
-        """
-        squares = self.values(innovations.errors / np.sqrt(innovations.variances)) ** 2
-        found = []
-        for axis, n in enumerate(self.grid.shape):
-            if n < 4:  # there is no inside to compare with
-                continue
-            profile = np.moveaxis(squares, 2 + axis, 0).reshape(n, -1).mean(axis=1)
-            pairs = np.cbrt(profile + np.roll(profile, 1))  # a mean square's cube root is normal
-            inside = np.median(pairs[2:-1] if n > 5 else pairs[2:])
-            by_chance = inside * np.sqrt((n + 3) / (9 * squares.size))
-            spread = _MAD_TO_SD * np.median(np.abs(pairs[1:] - inside))
-            if pairs[0] - inside > _SEAM_SCORE * max(by_chance, spread):
-                found.append(axis)
-        return found
+def _cells(border: ArrayLike, grid: Grid) -> Array:
+    lengths = _checks.vector("border", border, len(grid.shape))
+    cells = np.ceil(lengths / grid.spacing * (1 - TIE))
+    if np.any((lengths < 0) | (cells > 0) & (grid.shape - 2 * cells < _FEWEST_ROWS)):
+        raise InputError(
+            f"border must not be negative, and must leave {_FEWEST_ROWS} points along each axis."
+        )
+    return cells.astype(int)
 
 
 def _seen(frames: Array) -> Array:

@@ -8,21 +8,24 @@ from numpy.typing import ArrayLike
 from femspde import _checks, _limits
 from femspde._errors import ConvergenceWarning, InputError, InputWarning, warn
 from femspde._types import Array
+from femspde.spectral._covariance import drift
 from femspde.spectral._innovations import Frames, numbers_or_days
 from femspde.spectral._model import Model
-from femspde.spectral._quadrature import quietly
+from femspde.spectral._quadrature import TIE, quietly
 from femspde.spectral._spde import SPDE, model_of
 from femspde.spectral._state_space import Block, blocks, zones_needed
 
 _TOO_MUCH = 0.05  # error in the aliases' covariances, as a share of the unexplained variance
+_TOO_CORRELATED = 0.5  # halfway round an axis that is not periodic
+_WRAP_ERROR = 0.5  # a bound on what data across an edge add to a prediction, as a share of its sd
 
 
 class Kalman:
     """A stationary first-order model, given gridded data, by a Kalman filter for each frequency.
 
     The data are mean + field + noise. As in `SPDE.simulate`, a field of infinite variance is seen
-    by its averages over the cells. The grid is taken as periodic: data whose opposite edges do not
-    fit together get an `InputWarning`.
+    by its averages over the cells. The filter joins opposite edges of the grid, so data that are
+    not periodic need a `border`, and get an `InputWarning` if they show that it is too narrow.
 
     Args:
         model: ∂u/∂t + L u = source, with a source that is white in time.
@@ -33,11 +36,15 @@ class Kalman:
         noise: The sd of independent errors of observation.
         mean: A number, or an array of the grid's shape. By default a constant is estimated by
             maximum likelihood, and its uncertainty is part of every sd.
+        border: The width at both ends of an axis that the likelihood leaves out: one length, or
+            one for each axis, with 0 for a periodic one. Predictions are then NaN where they would
+            lean on data from the opposite edge.
         aliases: Whether the field has power beyond the grid's highest frequency, as the model says.
             False cuts it off there, as Sigrist, Künsch and Stahel do, and is faster.
 
     Attributes:
-        log_likelihood: The log density of the data, with all constants.
+        log_likelihood: The log density of the data, with all constants. With a border it is a
+            composite one, to be compared only at the same border.
         mean: The given or estimated mean.
 
     Examples:
@@ -59,12 +66,13 @@ class Kalman:
         times: ArrayLike | None = None,
         noise: float = 0.0,
         mean: ArrayLike | None = None,
+        border: ArrayLike = 0.0,
         aliases: bool = True,
     ) -> None:
         equation = first_order(model)
         equation.require_solution()
         self._noise = _checks.positive("noise", noise, or_zero=True)
-        self._frames = frames = Frames(fields, spacing, times, mean, equation.dim)
+        self._frames = frames = Frames(fields, spacing, times, mean, border, equation.dim)
         zones = None
         if aliases:
             zones, error = zones_needed(equation, frames.grid, frames.steps, self._noise)
@@ -77,13 +85,14 @@ class Kalman:
                 )
         self._blocks = blocks(equation, frames.grid, frames.steps, zones)
         innovations = frames.innovations(self._blocks, self._noise)
-        if axes := frames.open_axes(innovations):
+        self._variance = self._noise**2 + self._checked_variance()
+        self._speed = drift(equation)
+        if axes := innovations.misfit_edges():
             warn(
                 f"The fields are not periodic along axis {' and '.join(map(str, axes))} of space, "
-                "though the filter takes them to be. So the likelihood and the estimates from it "
-                "are biased, and predictions near those edges are wrong and too certain. Estimate "
-                "by fit_whittle, and use no prediction within a range, plus the distance that "
-                "patterns travel, of an edge.",
+                "and the jump between their edges reaches the likelihood. So estimates are biased, "
+                "and predictions near the edges may be wrong. Give a wider border: start from four "
+                "cells, plus the distance that patterns travel in a step.",
                 InputWarning,
             )
         self._shift, self._mean_variance = innovations.mean, innovations.mean_variance
@@ -121,6 +130,44 @@ class Kalman:
         noisy = _checks.one_of("kind", kind, ("latent", "observation")) == "observation"
         return self._estimate(Block.smoothed, wanted, noisy * self._noise**2)
 
+    def _checked_variance(self) -> float:
+        """That of the field on the periodic grid, which a short axis inflates."""
+        frames = self._frames
+        power = np.empty(len(frames.counts))
+        for block in self._blocks:
+            power[block.index] = block.power.sum(axis=0)
+        covariance = frames.values(power) / np.sqrt(frames.grid.size)
+        halfway = covariance[tuple(np.diag(frames.grid.shape) // 2)] / covariance.flat[0]
+        if np.any(halfway[frames.border > 0] > _TOO_CORRELATED):
+            warn(
+                "The model's range is about as long as the grid, which is not periodic. So the "
+                "likelihood is rough, and the sds of long forecasts are too large. Give a larger "
+                "region, or the cells to femspde.Model with a DEMF.",
+                InputWarning,
+            )
+        return float(covariance.flat[0])
+
+    def _wrapped(self, weights: Array, wanted: Array) -> Array:
+        """How much weight each prediction puts on data across an edge that is not periodic.
+
+        `weights` (len(wanted), *shape) are those that all predictions give the first cell.
+        """
+        frames = self._frames
+        leads = np.abs(wanted[:, None] - frames.times[frames.seen]).min(axis=1)
+        wrapped = np.zeros(weights.shape)
+        for axis in np.flatnonzero(frames.border):
+            n = frames.grid.shape[axis]
+            others = tuple(1 + k for k in range(len(frames.border)) if k != axis)
+            by_offset = np.abs(weights).sum(axis=others)
+            offsets = (np.arange(n) + n // 2) % n - n // 2
+            sources = np.arange(n) - offsets[:, None]
+            # After a long way round, an offset no longer tells how often the edge was crossed.
+            across = by_offset @ ((sources < 0) | (sources >= n) | (abs(offsets) > n / 3)[:, None])
+            far = leads * self._speed[axis] > frames.grid.extent[axis] / 3
+            across[far] = by_offset[far].sum(axis=1, keepdims=True)
+            wrapped += np.expand_dims(across, others)
+        return wrapped
+
     @quietly
     def _estimate(
         self, method: Callable[..., tuple[Array, Array]], wanted: Array, added_variance: float
@@ -137,18 +184,24 @@ class Kalman:
             means, variances = method(block, times, spread, self._noise)
             return means[rows], variances[rows]
 
-        coefficients = np.empty((len(wanted), size, count), complex)
+        coefficients = np.empty((len(wanted), size + 1, count), complex)
         variance = np.full(len(wanted), added_variance)
         for block in self._blocks:
-            means, variances = run(block, frames.coefficients[..., block.index])
+            # A last realisation, of a lasting spike in the first cell, shows the weights.
+            data = frames.coefficients[..., block.index]
+            means, variances = run(block, np.concatenate([data, np.ones_like(data[:, :1])], axis=1))
             coefficients[..., block.index] = means
             variance += np.maximum(variances, 0) @ frames.counts[block.index] / frames.grid.size
-        # The mean counts as far as the data do not stand in for it.
-        reliance = 1 - run(self._blocks[0], np.ones((len(places), 1, 1)))[0].real.ravel()
-        variance += reliance**2 * self._mean_variance
         by_time = (-1, 1, *[1] * len(frames.grid.shape))
-        mean = frames.values(coefficients) + frames.level + self._shift * reliance.reshape(by_time)
-        sd = np.sqrt(variance).reshape(by_time) + np.zeros(mean.shape)
+        # The mean counts as far as the data do not stand in for it.
+        reliance = 1 - coefficients[:, -1, 0].real.reshape(by_time)
+        mean = frames.values(coefficients[:, :-1]) + frames.level + self._shift * reliance
+        sd = np.sqrt(variance.reshape(by_time) + reliance**2 * self._mean_variance) + 0 * mean
+        if frames.border.any():
+            weights = frames.values(coefficients[:, -1]) / np.sqrt(frames.grid.size)
+            error = self._wrapped(weights, wanted)[:, None] * np.sqrt(2 * self._variance)
+            unsound = error > _WRAP_ERROR * sd + TIE * np.sqrt(self._variance)
+            mean[unsound] = sd[unsound] = np.nan
         if frames.replicated:
             return np.moveaxis(mean, 0, 1), np.moveaxis(sd, 0, 1)
         return mean[:, 0], sd[:, 0]

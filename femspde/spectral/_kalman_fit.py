@@ -6,22 +6,24 @@ information, so that a step costs one filter for each parameter.
 
 import inspect
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from femspde import _checks
-from femspde._errors import ConvergenceWarning, InputError, NumericalError, warn
+from femspde._errors import ConvergenceWarning, InputError, InputWarning, NumericalError, warn
 from femspde._types import Array
 from femspde.spectral._innovations import Frames, Innovations
 from femspde.spectral._kalman import Kalman, first_order
 from femspde.spectral._quadrature import quietly
 from femspde.spectral._spde import SPDE
 from femspde.spectral._state_space import blocks, zones_needed
-from femspde.spectral._zones import Zones
+from femspde.spectral._zones import Zones, ratio
 
-_DIFFERENCE = 1e-5  # the step of a derivative, in the parameter's unit
+_DIFFERENCE = 1e-6  # the step of a derivative, in the parameter's unit
 _LONGEST_STEP = 1.5
 _SHORTEST_STEP = 1e-7
 _GAIN = 1e-4  # in the log-likelihood, below which the search ends
@@ -29,6 +31,7 @@ _STALLED = 0.05  # a gain that is still promised by the shortest step that fails
 _ITERATIONS = 100
 _SEARCHES = 4
 _VAGUE = 2.0  # a standard error of a logarithm that leaves the parameter undetermined
+_EDGE_EFFECT = 1.0  # in standard errors
 _SINGULAR = 1e-9  # the least eigenvalue of the information, scaled to a unit diagonal
 
 
@@ -63,9 +66,10 @@ def fit_kalman(
     times: ArrayLike | None = None,
     noise: float = 0.0,
     mean: ArrayLike | None = None,
+    border: ArrayLike = 0.0,
     aliases: bool = True,
 ) -> KalmanFit:
-    """Fit a first-order model to data on a periodic grid, by the likelihood of `Kalman`.
+    """Fit a first-order model to gridded data, by the likelihood of `Kalman`.
 
     Args:
         family: A named model such as `demf`, or any function from parameters to a first-order
@@ -77,6 +81,7 @@ def fit_kalman(
         times: Any increasing numbers, or NumPy dates, which count in days. By default 0, 1, 2, …
         noise: That sd, if it is known and so not in `start`.
         mean: A number, or an array of the grid's shape. By default a constant is estimated.
+        border: For data that are not periodic, the width that is left out at each edge.
         aliases: False cuts the model off at the grid's highest frequency.
 
     Returns:
@@ -109,20 +114,23 @@ def fit_kalman(
         arguments = {name: value for name, value in params.items() if name != "noise"}
         return params, family(**arguments), params.get("noise", noise)
 
-    def innovations(free: Array) -> Innovations:
+    def innovations(frames: Frames, free: Array) -> Innovations:
         _, model, sd = build(free)
-        return frames.innovations(blocks(first_order(model), frames.grid, frames.steps, zones), sd)
+        followed = zones and replace(zones, grid=frames.grid)
+        states = blocks(first_order(model), frames.grid, frames.steps, followed)
+        return frames.innovations(states, sd)
 
     free = np.where(positive, np.log(first), first)
     equation = first_order(build(free)[1])
     equation.require_solution()
-    frames = Frames(fields, spacing, times, mean, equation.dim)
+    frames = Frames(fields, spacing, times, mean, border, equation.dim)
     if not frames.coefficients[..., 1:].any() and frames.grid.size > 1:
         raise InputError("fields is constant in space.")
     # The aliases that are followed must not change within a search, or the likelihood would jump.
     zones = Zones(frames.grid, 1, not equation.properties.finite_variance) if aliases else None
     for _ in range(_SEARCHES):
-        free, information, converged = _maximised(innovations, free, positive, frames.counts)
+        top = _maximised(partial(innovations, frames), free, positive)
+        free, converged = top.free, top.converged
         params, model, sd = build(free)
         if zones is None:
             break
@@ -132,69 +140,91 @@ def fit_kalman(
         zones = needed
     else:
         converged = False
-    kalman = Kalman(model, fields, spacing, times=times, noise=sd, mean=mean, aliases=aliases)
+    kalman = Kalman(
+        model, fields, spacing, times=times, noise=sd, mean=mean, border=border, aliases=aliases
+    )
     if not converged:
         warn("The Kalman fit did not converge. Try other start values.", ConvergenceWarning)
-    errors = _standard_errors(params, information, positive)
+    elif frames.border.any():
+        shift = _shift(partial(innovations, frames.mirrored()), top)
+        if shift > _EDGE_EFFECT:
+            warn(
+                f"The estimates move by up to {shift:.1f} standard errors with what lies beyond "
+                "the grid's edges. Give a wider border.",
+                InputWarning,
+            )
+    errors = _standard_errors(params, top.information, positive)
     return KalmanFit(params, errors, model, kalman.log_likelihood, converged, kalman)
 
 
-def _maximised(
-    innovations: Callable[[Array], Innovations], free: Array, logarithmic: Array, counts: Array
-) -> tuple[Array, Array, bool]:
-    """The maximum, the information there, and whether the search ended as it should."""
+Innovate = Callable[[Array], Innovations]  # of the parameters on their free scale
 
-    def tried(point: Array) -> Innovations | None:
-        try:
-            return innovations(point)
-        except (InputError, NumericalError, OverflowError):
-            return None
 
+class _Top(NamedTuple):
+    """Where a search ended, and the derivatives there, with the steps of their differences."""
+
+    free: Array
+    differences: Array
+    gradient: Array
+    information: Array
+    converged: bool
+
+
+def _tried(innovations: Innovate, free: Array) -> Innovations | None:
+    try:
+        return innovations(free)
+    except (InputError, NumericalError, OverflowError):
+        return None
+
+
+def _shift(innovations: Innovate, top: _Top) -> float:
+    """The length, in standard errors, of the step to the maximum for slightly different data."""
+    gradient, _ = _scored(innovations, top.free, innovations(top.free), top.differences)
+    inverse_root = _inverse_root(top.information)
+    return float(np.linalg.norm((gradient - top.gradient) @ inverse_root))
+
+
+def _maximised(innovations: Innovate, free: Array, logarithmic: Array) -> _Top:
     now = innovations(free)
     units = np.where(logarithmic | (free == 0), 1, np.abs(free))
     radius = _LONGEST_STEP
     for _ in range(_ITERATIONS):
-        gradient, information = _scored(tried, free, now, units * _DIFFERENCE, counts)
+        differences = units * _DIFFERENCE
+        gradient, information = _scored(innovations, free, now, differences)
         # Whatever its dimension, a parameter's unit is the change that one value could just tell.
-        telling = np.sqrt(now.errors.size / np.diag(information))
+        telling = np.sqrt(now.residuals.size / np.diag(information))
         units = np.where(logarithmic | ~np.isfinite(telling), units, telling)
         while True:
             step = units * _step(gradient * units, information * np.outer(units, units), radius)
             promised = gradient @ step - step @ information @ step / 2
             if promised < _GAIN or radius < _SHORTEST_STEP:
                 bold = units * _step(gradient * units, information * np.outer(units, units), 0.1)
-                return free, information, bool(gradient @ bold / 2 < _STALLED)
-            trial = tried(free + step)
+                converged = bool(gradient @ bold / 2 < _STALLED)
+                return _Top(free, differences, gradient, information, converged)
+            trial = _tried(innovations, free + step)
             gained = trial.log_likelihood - now.log_likelihood if trial else -np.inf
             length = np.abs(step / units).max()
             radius = min(2 * radius, _LONGEST_STEP) if gained > promised / 4 else length / 3
             if trial and gained > 0:
                 free, now = free + step, trial
                 break
-    return free, information, False
+    return _Top(free, differences, gradient, information, converged=False)
 
 
 def _scored(
-    tried: Callable[[Array], Innovations | None],
-    free: Array,
-    now: Innovations,
-    steps: Array,
-    counts: Array,
+    innovations: Innovate, free: Array, now: Innovations, steps: Array
 ) -> tuple[Array, Array]:
     """The gradient of the log-likelihood and the Fisher information, by one-sided differences."""
-    scale = np.sqrt(counts / now.variances)
-    by_error, by_variance = [], []
-    for shift, step in zip(np.diag(steps), steps, strict=True):
-        if (other := tried(free + shift)) is None:  # at the edge of what is a valid model
-            other, step = tried(free - shift) or now, -step
-        by_error.append((scale * (other.errors - now.errors) / step).ravel().view(float))
-        by_variance.append(np.log(other.variances / now.variances).ravel() / step)
-    of_errors, of_variances = np.array(by_error), np.array(by_variance)
-    standard = scale * now.errors
-    weights = np.tile(counts, len(standard)) * standard.shape[1]
-    surplus = np.sum(np.abs(standard) ** 2, axis=1).ravel() - weights
-    gradient = of_variances @ surplus / 2 - of_errors @ standard.ravel().view(float)
-    return gradient, of_errors @ of_errors.T + (of_variances * weights) @ of_variances.T / 2
+    of_residuals = np.empty((len(free), now.residuals.size))
+    of_variances = np.empty((len(free), now.log_variances.size))
+    for k, (shift, step) in enumerate(zip(np.diag(steps), steps, strict=True)):
+        if (other := _tried(innovations, free + shift)) is None:  # beyond the valid models
+            other, step = _tried(innovations, free - shift) or now, -step
+        of_residuals[k] = (other.residuals - now.residuals).ravel() / step
+        of_variances[k] = (other.log_variances - now.log_variances).ravel() / step
+    weights = np.tile(now.weights, len(now.log_variances))
+    gradient = -of_variances @ weights / 2 - of_residuals @ now.residuals.ravel()
+    return gradient, of_residuals @ of_residuals.T + (of_variances * weights) @ of_variances.T / 4
 
 
 def _step(gradient: Array, information: Array, radius: float) -> Array:
@@ -205,14 +235,20 @@ def _step(gradient: Array, information: Array, radius: float) -> Array:
     return steps[np.argmax(np.abs(steps).max(axis=1) <= radius)]
 
 
+def _inverse_root(information: Array) -> Array:
+    """R such that R Rᵀ is the inverse, with a row of zeros for a parameter without any effect."""
+    scale = ratio(np.ones(1), np.sqrt(np.diag(information)))
+    values, vectors = np.linalg.eigh(np.nan_to_num(information * np.outer(scale, scale)))
+    return scale[:, None] * vectors / np.sqrt(np.maximum(values, _SINGULAR))
+
+
 def _standard_errors(
     params: dict[str, float], information: Array, logarithmic: Array
 ) -> dict[str, float]:
     """They are infinite, with a warning, for parameters that the data do not determine."""
-    scale = np.sqrt(np.diag(information))
-    values, vectors = np.linalg.eigh(np.nan_to_num(information / np.outer(scale, scale)))
-    inflation = vectors**2 @ (1 / np.maximum(values, _SINGULAR))
-    free_sd = np.where(inflation > 0.01 / _SINGULAR, np.inf, np.sqrt(inflation) / scale)
+    free_sd = np.linalg.norm(_inverse_root(information), axis=1)
+    inflation = free_sd**2 * np.diag(information)
+    free_sd[(inflation == 0) | (inflation > 0.01 / _SINGULAR)] = np.inf
     errors, vague = {}, []
     for (name, value), sd, logged in zip(params.items(), free_sd, logarithmic, strict=True):
         if name == "noise" and sd < np.inf:  # which may well be zero, where its square is regular

@@ -165,7 +165,9 @@ def test_predictions_before_among_and_after_the_data_are_kriging(shape, mean, rn
     *expected, level = kriged(covariance, seen, values, 0.2, known_mean=mean == 0)
     expected = np.reshape(expected, (2, *fields.shape))
     np.testing.assert_allclose(kalman.predict(times[::-1]), expected[:, ::-1], atol=1e-10)
-    np.testing.assert_allclose(kalman.predict(kind="observation")[1], np.hypot(expected[1, 1:-1], 0.2))
+    np.testing.assert_allclose(
+        kalman.predict(kind="observation")[1], np.hypot(expected[1, 1:-1], 0.2)
+    )
     assert kalman.mean == pytest.approx(level)
     dense = log_density(values - level, noisy(covariance[seen][:, seen], 0.2))
     assert kalman.log_likelihood == pytest.approx(dense, abs=1e-10)
@@ -205,6 +207,37 @@ def test_data_that_are_not_periodic_are_told_so():
     sp.Kalman(model, fields)
     with pytest.warns(fs.InputWarning, match="not periodic along axis 1 of"):
         sp.Kalman(model, fields[..., :24])
+    sp.Kalman(model, fields[..., :24], border=(0, 4))
+    with pytest.warns(fs.InputWarning, match="about as long as the grid"):
+        sp.Kalman(model, fields[..., :6], border=(0, 1), noise=9)
+
+
+def test_with_a_border_a_prediction_is_that_of_a_wider_grid_or_nan(rng):
+    model = family(3, 0.4, 1)
+    fields = model.simulate(128, times=range(6), padding=0, rng=rng)[0]
+    fields += rng.normal(0, 0.1, fields.shape)
+    kalman = partial(sp.Kalman, model, noise=0.1, mean=0)
+    expected, expected_sd = (x[:, :48] for x in kalman(fields).predict([2, 6, 8, 21, 99]))
+    mean, sd = kalman(fields[:, :48], border=8).predict([2, 6, 8, 21, 99])
+    given = np.isfinite(mean)
+    assert np.all(np.abs(mean - expected)[given] < 0.5 * sd[given])
+    np.testing.assert_allclose(sd[given], expected_sd[given], rtol=1e-3)
+    # Patterns flow in at the first edge, until the data are forgotten.
+    assert not given[1, :3].any()
+    assert not given[2, :8].any()
+    assert given[:3, 16:38].all()
+    assert given[-1].all()
+
+
+def test_a_border_removes_the_bias_of_data_that_are_not_periodic():
+    truth = {"speed": 3, "kappa": 0.4, "sigma": 1}
+    fields = family(**truth).simulate(40, times=range(8), size=40, rng=0)
+    fit = partial(sp.fit_kalman, family, fields, start=truth, mean=0)
+    with pytest.warns(fs.InputWarning, match="wider border") as caught:
+        fit(border=2)
+    assert any("estimates move" in str(warning.message) for warning in caught)
+    found = fit(border=9)
+    assert all(abs(found.params[k] - truth[k]) < 4.5 * found.sd[k] < 0.4 * truth[k] for k in truth)
 
 
 def family(speed, kappa, sigma):
@@ -259,6 +292,7 @@ FIELDS = np.sin(np.arange(12.0)).reshape(3, 4)
         (lambda: sp.Kalman(LINE, FIELDS, times=[0, 1]), "2 entries"),
         (lambda: sp.Kalman(LINE, FIELDS, times=[0, 1, 1]), "increase"),
         (lambda: sp.Kalman(LINE, FIELDS, mean=FIELDS), "mean must be"),
+        (lambda: sp.Kalman(LINE, FIELDS, border=1), "leave 4 points"),
         (lambda: sp.fit_kalman(LINE, FIELDS, start={"sigma": 1}), "family must be"),
         (lambda: sp.fit_kalman(family, FIELDS, start={"speed": 1}), "kappa"),
         (lambda: sp.fit_kalman(family, FIELDS, start={"noise": 1}, noise=1), "not both"),
