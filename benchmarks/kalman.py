@@ -12,7 +12,7 @@ from femspde import spectral
 TRUTH = {"speed": 1.0, "kappa": 0.4, "diffusion": 0.5, "sigma": 1.0}
 NOISE = 0.2
 TENFOLD = {"cells": [(20, 160, 160), (20, 512, 500)], "times": [(100, 64, 64), (1000, 64, 64)]}
-FITS = 40
+FITS = 20
 
 
 def family(speed: float, kappa: float, diffusion: float, sigma: float) -> spectral.SPDE:
@@ -39,7 +39,7 @@ def growth() -> None:
                 {
                     "Tenfold": name,
                     "Values": f"{small:,} to {large:,}",
-                    "Aliases": aliases,
+                    "Aliases": str(aliases),
                     "Seconds before": before,
                     "Seconds after": after,
                     "Growth": after / before,
@@ -61,7 +61,7 @@ def fits() -> None:
                 fit = spectral.fit_kalman(family, fields, start=start, noise=NOISE, border=border)
             covered = np.mean([abs(fit.params[k] - TRUTH[k]) < 1.96 * fit.sd[k] for k in TRUTH])
             found.append({**fit.params, "95% cover": covered, "Warned": float(bool(caught))})
-        rows.append({"Periodic": padding == 0, "Border": border, **pd.DataFrame(found).mean()})
+        rows.append({"Periodic": str(padding == 0), "Border": border, **pd.DataFrame(found).mean()})
     report(rows, "kalman_fits")
 
 

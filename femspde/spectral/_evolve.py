@@ -14,6 +14,7 @@ from femspde import _checks, _limits
 from femspde._errors import InputError
 from femspde._types import Array, Seed
 from femspde.spectral._grids import Grid, checked_times
+from femspde.spectral._innovations import numbers_or_days
 from femspde.spectral._model import Model
 from femspde.spectral._quadrature import TIE, quietly
 from femspde.spectral._spde import SPDE, model_of
@@ -50,13 +51,13 @@ def evolve(
         step: The longest step. It is needed if `model` or `forcing` is a function, or with `drift`.
         start: "zero", the field at the first time, or "stationary": that of the model at the first
             time, without forcing and drift. A wave starts from a given field at rest.
-        forcing: What is added to ∂u/∂t, or to a wave's ∂²u/∂t²: a number, an array of the grid's
-            shape, or a function from the time to either.
+        forcing: What is added to ∂u/∂t, or to a wave's ∂²u/∂t²: a number, which holds
+            everywhere, an array of the grid's shape, or a function from the time to either.
         drift: The same as a function of the values. It gets an array (draws, *padded shape).
         random: False leaves out the source, and solves the deterministic equation.
         size: The number of draws.
-        padding: As in `SPDE.simulate`. In the padding, `start` and `forcing` are zero. With 0 the
-            field is periodic.
+        padding: As in `SPDE.simulate`, but it must be given with a drift. Arrays for `start` and
+            `forcing` are zero in the padding. With 0 the field is periodic.
         rng: A seed or a generator.
 
     Returns:
@@ -73,9 +74,10 @@ def evolve(
         >>> u[0, 1].round(3).tolist()
         [2.0, 2.0, 2.0, 2.0]
     """
-    if np.asarray(times).dtype.kind in "mM":
+    numbers, dated = numbers_or_days(times)
+    if dated:
         raise InputError("times must be numbers in the model's unit of time, not dates.")
-    wanted = checked_times(times)
+    wanted = checked_times(numbers)
     first = _checked_model(model(float(wanted[0])) if callable(model) else model)
     grid = Grid.of(shape, spacing, first.dim)
     stationary = isinstance(start, str) and start == "stationary"
@@ -89,6 +91,11 @@ def evolve(
         raise InputError(
             "step must be given with a drift, or with a model or forcing that changes in time. "
             "Take one over which they change little."
+        )
+    if drift and padding is None:
+        raise InputError(
+            "padding must be given with a drift, whose reach the model cannot tell: 0 for a "
+            "periodic field, or a length that patterns do not cross."
         )
     instants, kept = _subdivided(wanted, step)
     middles = ((instants[1:] + instants[:-1]) / 2).tolist()
@@ -133,9 +140,7 @@ def _subdivided(times: Array, step: float | None) -> tuple[Array, Array]:
 
 def _shaped(name: str, values: object, shape: tuple[int, ...]) -> Array:
     array = _checks.floats(name, values)
-    fits = array.ndim == len(shape) and np.all(
-        np.equal(array.shape, shape) | np.equal(array.shape, 1)
-    )
-    if array.ndim and not fits:
-        raise InputError(f"{name} must be a number or have the shape {shape}, not {array.shape}.")
-    return np.broadcast_to(array, shape)
+    if values is None or array.shape not in ((), shape):
+        found = None if values is None else array.shape
+        raise InputError(f"{name} must be a number or have the shape {shape}, not {found}.")
+    return array

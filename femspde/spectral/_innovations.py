@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import fft
 
@@ -21,7 +22,13 @@ _FEWEST_ROWS = 4  # that have an inside to compare the edges with
 
 def numbers_or_days(times: ArrayLike) -> tuple[Array, bool]:
     """Times as numbers, with dates counted in days since 1970; also whether they were dates."""
-    array = np.asarray(times)
+    array = np.atleast_1d(times)
+    if array.dtype == object:  # as are Python's dates, and those with a time zone
+        kind = pd.api.types.infer_dtype(array)
+        if kind.startswith("date"):
+            array = pd.to_datetime(array, utc=True).tz_localize(None).to_numpy()
+        elif kind.startswith("timedelta"):
+            array = pd.to_timedelta(array).to_numpy()
     if array.dtype.kind not in "mM":
         return _checks.points("times", times, (1,))[:, 0], False
     dated = array.dtype.kind == "M"

@@ -32,7 +32,7 @@ class Kalman:
         fields: (n_times, *shape), or independent realisations (size, n_times, *shape). Each time
             must be complete, or wholly NaN.
         spacing: The distance between points: one number, or one for each axis.
-        times: Any increasing numbers, or NumPy dates, which count in days. By default 0, 1, 2, …
+        times: Any increasing numbers, or dates, which count in days. By default 0, 1, 2, …
         noise: The sd of independent errors of observation.
         mean: A number, or an array of the grid's shape. By default a constant is estimated by
             maximum likelihood, and its uncertainty is part of every sd.

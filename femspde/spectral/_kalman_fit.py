@@ -78,7 +78,7 @@ def fit_kalman(
         spacing: The distance between points: one number, or one for each axis.
         start: {parameter: start value}. One that starts positive stays so: start a velocity of
             unknown sign at 0. "noise" is the sd of independent noise on top of the model.
-        times: Any increasing numbers, or NumPy dates, which count in days. By default 0, 1, 2, …
+        times: Any increasing numbers, or dates, which count in days. By default 0, 1, 2, …
         noise: That sd, if it is known and so not in `start`.
         mean: A number, or an array of the grid's shape. By default a constant is estimated.
         border: For data that are not periodic, the width that is left out at each edge.

@@ -208,7 +208,7 @@ class _Stepper:
                 state += _applied(root, self._noise(state.shape))
             if forces.forcing:
                 values = forces.forcing((schedule.times[k - 1] + time) / 2)
-                pushed = step.push[:, 0] * fft.rfftn(values, self._grid.shape)
+                pushed = step.push[:, 0] * self._transformed(values)
                 state[:, :, 0] += pushed[:, None]
                 put_in = max(put_in, np.abs(pushed[0]).max())
             if drift is not None:
@@ -249,7 +249,12 @@ class _Stepper:
                 f"The drift is not finite at time {time:g}: the field has blown up, or left the "
                 f"range in which the drift is defined. {_SHORTER}"
             )
-        return fft.rfftn(values, axes=self._grid.axes)
+        return self._transformed(values)
+
+    def _transformed(self, values: Array) -> Array:
+        """A number holds everywhere, and an array is zero beyond its ends."""
+        grid = self._grid
+        return fft.rfftn(values if values.ndim else np.full(grid.shape, values), grid.shape)
 
     def _check_feedback(self, feedback: Array, change: Array, largest: Array, time: float) -> None:
         """Steps that overshoot may swing within bounds for ever, and never overflow."""

@@ -62,6 +62,14 @@ def test_a_steady_forcing_needs_no_steps():
     np.testing.assert_allclose(shaken, 0.7**2 / 2 + (1 - np.cos(1.4)) / 4 * np.cos(2 * X))
 
 
+def test_beyond_the_grid_a_number_goes_on_and_an_array_is_zero():
+    solve = partial(sp.evolve, HEAT, 41, 0.25, times=[0, 9], random=False)
+    np.testing.assert_allclose(solve(forcing=2)[0, 1], 18)
+    x = np.linspace(-5, 5, 41)
+    spread = np.exp(-(x**2) / 37) / np.sqrt(37)
+    np.testing.assert_allclose(solve(start=np.exp(-(x**2)))[0, 1], spread, atol=1e-4)
+
+
 def order(solve, exact):
     """Of convergence, from two steps."""
     coarse, fine = (np.abs(solve(step=step)[0, -1] - exact).max() for step in (0.04, 0.02))
@@ -132,7 +140,7 @@ def test_warnings_of_coarse_steps_and_of_a_drift_without_values():
     with pytest.warns(fs.ConvergenceWarning, match="changes much within a step"):
         on_circle(HEAT, times=[0, 2], start=np.ones(16), drift=lambda u: -u, step=1)
     with pytest.warns(fs.InputWarning, match="infinite variance"):
-        sp.evolve(sp.heat(), (4, 4), times=[0, 0.1], drift=np.sin, step=0.1, rng=0)
+        sp.evolve(sp.heat(), (4, 4), times=[0, 0.1], drift=np.sin, step=0.1, padding=0)
 
 
 @pytest.mark.parametrize(
@@ -142,6 +150,7 @@ def test_warnings_of_coarse_steps_and_of_a_drift_without_values():
         (lambda t: sp.wave(dim=1) if t else HEAT, {"step": 1}, "keep its dimension"),
         (HEAT, {"drift": np.sin}, "step must be given"),
         (HEAT, {"drift": np.ravel, "step": 1}, "drift's result"),
+        (HEAT, {"drift": np.sin, "step": 1, "padding": None}, "padding must be given"),
         (HEAT, {"forcing": np.ones(3)}, r"shape \(16,\)"),
         (HEAT, {"forcing": lambda t: np.nan, "step": 1}, "forcing at time 0.5"),
         (HEAT, {"start": "stationary"}, "random=False"),

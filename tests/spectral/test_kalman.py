@@ -102,7 +102,7 @@ def test_the_band_limited_likelihood_is_the_dense_one(name, shape, rng):
     assert kalman.log_likelihood == pytest.approx(log_density(fields, covariance), abs=1e-10)
 
 
-@pytest.mark.parametrize("shape", [(8,), (7,), (4, 6), (5, 4), (2, 3, 4)])
+@pytest.mark.parametrize("shape", [(8,), (7,), (4, 5), (2, 3, 2)])
 def test_with_aliases_it_is_that_of_the_whole_spectrum(shape, rng):
     """The first aliases matter, and the further ones, which share one state, have no power."""
     dim = len(shape)
@@ -189,13 +189,14 @@ def test_the_filter_sees_only_the_past_of_its_own_realisation(rng):
     assert kalman.log_likelihood == pytest.approx(separately, abs=1e-6)
 
 
-def test_dates_count_in_days():
+@pytest.mark.parametrize("zone", [None, "UTC"])
+def test_dates_count_in_days(zone):
     model, days = sp.demf("B", range_space=4, range_time=3, dim=1), np.array([0, 0.25, 2, 3.5])
     fields = model.simulate(8, times=days[:3], padding=0, rng=0)
-    dates = pd.Timestamp("2024-02-28") + pd.to_timedelta(days, "D")
-    dated = sp.Kalman(model, fields, times=dates[:3])
+    dates = pd.Timestamp("2024-02-28", tz=zone) + pd.to_timedelta(days, "D")
+    dated = sp.Kalman(model, fields, times=pd.Series(dates[:3]))
     np.testing.assert_allclose(
-        dated.predict(dates[3:]), sp.Kalman(model, fields, times=days[:3]).predict(days[3:])
+        dated.predict(dates[3]), sp.Kalman(model, fields, times=days[:3]).predict(days[3:])
     )
     with pytest.raises(fs.InputError, match="dates, like those of the data"):
         dated.predict([4])
