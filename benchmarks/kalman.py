@@ -12,7 +12,7 @@ from femspde import spectral
 TRUTH = {"speed": 1.0, "kappa": 0.4, "diffusion": 0.5, "sigma": 1.0}
 NOISE = 0.2
 TENFOLD = {"cells": [(20, 160, 160), (20, 512, 500)], "times": [(100, 64, 64), (1000, 64, 64)]}
-FITS = 20
+FITS = 10
 
 
 def family(speed: float, kappa: float, diffusion: float, sigma: float) -> spectral.SPDE:

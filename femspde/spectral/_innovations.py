@@ -156,8 +156,8 @@ class Frames:
             data = self.coefficients[..., block.index]
             errors[..., block.index], variances[..., block.index] = run(block, data)
         # The whitening is local, so inside the border it does not matter what lies beyond the grid.
-        inner = (slice(b, n - b) for b, n in zip(self.border, self.grid.shape, strict=True))
-        residuals = self.values(errors / np.sqrt(variances))[..., *inner]
+        inner = map(slice, (0, 0, *self.border), (None, None, *(self.grid.shape - self.border)))
+        residuals = self.values(errors / np.sqrt(variances))[tuple(inner)]
         per_time = residuals[0].size
         mean = mean_variance = 0.0
         if not self.mean_is_known:  # it shows at frequency zero alone
@@ -182,7 +182,7 @@ def _cells(border: ArrayLike, grid: Grid) -> Array:
 
 def _seen(frames: Array) -> Array:
     """Which frames (n_times, n_values) are complete. The others must be wholly missing."""
-    seen = ~np.isnan(frames).all(axis=1)
+    seen: Array = np.asarray(~np.isnan(frames).all(axis=1))
     broken = seen & ~np.isfinite(frames).all(axis=1)
     if broken.any():
         raise InputError(

@@ -156,7 +156,9 @@ def zones_needed(model: Model, grid: Grid, steps: Array, noise: float) -> tuple[
     return Zones(grid, count, averaged), float(errors[count])
 
 
-def _states(model: Model, zones: Zones, xi: Frequencies, origin: Array, step: float) -> list[Array]:
+def _states(
+    model: Model, zones: Zones, xi: Frequencies, origin: Frequencies, step: float
+) -> list[Array]:
     """Powers and rates at `xi`, which stand for the grid's frequencies at the index `origin`."""
     density = partial(marginal, model)
     modes, weights = zones.modes(xi)
@@ -167,7 +169,7 @@ def _states(model: Model, zones: Zones, xi: Frequencies, origin: Array, step: fl
         on_grid = (..., *(slice(x.size) for x in zones.grid.frequencies()))
         followed = power.sum(axis=0)
         total = zones.rest(density, smooth=False) + followed[on_grid]
-        rest = np.maximum(total[origin] - followed, 0)
+        rest = np.maximum(total[tuple(origin)] - followed, 0)
     lagged = zones.rest_roughly(partial(_lagged, model, step), xi)
     return [np.r_[power, [rest]], np.r_[rate, [_rest_rate(lagged, rough, rate[0], step)]]]
 
@@ -200,13 +202,13 @@ def blocks(model: Model, grid: Grid, steps: Array, zones: Zones | None) -> list[
         ([twice, n + np.arange(len(twice))], [np.setdiff1d(np.arange(n), twice)])
         for n, twice in zip(shape, twofold, strict=True)
     ]
-    result = []
+    result: list[Block] = []
     for kind in product(*kinds):
         signs = [np.ix_(*places) for places in product(*kind)]
         index = np.ravel_multi_index(signs[0], shape).ravel()
+        flat = [np.ravel_multi_index(sign, power.shape[1:]).ravel() for sign in signs]
         powers, rates = (
-            np.concatenate([x[:, *sign].reshape(len(x), len(index)) for sign in signs])
-            for x in (power, rate)
+            np.concatenate([x.reshape(len(x), -1)[:, k] for k in flat]) for x in (power, rate)
         )
         powers /= len(signs) * grid.cell
         width = max(1, _VALUES_AT_ONCE // len(powers) ** 2)
