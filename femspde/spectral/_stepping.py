@@ -15,7 +15,8 @@ from scipy import fft
 from femspde import _checks, _limits
 from femspde._errors import ConvergenceWarning, InputError, InputWarning, NumericalError, warn
 from femspde._types import Array
-from femspde.spectral import _covariance
+from femspde.spectral._covariance import drift as drift_speed
+from femspde.spectral._covariance import reach
 from femspde.spectral._grids import Grid, checked_padding
 from femspde.spectral._model import Model
 from femspde.spectral._quadrature import panels
@@ -118,20 +119,20 @@ def _default_padding(schedule: Schedule, grid: Grid) -> Array:
     speeds = {model: _speed(model, grid) for model in dict.fromkeys(schedule.models)}
     steps = zip(schedule.models, np.diff(schedule.times), strict=True)
     travel = sum(speeds[model] * step for model, step in steps)
-    return travel + np.max([_reach(schedule, m, grid) for m in sampled_models(schedule)], axis=0)
+    return travel + np.max([_at_rest(schedule, m, grid) for m in sampled_models(schedule)], axis=0)
 
 
 def _speed(model: Model, grid: Grid) -> Array:
     if model.time_order == 1 or model.wave_speed:
-        return _covariance.drift(model)
+        return drift_speed(model)
     # Noise sends the fastest waves on the grid both ways, so they tie points twice as far apart.
     _, (stiffness, _) = model.monic(list(np.diag(grid.nyquist)))
     return 2 * np.sqrt(np.real(stiffness)) / grid.nyquist
 
 
-def _reach(schedule: Schedule, model: Model, grid: Grid) -> Array:
+def _at_rest(schedule: Schedule, model: Model, grid: Grid) -> Array:
     if model.properties.finite_variance:
-        return _covariance.reach(model)
+        return reach(model)
     shares = np.geomspace(1e-9, 1, 200)
     xi = [line[:, None] * shares for line in np.diag(grid.nyquist)]
     waves = model.time_order == 2 and not schedule.stationary  # whose travel is counted apart

@@ -45,7 +45,7 @@ def test_a_field_of_infinite_variance_is_stepped_as_its_cell_averages():
     ids=["heat", "wave"],
 )
 def test_so_is_one_that_starts_at_zero(model, spectrum):
-    draws = model.simulate((32, 32), times=[0, 0.3, 1], start="zero", size=60, padding=0, rng=0)
+    draws = model.simulate((32, 32), times=[0, 0.3, 1], start="zero", size=150, padding=0, rng=0)
     assert check_mean(draws[:, 2] ** 2, between_cells(spectrum)) < 0.01 * between_cells(spectrum)
 
 
