@@ -33,7 +33,9 @@ def growth() -> None:
     for name, shapes in TENFOLD.items():
         small, large = (np.prod(shape) for shape in shapes)
         for aliases in (True, False):
-            kalman = partial(spectral.Kalman, family(**TRUTH), noise=NOISE, aliases=aliases)
+            kalman = partial(
+                spectral.Kalman, family(**TRUTH), noise=NOISE, border=0, aliases=aliases
+            )
             before, after = (best_time(partial(kalman, data(shape, 0)), 3) for shape in shapes)
             rows.append(
                 {

@@ -91,7 +91,7 @@ class Frames:
         spacing: ArrayLike,
         times: ArrayLike | None,
         mean: ArrayLike | None,
-        border: ArrayLike,
+        border: ArrayLike | None,
         dim: int,
     ) -> None:
         values = _checks.floats("fields", fields)
@@ -170,7 +170,12 @@ class Frames:
         return Innovations(residuals, np.log(variances[:, 0]), weights, mean, mean_variance)
 
 
-def _cells(border: ArrayLike, grid: Grid) -> Array:
+def _cells(border: ArrayLike | None, grid: Grid) -> Array:
+    if border is None:  # noisy data do not show whether they are periodic
+        raise InputError(
+            "border must be given, as the filter joins opposite edges of the grid: 0 for periodic "
+            "data, or else about four cells plus the distance that patterns travel in a step."
+        )
     lengths = _checks.vector("border", border, len(grid.shape))
     cells = np.ceil(lengths / grid.spacing * (1 - TIE))
     if np.any((lengths < 0) | (cells > 0) & (grid.shape - 2 * cells < _FEWEST_ROWS)):

@@ -36,9 +36,9 @@ class Kalman:
         noise: The sd of independent errors of observation.
         mean: A number, or an array of the grid's shape. By default a constant is estimated by
             maximum likelihood, and its uncertainty is part of every sd.
-        border: The width at both ends of an axis that the likelihood leaves out: one length, or
-            one for each axis, with 0 for a periodic one. Predictions are then NaN where they would
-            lean on data from the opposite edge.
+        border: Required. The width at both ends of an axis that the likelihood leaves out: one
+            length, or one for each axis, with 0 for a periodic one. Predictions are NaN where they
+            would lean on data from the opposite edge.
         aliases: Whether the field has power beyond the grid's highest frequency, as the model says.
             False cuts it off there, as Sigrist, Künsch and Stahel do, and is faster.
 
@@ -51,7 +51,8 @@ class Kalman:
         >>> import femspde as fs
         >>> model = fs.spectral.demf("B", range_space=6, range_time=8)
         >>> fields = model.simulate((16, 16), times=[0, 1, 3], padding=0, rng=0)[0]
-        >>> mean, sd = fs.spectral.Kalman(model, fields, times=[0, 1, 3], mean=0).predict([4, 99])
+        >>> kalman = fs.spectral.Kalman(model, fields, times=[0, 1, 3], mean=0, border=0)
+        >>> mean, sd = kalman.predict([4, 99])
         >>> mean.shape, sd[:, 0, 0].round(1).tolist()
         ((2, 16, 16), [0.8, 1.0])
     """
@@ -66,7 +67,7 @@ class Kalman:
         times: ArrayLike | None = None,
         noise: float = 0.0,
         mean: ArrayLike | None = None,
-        border: ArrayLike = 0.0,
+        border: ArrayLike | None = None,
         aliases: bool = True,
     ) -> None:
         equation = first_order(model)

@@ -66,7 +66,7 @@ def fit_kalman(
     times: ArrayLike | None = None,
     noise: float = 0.0,
     mean: ArrayLike | None = None,
-    border: ArrayLike = 0.0,
+    border: ArrayLike | None = None,
     aliases: bool = True,
 ) -> KalmanFit:
     """Fit a first-order model to gridded data, by the likelihood of `Kalman`.
@@ -81,7 +81,7 @@ def fit_kalman(
         times: Any increasing numbers, or dates, which count in days. By default 0, 1, 2, …
         noise: That sd, if it is known and so not in `start`.
         mean: A number, or an array of the grid's shape. By default a constant is estimated.
-        border: For data that are not periodic, the width that is left out at each edge.
+        border: Required. The width that is left out at each edge, or 0 for periodic data.
         aliases: False cuts the model off at the grid's highest frequency.
 
     Returns:
@@ -92,7 +92,8 @@ def fit_kalman(
         >>> def family(speed):
         ...     return fs.spectral.advection_diffusion([speed], kappa=0.3, diffusion=0.5)
         >>> fields = family(-2).simulate(64, times=range(40), padding=0, rng=0)
-        >>> round(fs.spectral.fit_kalman(family, fields, start={"speed": 0}).params["speed"])
+        >>> fit = fs.spectral.fit_kalman(family, fields, start={"speed": 0}, border=0)
+        >>> round(fit.params["speed"])
         -2
     """
     if not isinstance(start, Mapping) or not start:

@@ -13,6 +13,7 @@ from femspde import spectral as sp
 TIMES = np.array([0, 0.4, 0.8, 1.9, 2.0])
 SPACING = np.array([0.7, 1.0, 1.3])
 VELOCITY = np.array([1.3, -0.8, 0.5])
+Kalman, fit_kalman = partial(sp.Kalman, border=0), partial(sp.fit_kalman, border=0)
 
 
 def squared(xi):
@@ -98,7 +99,7 @@ def test_the_band_limited_likelihood_is_the_dense_one(name, shape, rng):
     covariance = noisy(cosines(rate, source, shape, TIMES), 0.2)
     fields = drawn(covariance, shape, rng)
     options = {"times": TIMES, "noise": 0.2, "mean": 3, "aliases": False}
-    kalman = sp.Kalman(model, fields + 3, SPACING[: len(shape)], **options)
+    kalman = Kalman(model, fields + 3, SPACING[: len(shape)], **options)
     assert kalman.log_likelihood == pytest.approx(log_density(fields, covariance), abs=1e-10)
 
 
@@ -120,7 +121,7 @@ def test_with_aliases_it_is_that_of_the_whole_spectrum(shape, rng):
 
     covariance = noisy(cosines(rate, source, shape, TIMES, periods=3), 0.1)
     fields = drawn(covariance, shape, rng)
-    kalman = partial(sp.Kalman, model, fields, SPACING[:dim], times=TIMES, noise=0.1, mean=0)
+    kalman = partial(Kalman, model, fields, SPACING[:dim], times=TIMES, noise=0.1, mean=0)
     expected = log_density(fields, covariance)
     assert kalman().log_likelihood == pytest.approx(expected, abs=1e-8)
     assert abs(kalman(aliases=False).log_likelihood - expected) > 1e-5
@@ -134,7 +135,7 @@ def test_far_aliases_of_values_and_of_cell_averages(name, shape, periods, tolera
     model, rate, source = MODELS[name](len(shape))
     exact = cosines(rate, source, shape, TIMES, periods=periods, averaged=name == "advection")
     fields = drawn(noisy(exact, 0.1), shape, rng)
-    kalman = sp.Kalman(model, fields, SPACING[: len(shape)], times=TIMES, noise=0.1, mean=0)
+    kalman = Kalman(model, fields, SPACING[: len(shape)], times=TIMES, noise=0.1, mean=0)
     expected = log_density(fields, noisy(exact, 0.1))
     assert kalman.log_likelihood == pytest.approx(expected, abs=tolerance)
 
@@ -161,7 +162,7 @@ def test_predictions_before_among_and_after_the_data_are_kriging(shape, mean, rn
     seen = np.isfinite(fields.ravel())
     values = fields.ravel()[seen]
     options = {"times": TIMES, "noise": 0.2, "mean": mean, "aliases": False}
-    kalman = sp.Kalman(model, fields[1:-1], SPACING[: len(shape)], **options)
+    kalman = Kalman(model, fields[1:-1], SPACING[: len(shape)], **options)
     *expected, level = kriged(covariance, seen, values, 0.2, known_mean=mean == 0)
     expected = np.reshape(expected, (2, *fields.shape))
     np.testing.assert_allclose(kalman.predict(times[::-1]), expected[:, ::-1], atol=1e-10)
@@ -178,7 +179,7 @@ def test_the_filter_sees_only_the_past_of_its_own_realisation(rng):
     covariance = cosines(rate, source, (4,), TIMES, periods=1001)
     fields = np.array([drawn(noisy(covariance, 0.2), (4,), rng) for _ in range(2)])
     pattern = np.arange(4.0)
-    kalman = sp.Kalman(model, fields + pattern, 0.7, times=TIMES, noise=0.2, mean=pattern)
+    kalman = Kalman(model, fields + pattern, 0.7, times=TIMES, noise=0.2, mean=pattern)
     means, sds = kalman.filter()
     for k in range(len(TIMES)):
         past = np.arange(20) < 4 * (k + 1)
@@ -194,9 +195,9 @@ def test_dates_count_in_days(zone):
     model, days = sp.demf("B", range_space=4, range_time=3, dim=1), np.array([0, 0.25, 2, 3.5])
     fields = model.simulate(8, times=days[:3], padding=0, rng=0)
     dates = pd.Timestamp("2024-02-28", tz=zone) + pd.to_timedelta(days, "D")
-    dated = sp.Kalman(model, fields, times=pd.Series(dates[:3]))
+    dated = Kalman(model, fields, times=pd.Series(dates[:3]))
     np.testing.assert_allclose(
-        dated.predict(dates[3]), sp.Kalman(model, fields, times=days[:3]).predict(days[3:])
+        dated.predict(dates[3]), Kalman(model, fields, times=days[:3]).predict(days[3:])
     )
     with pytest.raises(fs.InputError, match="dates, like those of the data"):
         dated.predict([4])
@@ -205,19 +206,19 @@ def test_dates_count_in_days(zone):
 def test_data_that_are_not_periodic_are_told_so():
     model = sp.demf("B", range_space=8, range_time=4)
     fields = model.simulate((24, 48), times=range(12), padding=0, rng=0)[0]
-    sp.Kalman(model, fields)
+    Kalman(model, fields)
     with pytest.warns(fs.InputWarning, match="not periodic along axis 1 of"):
-        sp.Kalman(model, fields[..., :24])
-    sp.Kalman(model, fields[..., :24], border=(0, 4))
+        Kalman(model, fields[..., :24])
+    Kalman(model, fields[..., :24], border=(0, 4))
     with pytest.warns(fs.InputWarning, match="about as long as the grid"):
-        sp.Kalman(model, fields[..., :6], border=(0, 1), noise=9)
+        Kalman(model, fields[..., :6], border=(0, 1), noise=9)
 
 
 def test_with_a_border_a_prediction_is_that_of_a_wider_grid_or_nan(rng):
     model = family(3, 0.4, 1)
     fields = model.simulate(128, times=range(6), padding=0, rng=rng)[0]
     fields += rng.normal(0, 0.1, fields.shape)
-    kalman = partial(sp.Kalman, model, noise=0.1, mean=0)
+    kalman = partial(Kalman, model, noise=0.1, mean=0)
     expected, expected_sd = (x[:, :48] for x in kalman(fields).predict([2, 6, 8, 21, 99]))
     mean, sd = kalman(fields[:, :48], border=8).predict([2, 6, 8, 21, 99])
     given = np.isfinite(mean)
@@ -233,7 +234,7 @@ def test_with_a_border_a_prediction_is_that_of_a_wider_grid_or_nan(rng):
 def test_a_border_removes_the_bias_of_data_that_are_not_periodic():
     truth = {"speed": 3, "kappa": 0.4, "sigma": 1}
     fields = family(**truth).simulate(40, times=range(8), size=40, rng=0)
-    fit = partial(sp.fit_kalman, family, fields, start=truth, mean=0)
+    fit = partial(fit_kalman, family, fields, start=truth, mean=0)
     with pytest.warns(fs.InputWarning, match="wider border") as caught:
         fit(border=2)
     assert any("estimates move" in str(warning.message) for warning in caught)
@@ -252,13 +253,13 @@ def test_a_fit_finds_the_maximum_and_its_curvature(rng):
     fields = family(-1.5, 0.4, 2).simulate(128, times=times, padding=0, rng=rng)[0]
     fields += rng.normal(50, 0.5, fields.shape)
     start = {"speed": 0, "kappa": 1, "sigma": 1, "noise": 1}
-    fit = sp.fit_kalman(family, fields, times=times, start=start)
+    fit = fit_kalman(family, fields, times=times, start=start)
     assert fit.converged
     assert all(abs(fit.params[k] - truth[k]) < 4.5 * fit.sd[k] < 0.4 * abs(truth[k]) for k in truth)
 
     def drop(speed):
         *_, kappa, sigma, noise = fit.params.values()
-        other = sp.Kalman(family(speed, kappa, sigma), fields, times=times, noise=noise)
+        other = Kalman(family(speed, kappa, sigma), fields, times=times, noise=noise)
         return fit.log_likelihood - other.log_likelihood
 
     # The speed is orthogonal to the others, so one standard error costs half a unit.
@@ -272,7 +273,7 @@ def test_a_fit_names_what_the_data_do_not_determine():
 
     fields = doubled(2, 2, 1).simulate(32, times=range(10), padding=0, rng=0)
     with pytest.warns(fs.ConvergenceWarning, match="do not determine a, b\\."):
-        fit = sp.fit_kalman(doubled, fields, start={"a": 1, "b": 3, "sigma": 2}, aliases=False)
+        fit = fit_kalman(doubled, fields, start={"a": 1, "b": 3, "sigma": 2}, aliases=False)
     assert fit.sd["a"] == np.inf > fit.sd["sigma"]
 
 
@@ -283,20 +284,21 @@ FIELDS = np.sin(np.arange(12.0)).reshape(3, 4)
 @pytest.mark.parametrize(
     ("act", "message"),
     [
-        (lambda: sp.Kalman(sp.demf("C", dim=1), FIELDS), "first order"),
-        (lambda: sp.Kalman(sp.heat(dim=1), FIELDS), "no stationary solution"),
-        (lambda: sp.Kalman(sp.heat(dim=3), np.ones((2, 2, 2, 2))), "does not damp"),
-        (lambda: sp.Kalman(sp.demf("B"), FIELDS), "2 axes"),
-        (lambda: sp.Kalman(LINE, np.where(FIELDS > 0.95, np.nan, FIELDS)), "partly missing"),
-        (lambda: sp.Kalman(LINE, np.ma.masked_greater(FIELDS, 0.95)), "partly missing"),
-        (lambda: sp.Kalman(LINE, FIELDS * np.nan), "only missing"),
-        (lambda: sp.Kalman(LINE, FIELDS, times=[0, 1]), "2 entries"),
-        (lambda: sp.Kalman(LINE, FIELDS, times=[0, 1, 1]), "increase"),
-        (lambda: sp.Kalman(LINE, FIELDS, mean=FIELDS), "mean must be"),
-        (lambda: sp.Kalman(LINE, FIELDS, border=1), "leave 4 points"),
-        (lambda: sp.fit_kalman(LINE, FIELDS, start={"sigma": 1}), "family must be"),
-        (lambda: sp.fit_kalman(family, FIELDS, start={"speed": 1}), "kappa"),
-        (lambda: sp.fit_kalman(family, FIELDS, start={"noise": 1}, noise=1), "not both"),
+        (lambda: Kalman(sp.demf("C", dim=1), FIELDS), "first order"),
+        (lambda: Kalman(sp.heat(dim=1), FIELDS), "no stationary solution"),
+        (lambda: Kalman(sp.heat(dim=3), np.ones((2, 2, 2, 2))), "does not damp"),
+        (lambda: Kalman(sp.demf("B"), FIELDS), "2 axes"),
+        (lambda: Kalman(LINE, np.where(FIELDS > 0.95, np.nan, FIELDS)), "partly missing"),
+        (lambda: Kalman(LINE, np.ma.masked_greater(FIELDS, 0.95)), "partly missing"),
+        (lambda: Kalman(LINE, FIELDS * np.nan), "only missing"),
+        (lambda: Kalman(LINE, FIELDS, times=[0, 1]), "2 entries"),
+        (lambda: Kalman(LINE, FIELDS, times=[0, 1, 1]), "increase"),
+        (lambda: Kalman(LINE, FIELDS, mean=FIELDS), "mean must be"),
+        (lambda: sp.Kalman(LINE, FIELDS), "border must be given"),
+        (lambda: Kalman(LINE, FIELDS, border=1), "leave 4 points"),
+        (lambda: fit_kalman(LINE, FIELDS, start={"sigma": 1}), "family must be"),
+        (lambda: fit_kalman(family, FIELDS, start={"speed": 1}), "kappa"),
+        (lambda: fit_kalman(family, FIELDS, start={"noise": 1}, noise=1), "not both"),
     ],
 )
 def test_bad_input(act, message):
