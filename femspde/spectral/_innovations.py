@@ -140,7 +140,7 @@ class Frames:
     def values(self, coefficients: Array) -> Array:
         """From (..., n_frequencies) to (..., *shape)."""
         spread = coefficients.reshape(*coefficients.shape[:-1], *self._layout)
-        return self.grid.back(spread) * np.sqrt(self.grid.size)
+        return fft.irfftn(spread, self.grid.shape, self.grid.axes, norm="ortho")
 
     def innovations(self, blocks: list[Block], noise: float) -> Innovations:
         """An unknown mean is set to its maximum-likelihood estimate."""
@@ -150,24 +150,25 @@ class Frames:
             means, variances = zip(*(now[:2] for now in passed), strict=True)
             return data - means, np.array(variances)[:, None] + noise**2
 
-        errors = np.empty_like(self.coefficients)
-        variances = np.empty(errors[:, :1].shape)
+        whitened = np.empty_like(self.coefficients)
+        log_variances = np.empty(whitened[:, 0].shape)
         for block in blocks:
-            data = self.coefficients[..., block.index]
-            errors[..., block.index], variances[..., block.index] = run(block, data)
+            error, variance = run(block, self.coefficients[..., block.index])
+            whitened[..., block.index] = error / np.sqrt(variance)
+            log_variances[:, block.index] = np.log(variance[:, 0])
         # The whitening is local, so inside the border it does not matter what lies beyond the grid.
         inner = map(slice, (0, 0, *self.border), (None, None, *(self.grid.shape - self.border)))
-        residuals = self.values(errors / np.sqrt(variances))[tuple(inner)]
+        residuals = self.values(whitened)[tuple(inner)]
         per_time = residuals[0].size
         mean = mean_variance = 0.0
         if not self.mean_is_known:  # it shows at frequency zero alone
-            error, variance = run(blocks[0], np.ones((len(errors), 1, 1)))
+            error, variance = run(blocks[0], np.ones((len(whitened), 1, 1)))
             of_ones = (error.real / np.sqrt(variance)).reshape(-1, *[1] * (residuals.ndim - 1))
             mean_variance = 1 / float(np.sum(of_ones**2) * per_time)
             mean = float(np.sum(of_ones * residuals)) * mean_variance
             residuals -= mean * of_ones
         weights = self.counts * per_time / self.grid.size
-        return Innovations(residuals, np.log(variances[:, 0]), weights, mean, mean_variance)
+        return Innovations(residuals, log_variances, weights, mean, mean_variance)
 
 
 def _cells(border: ArrayLike | None, grid: Grid) -> Array:

@@ -29,6 +29,7 @@ _ENOUGH = 1e-2
 _LEAST_CORRELATION = 1e-300
 _SAME_STEP = 1e-12  # relative
 _VALUES_AT_ONCE = 2**16  # of the states' covariances, which then stay in the processor's cache
+_FREQUENCIES_AT_ONCE = 2**12
 
 
 class Forward(NamedTuple):
@@ -211,7 +212,7 @@ def blocks(model: Model, grid: Grid, steps: Array, zones: Zones | None) -> list[
             np.concatenate([x.reshape(len(x), -1)[:, k] for k in flat]) for x in (power, rate)
         )
         powers /= len(signs) * grid.cell
-        width = max(1, _VALUES_AT_ONCE // len(powers) ** 2)
+        width = np.clip(_VALUES_AT_ONCE // len(powers) ** 2, 1, _FREQUENCIES_AT_ONCE).item()
         cuts = np.unique(np.r_[0 : len(index) : width, int(not result), len(index)])
         for part in map(slice, cuts[:-1], cuts[1:]):
             result.append(Block(index[part], powers[:, part].copy(), rates[:, part].copy()))
