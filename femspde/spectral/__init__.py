@@ -16,7 +16,10 @@ from femspde.spectral._evolution import (
     langevin,
     wave,
 )
+from femspde.spectral._evolve import evolve
 from femspde.spectral._fractional import FractionalBrownian, OperatorFractionalBrownian
+from femspde.spectral._kalman import Kalman
+from femspde.spectral._kalman_fit import KalmanFit, fit_kalman
 from femspde.spectral._named import (
     axis_smoothness,
     demf,
@@ -42,6 +45,8 @@ __all__ = [
     "EstimatedSpectrum",
     "FractionalBrownian",
     "FractionalBrownianSheet",
+    "Kalman",
+    "KalmanFit",
     "OnSphere",
     "OperatorFractionalBrownian",
     "Properties",
@@ -56,7 +61,9 @@ __all__ = [
     "empirical_variogram",
     "estimate_spectrum",
     "evolution",
+    "evolve",
     "evolving_matern",
+    "fit_kalman",
     "fit_whittle",
     "heat",
     "langevin",
