@@ -41,6 +41,7 @@ nav:
       - tables.md
       - files.md
       - meshes.md
+      - volumes.md
       - fields.md
       - families.md
       - gallery.md

@@ -73,7 +73,7 @@ from femspde.inference import (
 )
 from femspde.io import predict_grid, read_table, write_grid, write_table
 from femspde.linalg import Iterative, TimeSplit, backend
-from femspde.mesh import Mesh, grid_mesh, interval_mesh, plane_mesh, sphere_mesh
+from femspde.mesh import Mesh, grid_mesh, interval_mesh, plane_mesh, sphere_mesh, volume_mesh
 
 __version__ = "0.1.0"
 
@@ -154,6 +154,7 @@ __all__ = [
     "score",
     "spectral",
     "sphere_mesh",
+    "volume_mesh",
     "write_grid",
     "write_table",
 ]
