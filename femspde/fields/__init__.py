@@ -17,6 +17,7 @@ from femspde.fields._discrete import Repeated, Unit, Walk, Walked
 from femspde.fields._estimated import EstimatedPrecision
 from femspde.fields._field import Field, block_of, require_field, row_products
 from femspde.fields._gmrf import GMRF
+from femspde.fields._layered import LayeredMatern, isotropic, require_two_directions, whitening
 from femspde.fields._markov import Intrinsic, MarkovPolynomial, Oscillating
 from femspde.fields._matern import Matern, saved_matern
 from femspde.fields._mesh_check import MeshCheck, check_mesh
@@ -49,6 +50,7 @@ __all__ = [
     "Anisotropy",
     "Field",
     "Intrinsic",
+    "LayeredMatern",
     "MarkovPolynomial",
     "Matern",
     "MeshCheck",

@@ -16,9 +16,9 @@ _LIBRARIES = (
     "libxinerama1 libxrender1."
 )
 _WHO_NEEDS_IT = (
-    "plane_mesh and sphere_mesh need gmsh, as do `femspde mesh` and an automatic fit that is "
-    "given a max_edge. krige, grid_mesh, interval_mesh, Mesh and Mesh.read work without it, and "
-    "so does every model on their meshes."
+    "plane_mesh, sphere_mesh and volume_mesh need gmsh, as do `femspde mesh` and an automatic fit "
+    "that has three coordinates or a max_edge. Otherwise krige, grid_mesh, interval_mesh, Mesh and "
+    "Mesh.read work without it, and so does every model on their meshes."
 )
 
 
@@ -60,3 +60,8 @@ def mesh_unit_sphere(largest: float, spots: Array, sizes: Array) -> tuple[Array,
     """Triangulate the unit sphere, finer about the spots (n, 3) of given sizes."""
     vertices, cells = _mesh("sphere", largest, spots, sizes)
     return vertices / np.linalg.norm(vertices, axis=1, keepdims=True), cells
+
+
+def mesh_box(corners: Array, size: float, nodes: Array) -> tuple[Array, Array]:
+    """Fill a box (2, 3) with tetrahedra of this size, which have the given nodes among theirs."""
+    return _mesh("box", corners, size, nodes)

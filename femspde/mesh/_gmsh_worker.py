@@ -35,11 +35,15 @@ Reply = tuple[Literal["meshed", "failed", "unloadable"], Any]  # with the mesh, 
 
 _MARK = b"\0femspde"  # opens a message, since start-up hooks may have printed before it
 _LENGTH_BYTES = 8
+_ELEMENT_TYPES = {2: 2, 3: 4}  # gmsh's numbers for triangles and tetrahedra
 _OPTIONS = {
     "General.Terminal": 0,
     "General.NumThreads": 1,
     "Geometry.AutoCoherence": 0,
     "Mesh.Algorithm": 6,  # frontal Delaunay
+    "Mesh.Algorithm3D": 1,  # Delaunay
+    "Mesh.Optimize": 1,
+    "Mesh.OptimizeThreshold": 0.4,
     "Mesh.LcIntegrationPrecision": 1e-3,
     "Mesh.MeshSizeExtendFromBoundary": 0,
     "Mesh.MeshSizeFactor": 1,
@@ -104,18 +108,18 @@ def _graded_fields(
     return fields
 
 
-def _generate(gmsh: ModuleType, fields: list[int]) -> tuple[Array, Array]:
+def _generate(gmsh: ModuleType, fields: list[int], dim: int = 2) -> tuple[Array, Array]:
     if fields:
         smallest = gmsh.model.mesh.field.add("Min")
         gmsh.model.mesh.field.setNumbers(smallest, "FieldsList", fields)
         gmsh.model.mesh.field.setAsBackgroundMesh(smallest)
-    gmsh.model.mesh.generate(2)
+    gmsh.model.mesh.generate(dim)
     # Read in bulk: pygmsh's extraction builds one block for every embedded point.
     tags, coordinates, _ = gmsh.model.mesh.getNodes()
     vertices = np.zeros((int(tags.max()) + 1, 3))
     vertices[tags] = coordinates.reshape(-1, 3)
-    triangles = gmsh.model.mesh.getElementsByType(2)[1].astype(np.int64)
-    return vertices, triangles.reshape(-1, 3)
+    cells = gmsh.model.mesh.getElementsByType(_ELEMENT_TYPES[dim])[1].astype(np.int64)
+    return vertices, cells.reshape(-1, dim + 1)
 
 
 def _add_points(geometry: Geometry, points: Array) -> Array:
@@ -173,7 +177,21 @@ def _sphere(largest: float, spots: Array, sizes: Array, grading: float) -> tuple
         return _generate(gmsh, _graded_fields(gmsh, tags, sizes, largest, grading))
 
 
-_JOBS: dict[str, Callable[..., tuple[Array, Array]]] = {"polygons": _polygons, "sphere": _sphere}
+def _box(corners: Array, size: float, nodes: Array, _grading: float) -> tuple[Array, Array]:
+    """Fill a box with tetrahedra of this size, which have the given nodes among theirs."""
+    with _model(size) as (gmsh, geometry):
+        volume = geometry.add_box(*corners.T.ravel().tolist()).volume
+        tags = _add_points(geometry, nodes)
+        geometry.synchronize()
+        gmsh.model.mesh.embed(0, tags.tolist(), 3, volume.dim_tag[1])
+        return _generate(gmsh, [], 3)
+
+
+_JOBS: dict[str, Callable[..., tuple[Array, Array]]] = {
+    "polygons": _polygons,
+    "sphere": _sphere,
+    "box": _box,
+}
 
 
 def answer(request: Request) -> Reply:

@@ -1,6 +1,7 @@
-"""Refinement of triangle meshes. On a sphere, which has radius 1 here, new nodes stay on it."""
+"""Refinement of meshes. On a sphere, which has radius 1 here, new nodes stay on it."""
 
 from collections.abc import Callable
+from itertools import combinations
 
 import numpy as np
 
@@ -67,3 +68,55 @@ def enforce(vertices: Array, cells: Array, limit: Callable[[Array], Array]) -> t
                 np.column_stack([between, end, bc])[between >= 0],
             ]
         cells = np.concatenate(pieces)
+
+
+def _all_edges(cells: Array, nodes: int) -> tuple[Array, Array, Array]:
+    """The distinct edges of any simplices, each cell's, and the pairs of corners that they join."""
+    pairs = np.array(list(combinations(range(cells.shape[1]), 2)))
+    ends = np.sort(cells[:, pairs], axis=2).astype(np.int64)
+    keys, of_cells = np.unique(ends @ [nodes, 1], return_inverse=True)
+    return np.column_stack(np.divmod(keys, nodes)), of_cells.reshape(len(cells), -1), pairs
+
+
+def subdivide_tetrahedra(vertices: Array, cells: Array) -> tuple[Array, Array]:
+    """Split each into four at its corners, and four round the shortest diagonal of what is left."""
+    edges, of_cells, pairs = _all_edges(cells, len(vertices))
+    middles = of_cells + len(vertices)  # columns k and 5 − k are on opposite edges
+    vertices = np.concatenate([vertices, vertices[edges].mean(axis=1)])
+    children = [np.c_[cells[:, k], middles[:, (pairs == k).any(axis=1)]] for k in range(4)]
+    diagonals = np.linalg.norm(vertices[middles[:, :3]] - vertices[middles[:, :2:-1]], axis=2)
+    for k in range(3):
+        own = middles[diagonals.argmin(axis=1) == k]
+        a, b = (k + 1) % 3, (k + 2) % 3
+        children += [own[:, [k, 5 - k, i, j]] for i in (a, 5 - a) for j in (b, 5 - b)]
+    return vertices, np.concatenate(children)
+
+
+def halve_long_edges(
+    vertices: Array, cells: Array, limit: Callable[[Array], Array]
+) -> tuple[Array, Array]:
+    """Halve the edges of flat simplices until none exceeds the `limit` at its middle. Of those in
+    one cell, the longest goes first."""
+    finished = []
+    while len(cells):
+        edges, of_cells, pairs = _all_edges(cells, len(vertices))
+        middles = vertices[edges].mean(axis=1)
+        lengths = np.linalg.norm(vertices[edges[:, 0]] - vertices[edges[:, 1]], axis=1)
+        split = lengths > limit(middles)
+        pending = split[of_cells].any(axis=1)
+        finished.append(cells[~pending])
+        cells, of_cells = cells[pending], of_cells[pending]
+        ranks = np.where(split, lengths.argsort().argsort(), -1)[of_cells]
+        first = ranks.argmax(axis=1)
+        split[of_cells[np.arange(len(pairs)) != first[:, None]]] = False
+        chosen = of_cells[np.arange(len(cells)), first]
+        cut = np.flatnonzero(split[chosen])
+        new = (len(vertices) + np.cumsum(split) - 1)[chosen[cut]]
+        others = cells[cut]
+        others[np.arange(len(cut)), pairs[first[cut], 0]] = new
+        cells[cut, pairs[first[cut], 1]] = new
+        vertices, cells = (
+            np.concatenate([vertices, middles[split]]),
+            np.concatenate([cells, others]),
+        )
+    return vertices, np.concatenate(finished)

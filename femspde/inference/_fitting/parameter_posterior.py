@@ -38,6 +38,7 @@ class ParameterPosterior:
     parameters that users see: all but those that are held at their defaults. `found` are the
     doubts of a fit made in this process, and `unsettled` the parameters that get no interval.
     `monte_carlo` is the covariance of the error that a stochastic solver leaves in the position.
+    If `mesh_free`, the estimates and their `curvature` come from a likelihood with no mesh.
     """
 
     objective: Objective
@@ -48,6 +49,7 @@ class ParameterPosterior:
     found: list[Doubt] = field(default_factory=list)
     unsettled: tuple[str, ...] = ()
     monte_carlo: Array | None = None
+    mesh_free: bool = False
 
     @cached_property
     def _position(self) -> Array:
@@ -89,7 +91,7 @@ class ParameterPosterior:
     def _saddle(self) -> Doubt | None:
         """Where the curvature is negative and the likelihood does rise, not just its rounding."""
         objective = self.objective
-        if self.points is not None or not objective.names or self.unsettled:
+        if self.points is not None or not objective.names or self.unsettled or self.mesh_free:
             return None
         if self.monte_carlo is not None:  # the average information cannot show one
             return None
@@ -224,7 +226,7 @@ class ParameterPosterior:
 
     @property
     def advice(self) -> list[str]:
-        return self.objective.model.advice(self.values)
+        return [] if self.mesh_free else self.objective.model.advice(self.values)
 
     def warn_of_doubts(self, *, predictions_only: bool = False) -> None:
         """With `predictions_only`, for a caller who is not shown the parameters."""

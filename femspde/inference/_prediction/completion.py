@@ -67,7 +67,7 @@ class Completion:
         from scipy.spatial import KDTree
 
         response = self._response
-        geometry = geometry_of(response.meshes[0])
+        geometry = geometry_of(self._posterior.unresolved["field"].mesh)
         stations = geometry.cartesian(response.data[list(self._points)])
         size = np.abs(stations).max()
         near = max(

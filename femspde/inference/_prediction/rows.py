@@ -28,6 +28,12 @@ from femspde.inference._latent import (
 from femspde.inference._prediction.completion import Completion
 from femspde.inference._prediction.joint import Draw, Rows
 from femspde.inference._prediction.latent_posterior import LatentPosterior, RowsOf
+from femspde.inference._prediction.layered import (
+    LayeredCompletion,
+    check_layered_targets,
+    in_degrees,
+    is_layered,
+)
 from femspde.inference._prediction.mixture import Facts, Mixture
 from femspde.inference._prediction.placement import check_targets
 from femspde.inference._prediction.predictive import Predictive
@@ -171,8 +177,8 @@ class PredictionRows(Rows):
         coords = list(self.support.coords)
         stations = _checks.points("points", self.response.data[coords], (len(coords),))
         targets = _checks.points("new", table[coords], (len(coords),))
-        lonlat = self.response.meshes[0].radius is not None
-        check_targets(stations, targets, lonlat, table.index, refuse=not lenient)
+        check = check_layered_targets if is_layered(self.response) else check_targets
+        check(stations, targets, in_degrees(self.response), table.index, refuse=not lenient)
 
     def _leave_out_uncovered(self, table: pd.DataFrame, lenient: bool) -> None:
         if lenient and self.response.formula.covariates:
@@ -219,7 +225,8 @@ class PredictionRows(Rows):
             return None
         if "field" not in self._blocks:
             return None
-        return Completion(self.posterior, self.data, self.support, noisy=self.kind == "observation")
+        kind = LayeredCompletion if is_layered(self.response) else Completion
+        return kind(self.posterior, self.data, self.support, noisy=self.kind == "observation")
 
     def known(self) -> tuple[Array, Array]:
         if not self._exact or self._completion is None:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from femspde._types import Array
-from femspde.fields import DEMF, Field, Matern, block_of, node_edges, variogram
+from femspde.fields import DEMF, Field, Matern, block_of, isotropic, node_edges, variogram
 from femspde.mesh import geometry_of
 
 # The share that is added rises from 0 to 1 between these edges, in ranges. At shorter ones the
@@ -23,8 +23,8 @@ class Unresolved:
     """σ² less the variance on the mesh, for a stationary Matérn or DEMF field with its values."""
 
     def __init__(self, field: Field) -> None:
-        self._field = field
-        self._space = field
+        self._field = self._space = isotropic(field)
+        self.mesh = self._field.mesh
         if isinstance(field, DEMF):
             nu = field.smoothness[1]
             self._space = Matern(field.mesh, range=field.range_space, sigma=field.sigma, nu=nu)
@@ -51,23 +51,9 @@ class Unresolved:
         return self._params["nu"] < 1 and self._field.mesh.dim > 1
 
     def between_nodes(self, points: pd.DataFrame) -> Array:
-        """The variance of the field about its linear interpolant, where `variances` leaves it out:
-        2 Σ wᵢ γ(x, xᵢ) − Σ wᵢwⱼ γ(xᵢ, xⱼ), for the weights w on a cell's corners."""
-        mesh = self._field.mesh
-        cells, weights = geometry_of(mesh).locate(points)
-        corners = mesh.vertices[mesh.cells[cells]]
-        inside = np.einsum("ik,ika->ia", weights, corners)[:, None]
-        to_corners, among = (
-            variogram(np.linalg.norm(apart, axis=-1), self._params["range"], self._params["nu"])
-            for apart in (inside - corners, corners[:, None] - corners[:, :, None])
-        )
-        shares = np.sum(
-            weights * (2 * to_corners - np.einsum("ijk,ik->ij", among, weights)), axis=1
-        )
-        edges = (
-            np.sum(weights * node_edges(mesh)[mesh.cells[cells]], axis=1) / self._params["range"]
-        )
-        return self._params["sigma"] ** 2 * np.maximum(shares, 0) * np.interp(edges, _BLEND, (1, 0))
+        """`off_nodes`, where `variances` leaves it out."""
+        edges = self.mesh.projector(points) @ node_edges(self.mesh) / self._params["range"]
+        return off_nodes(self._space, points) * np.interp(edges, _BLEND, (1, 0))
 
     def sample(
         self, points: pd.DataFrame, days: Array | None, size: int, rng: np.random.Generator
@@ -94,6 +80,22 @@ class Unresolved:
             phases = (places[chunk] - places[0]) @ frequencies
             draws[:, rows[chunk]] = amplitudes @ np.hstack([np.cos(phases), np.sin(phases)]).T
         return draws * sds
+
+
+def off_nodes(field: Field, points: Array | pd.DataFrame) -> Array:
+    """The variance of a Matérn field about its linear interpolant, at each point:
+    2 Σ wᵢ γ(x, xᵢ) − Σ wᵢwⱼ γ(xᵢ, xⱼ), for the weights w on a cell's corners."""
+    even = isotropic(field)
+    mesh = even.mesh
+    cells, weights = geometry_of(mesh).locate(points)
+    corners = mesh.vertices[mesh.cells[cells]]
+    inside = np.einsum("ik,ika->ia", weights, corners)[:, None]
+    to_corners, among = (
+        variogram(np.linalg.norm(apart, axis=-1), even.range, even.nu)
+        for apart in (inside - corners, corners[:, None] - corners[:, :, None])
+    )
+    shares = np.sum(weights * (2 * to_corners - np.einsum("ijk,ik->ij", among, weights)), axis=1)
+    return even.sigma**2 * np.maximum(shares, 0)
 
 
 def _spectral(rng: np.random.Generator, nu: float, range_: float, dim: int) -> Array:

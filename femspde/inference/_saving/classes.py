@@ -13,13 +13,16 @@ from femspde.inference._saving.archive import Entry
 from femspde.inference._saving.migration import saved_term
 from femspde.linalg import Iterative, portable
 from femspde.mesh import Mesh, cyclic_mesh, geometry_of
+from femspde.mesh._charted import ChartedMesh
 
 # The names are part of the file format, and so are these classes' argument names. The format also
 # has "Model" and "JointModel", which a `LatentModel` is written as.
 _CLASSES: dict[str, type] = {
     "Mesh": Mesh,
+    "ChartedMesh": ChartedMesh,
     "TimeAxis": fields.TimeAxis,
     "Matern": fields.Matern,
+    "LayeredMatern": fields.LayeredMatern,
     "DEMF": fields.DEMF,
     "AdvectionDiffusion": fields.AdvectionDiffusion,
     "MarkovPolynomial": fields.MarkovPolynomial,
@@ -89,6 +92,8 @@ def _unsaveable(kind: str) -> InputError:
 
 
 def _arguments(value: object) -> Mapping[str, object]:
+    if isinstance(value, ChartedMesh):
+        return {"vertices": value.vertices, "cells": value.cells, **value.chart._asdict()}
     if isinstance(value, Mesh):
         return {
             "vertices": value.vertices,

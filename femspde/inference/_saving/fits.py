@@ -31,6 +31,8 @@ def write_fit(posterior: LatentPosterior, path: FilePath) -> None:
         require_safe(response.formula.text)
     parameters = posterior.parameters
     central = posterior.central
+    # No exact likelihood on the mesh would give this curvature again.
+    is_own = parameters.monte_carlo is not None or parameters.mesh_free
     content = {
         "model": posterior.model,
         "params": parameters.objective.params,
@@ -46,8 +48,9 @@ def write_fit(posterior: LatentPosterior, path: FilePath) -> None:
         "exact": posterior.exact,
         "warnings": posterior.warnings,
         "probes": parameters.objective.probes,
+        "mesh_free": parameters.mesh_free,
         "monte_carlo": parameters.monte_carlo,
-        "information": None if parameters.monte_carlo is None else parameters.curvature,
+        "information": parameters.curvature if is_own else None,
         # A heavy-tailed family can have several modes; this is the one that was found.
         "mode": None if central.assembly.quadratic else central.mode,
     }
@@ -79,9 +82,10 @@ def read_fit(
         )
         parameters.unsettled = content.get("unsettled", ())
         objective.probes = content.get("probes")
-        if (monte_carlo := content.get("monte_carlo")) is not None:
-            parameters.monte_carlo = monte_carlo
-            parameters.curvature = content["information"]
+        parameters.monte_carlo = content.get("monte_carlo")
+        parameters.mesh_free = content.get("mesh_free", False)
+        if (information := content.get("information")) is not None:
+            parameters.curvature = information
         automatic = content.get("automatic", False)
         posterior = LatentPosterior(
             parameters, None, content["correct_mean"], automatic, content.get("exact", False)

@@ -4,5 +4,5 @@ stations ─► Frame ─► pilot: a range and a noise, with no mesh ─► mes
                                                                     ▲ if they do not suit it ┘
 """
 
-from femspde.inference._recipes.automatic.fit import fit_automatically
+from femspde.inference._recipes.automatic.fit import fit_automatically, widths
 from femspde.inference._recipes.automatic.frame import regional_margin

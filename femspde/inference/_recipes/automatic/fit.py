@@ -18,15 +18,23 @@ from femspde.inference._laplace import Laplace
 from femspde.inference._latent import Term
 from femspde.inference._model import Model, assemblies_of
 from femspde.inference._posterior import Posterior
-from femspde.inference._prediction import LatentPosterior, check_stations, check_targets
+from femspde.inference._prediction import (
+    LatentPosterior,
+    check_layered_targets,
+    check_stations,
+    check_targets,
+)
 from femspde.inference._priors import Priors
 from femspde.inference._recipes.automatic import advice
 from femspde.inference._recipes.automatic.frame import Frame
+from femspde.inference._recipes.automatic.layers import Layers, fit_layers
 from femspde.inference._recipes.automatic.meshing import Mesher, Sizes, between_nodes, even_mesh
 from femspde.inference._recipes.automatic.pilot import Pilot, Scales
 from femspde.inference._recipes.automatic.plans import Plan, SpaceTimePlan, SpatialPlan
 from femspde.linalg import SolverOption, StalledError, mesh_seconds
 from femspde.mesh import Mesh, geometry_of
+from femspde.mesh._charted import chart_round
+from femspde.mesh._volume import require_depth
 
 _log = logging.getLogger("femspde")
 _FEWEST_ROWS = 5
@@ -81,6 +89,7 @@ def fit_automatically(
     nu: float | str | None = None,
     anisotropy: bool = False,
     exact: bool = False,
+    vertical: bool = False,
     order: str | Sequence[float] = "A",
     max_edge: float | None = None,
     margin: float | None = None,
@@ -90,7 +99,8 @@ def fit_automatically(
     **options: Unpack[ModelOptions],
 ) -> Posterior[Model]:
     """Fit one Matérn field or, with `time`, a DEMF field and the stations' lasting levels, on a
-    mesh that also covers the `targets`.
+    mesh that also covers the `targets`. The last of three `coords`, or of two if `vertical`, has a
+    range of its own.
 
     A `max_edge` holds all over the stations' region, and a `margin` is the least. `can_size` says
     whether the caller has those two options, which advice may then name. `announce` is told of a
@@ -102,15 +112,28 @@ def fit_automatically(
             f"data has too few rows: {len(complete)} complete, and kriging needs at least "
             f"{_FEWEST_ROWS}."
         )
-    stations = _checks.points("points", complete[list(coords)], (2,) if lonlat else (1, 2))
+    for name, flag in (("anisotropy", anisotropy), ("exact", exact), ("vertical", vertical)):
+        _checks.one_of(name, flag, (False, True))
+    stations = _checks.points("points", complete[list(coords)], widths(lonlat, vertical))
+    vertical = vertical or len(coords) == 3
     targets = stations[:0] if targets is None else targets
     max_edge = None if max_edge is None else _checks.positive("max_edge", max_edge)
     margin = None if margin is None else _checks.positive("margin", margin)
-    for name, flag in (("anisotropy", anisotropy), ("exact", exact)):
-        _checks.one_of(name, flag, (False, True))
-    frame = Frame(stations, lonlat)
-    check_stations(stations, lonlat, complete.index)
-    check_targets(stations, targets, lonlat, quiet=True)  # the prediction will warn
+    if vertical:
+        if time is not None:
+            raise InputError(
+                "A time cannot be combined with a vertical coordinate. Fit each time, or each "
+                "depth, by itself."
+            )
+        chart = chart_round(stations, lonlat)
+        require_depth(stations, chart)
+        check_stations(stations[:, :-1], lonlat, complete.index)
+        check_stations(stations[:, -1:], False, complete.index)
+        check_layered_targets(stations, targets, lonlat, quiet=True)
+    else:
+        frame = Frame(stations, lonlat)
+        check_stations(stations, lonlat, complete.index)
+        check_targets(stations, targets, lonlat, quiet=True)  # the prediction will warn
 
     latent = assemblies_of(Model(formula, complete, coords=coords, **options)).model
     response = latent.responses[""]
@@ -127,6 +150,19 @@ def fit_automatically(
     if likelihood.on_response_scale:
         places = complete[[*coords, *(column for column in (time, station) if column)]]
         advice.warn_of_copies(places, pd.Series(residuals, complete.index))
+    if vertical:
+        layers = Layers(
+            chart,
+            chart.forward(stations),
+            chart.forward(targets, "targets"),
+            max_edge,
+            margin,
+            anisotropy,
+            exact,
+            lambda field: Model(formula, data, coords=coords, fields={"field": field}, **options),
+            announce,
+        )
+        return fit_layers(layers, response, residuals, nu)
     plan: Plan
     if time is None:
         plan = SpatialPlan(frame, residuals, nu, anisotropy)
@@ -157,6 +193,11 @@ def fit_automatically(
             raise
     announce("The iterative solver fails on these gaps in the readings, so the fit is exact.")
     return _fit_on_meshes(task, plan)
+
+
+def widths(lonlat: bool, vertical: bool) -> tuple[int, ...]:
+    """How many coordinates the stations may have."""
+    return tuple(range(1 + bool(lonlat) + bool(vertical), 4))
 
 
 def _mesh(task: _Task, mesher: Mesher, wanted: Sizes) -> tuple[Mesh, Sizes]:

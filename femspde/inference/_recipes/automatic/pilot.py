@@ -62,16 +62,17 @@ def pilot(
     nu: float,
     *,
     closely: bool = False,
+    terms: int | None = None,
 ) -> Pilot:
     """The likeliest scales of each row's residual. `times` numbers the rows' times. To compare
     values of ν, their evidence must be found `closely`."""
-    terms = _TERMS_FOR_NU if closely else int(np.clip(len(residuals) * _TERMS_PER_ROW, *_TERMS))
+    usual = int(np.clip(len(residuals) * _TERMS_PER_ROW, *_TERMS))
+    terms = terms or (_TERMS_FOR_NU if closely else usual)
     nothing = Pilot(Scales(_USUAL_RANGE * frame.diameter, 1.0, 1.0), usable=False)
     times = np.zeros(len(residuals)) if times is None else times
-    order = np.lexsort((residuals, site_of, times))  # whatever the order of the rows
-    order = np.random.Generator(np.random.PCG64(0)).permutation(order)[:_MOST_ROWS]
+    order = shuffled(residuals, site_of, times)
     points = np.column_stack([frame.sites[site_of], times * _ANOTHER_TIME])[order]
-    groups, present = _conditioning_sets(points, terms)
+    groups, present = conditioning_sets(points, terms, _NEIGHBOURS)
     offsets = points[groups][:, :, None] - points[groups][:, None]
     distances = np.sqrt(np.einsum("tija,tija->tij", offsets, offsets))
     # A place that holds no row is independent of all others.
@@ -132,17 +133,22 @@ def _at_top(table: Array) -> Array:
     return here + shift * slope + shift**2 * bend / 2
 
 
-def _conditioning_sets(points: Array, terms: int) -> tuple[Array, Array]:
+def shuffled(*keys: Array) -> Array:
+    """The rows that are used, in a random order that does not depend on the one they came in."""
+    return np.random.Generator(np.random.PCG64(0)).permutation(np.lexsort(keys))[:_MOST_ROWS]
+
+
+def conditioning_sets(points: Array, terms: int, neighbours: int) -> tuple[Array, Array]:
     """For each term its neighbours and last its own row, as (terms, neighbours + 1); and which of
     those places are filled. Early rows have far neighbours, so all scales get their share."""
     rows = np.arange(len(points))
     if len(rows) > terms:
         rows = np.unique(np.linspace(0, 1, terms) ** 2 * (len(points) - 1) // 1).astype(int)
-    groups = np.repeat(rows[:, None], _NEIGHBOURS + 1, axis=1)
+    groups = np.repeat(rows[:, None], neighbours + 1, axis=1)
     for group, row in zip(groups, rows, strict=True):
         offsets = points[:row] - points[row]
         squares = np.einsum("ia,ia->i", offsets, offsets)
-        count = min(int(row), _NEIGHBOURS)
+        count = min(int(row), neighbours)
         group[:count] = np.argpartition(squares, count - 1)[:count] if count else []
     present = groups != rows[:, None]
     present[:, -1] = True
