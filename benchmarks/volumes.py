@@ -92,7 +92,9 @@ def simulate(design: Design, seed: int) -> tuple[Array, Array, Array, Array]:
     targets = np.vstack([anywhere, rng.choice(points, TARGETS) + steps])
     every = np.vstack([points, targets])
     matrix = covariance(every, every, np.array(design.ranges), design.nu, design.lonlat)
-    field = 10 + np.linalg.cholesky(matrix + 1e-9 * np.eye(len(every))) @ rng.normal(size=len(every))
+    field = 10 + np.linalg.cholesky(matrix + 1e-9 * np.eye(len(every))) @ rng.normal(
+        size=len(every)
+    )
     values = field[: len(points)] + rng.normal(0, design.noise, len(points))
     return points, values, targets, field[len(points) :]
 

@@ -36,6 +36,8 @@ class KrigingRegressor(_base.RegressorMixin, _base.BaseEstimator):  # type: igno
         kind: Whether `return_std` gives the sd of an "observation" or of the "latent" value.
         anisotropy: As for `krige`.
         exact: Likewise.
+        vertical: Whether the third column (of two, the second) is a depth or a height, with a range
+            of its own, and no covariate.
 
     Attributes:
         posterior_: The fitted `Posterior`, whose columns are called x0, x1 and so on.
@@ -62,6 +64,7 @@ class KrigingRegressor(_base.RegressorMixin, _base.BaseEstimator):  # type: igno
         kind: str = "observation",
         anisotropy: bool = False,
         exact: bool = False,
+        vertical: bool = False,
     ) -> None:
         self.lonlat = lonlat
         self.nu = nu
@@ -70,6 +73,7 @@ class KrigingRegressor(_base.RegressorMixin, _base.BaseEstimator):  # type: igno
         self.kind = kind
         self.anisotropy = anisotropy
         self.exact = exact
+        self.vertical = vertical
 
     def _table(self, X: Array) -> pd.DataFrame:
         return pd.DataFrame(X - self._centre, columns=[f"x{k}" for k in range(X.shape[1])])
@@ -88,17 +92,18 @@ class KrigingRegressor(_base.RegressorMixin, _base.BaseEstimator):  # type: igno
         features, values = _validation.validate_data(
             self, X, y, dtype=float, y_numeric=True, ensure_min_samples=5
         )
-        is_coordinate = np.arange(features.shape[1]) < _COORDINATES
+        count = _COORDINATES + bool(self.vertical)
+        is_coordinate = np.arange(features.shape[1]) < count
         self._centre = np.where(is_coordinate, 0, features.mean(axis=0))
         table = self._table(features)
-        coords = tuple(table.columns[:_COORDINATES])
-        covariates = list(table.columns[_COORDINATES:])
+        coords = tuple(table.columns[:count])
+        covariates = list(table.columns[count:])
         if np.ptp(values.astype(float)) == 0:
             raise InputError("y is constant: there is nothing to fit.")
         width = _PRIOR_WIDTH * np.std(values)
         priors = {name: Normal(0, width / (table[name].std() or 1)) for name in covariates}
         if self.lonlat and latitude_first(getattr(self, "feature_names_in_", ())[:2]):
-            coords = coords[::-1]
+            coords = (coords[1], coords[0], *coords[2:])
         self.posterior_ = fit_automatically(
             " + ".join(["y ~ 1", *covariates]),
             table.assign(y=values.astype(float)),
@@ -107,6 +112,7 @@ class KrigingRegressor(_base.RegressorMixin, _base.BaseEstimator):  # type: igno
             nu=self.nu,
             anisotropy=self.anisotropy,
             exact=self.exact,
+            vertical=self.vertical,
             max_edge=self.max_edge,
             margin=self.margin,
             priors=priors,

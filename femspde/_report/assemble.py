@@ -24,6 +24,7 @@ from femspde.inference import (
     Quantity,
     latent_posterior_of,
     quantity_of,
+    vertical_of,
 )
 from femspde.linalg import backend
 from femspde.mesh._land import LAND_DATA
@@ -67,6 +68,8 @@ def report(
     def draw() -> tuple[Picture, list[Column]] | None:
         if targets is not None:
             return maps.at_targets(posterior, response, targets, unit), []
+        if vertical_of(own) is not None:
+            return maps.on_grid(posterior, response, unit, **grid)
         if len(own.support.coords) != 2 or not own.meshes:
             return None
         return maps.on_grid(posterior, response, unit, **grid)

@@ -14,13 +14,17 @@ from femspde._report import page
 from femspde._report.page import Markup, number, tag
 from femspde._report.words import censored_count, length_unit
 from femspde._types import Array
-from femspde.fields import check_mesh, node_edges
+from femspde.fields import check_mesh, isotropic, node_edges
 from femspde.inference import (
     LatentPosterior,
     ObservationModel,
     Posterior,
     Quantity,
     data_bounds,
+    evenly,
+    horizontal_of,
+    is_layered,
+    latent_posterior_of,
     measured_places,
     stations_of,
 )
@@ -37,6 +41,7 @@ _TOLERATED = 0.03  # by which 95% intervals may miss their share, beyond chance
 _TOLERATED_AT_HALF = 0.15
 _LISTED = 10  # outliers
 _RANGES_SHOWN = 1.5
+_FLATTENED = "Vertical lengths count here as multiplied by the range over the vertical range."
 _MOST_CHECKED = 400_000  # unknowns of a field whose covariance is measured
 
 
@@ -48,6 +53,7 @@ class HeldOut(NamedTuple):
     rows: Array
     groups: Array
     how: str
+    points: Array | None = None  # of those rows, where distances mean the same in all directions
 
     @property
     def rmse(self) -> float:
@@ -61,8 +67,9 @@ def held_out(posterior: Posterior, latent: LatentPosterior, name: str | None) ->
     response = latent.response(name)
     alone = len(latent.model.observed) == 1
     groups, how = np.arange(len(response.y)), "Each value was predicted from all the others"
-    places = response.optional or list(response.support.coords)
-    if alone and response.occasion and response.meshes and response.support.region is None:
+    places = response.optional or list(horizontal_of(response))
+    at_points = response.meshes and response.support.region is None
+    if alone and at_points and (response.occasion or is_layered(response)):
         stations = response.data.groupby(places, observed=True).ngroup().to_numpy()
         if len(groups) >= 2 * (stations.max() + 1) > 2:
             groups, how = stations, "Each station's values were predicted from the other stations'"
@@ -73,22 +80,26 @@ def held_out(posterior: Posterior, latent: LatentPosterior, name: str | None) ->
         how = f"Each of {_FOLDS} random parts of the stations was predicted from the others"
         scores = posterior.cross_validate(groups if alone else "random", folds=_FOLDS, refit=False)
     rows = np.flatnonzero(response.given_weights > 0)
-    return HeldOut((scores if alone else scores.loc[name]).iloc[rows], rows, groups[rows], how)
+    scores = (scores if alone else scores.loc[name]).iloc[rows]
+    if not at_points:
+        return HeldOut(scores, rows, groups[rows], how)
+    points = response.data.iloc[rows][list(response.support.coords)].to_numpy(float)
+    return HeldOut(scores, rows, groups[rows], how, evenly(latent, response, points))
 
 
 def _by_distance(response: ObservationModel, held: HeldOut, values: Array) -> Array | None:
     """Inverse-distance weighting of the nearest values of other groups, at the same time."""
     from scipy.spatial import KDTree
 
-    if not response.meshes or response.support.region is not None:
+    if (points := held.points) is None:
         return None
     data, groups = response.data.iloc[held.rows], held.groups
-    points = data[list(response.support.coords)].to_numpy(float)
     points = _lonlat.to_directions(points) if response.meshes[0].radius else points
     occasions = data.groupby(response.occasion or np.zeros(len(points)), observed=True)
     found = np.full(len(points), np.nan)
     for rows in occasions.indices.values():
-        ranks = range(1, min(3 * _NEIGHBOURS, len(rows)) + 1)
+        own = np.bincount(groups[rows]).max() - 1 if is_layered(response) else 0  # in one hole
+        ranks = range(1, min(3 * _NEIGHBOURS + own, len(rows)) + 1)
         distances, nearest = KDTree(points[rows]).query(points[rows], ranks)
         others = groups[rows][nearest] != groups[rows, None]
         others &= np.cumsum(others, axis=1) <= _NEIGHBOURS
@@ -232,6 +243,8 @@ def variogram_section(posterior: Posterior, response: ObservationModel, name: st
     if len(stations) < 2:
         raise InputError("A variogram needs data at several points.")
     radius = response.meshes[0].radius if response.meshes else None
+    if response.meshes:
+        stations = evenly(latent_posterior_of(posterior), response, stations)
     extent = np.linalg.norm(
         np.ptp(radius * _lonlat.to_directions(stations) if radius else stations, axis=0)
     )
@@ -248,6 +261,8 @@ def variogram_section(posterior: Posterior, response: ObservationModel, name: st
     )
     if not response.likelihood.additive:
         text += " The values are on the scale of the sum above."
+    if is_layered(response):
+        text += " Vertical distances are multiplied by the range over the vertical range."
     if response.occasion:
         text += " It is that of the time with most data."
     return page.section(
@@ -262,7 +277,7 @@ def mesh_section(
     if name is None:
         raise InputError("The model has no field in space.")
     field, stations = posterior.fields[name], stations_of(response)
-    edge = float(np.median(node_edges(field.mesh)[latent.model.touched[name]]))
+    edge = float(np.median(node_edges(isotropic(field).mesh)[latent.model.touched[name]]))
     text = (
         f"The field is computed on a mesh of {field.mesh.n_nodes:,} nodes, whose edges at the data "
         f"are about {number(edge)} {length_unit(response)}".strip()
@@ -287,6 +302,8 @@ def mesh_section(
         )
     else:
         lines += latent.parameters.advice
+    if is_layered(response):  # a picture to scale would be a line
+        return page.section("The mesh", tag("p", " ".join([*lines, _FLATTENED])))
     parts = [tag("p", " ".join(lines))]
     if field.mesh.dim == 2 and len(response.support.coords) == 2:
         figure = plot.mesh(field.mesh, measured_places(response))

@@ -9,8 +9,16 @@ from femspde._lonlat import EARTH_RADIUS
 from femspde._optional import require
 from femspde._report import page
 from femspde._report.page import Markup, number, tag
-from femspde.fields import Matern
-from femspde.inference import LatentPosterior, ObservationModel, Posterior, Quantity, family_name
+from femspde.fields import LayeredMatern, Matern
+from femspde.inference import (
+    LatentPosterior,
+    ObservationModel,
+    Posterior,
+    Quantity,
+    family_name,
+    in_degrees,
+    vertical_of,
+)
 from femspde.inference._families import PointProcess
 
 _TERMS = {
@@ -25,6 +33,7 @@ _TERMS = {
 _PARAMETERS = {
     "range": "Places this far apart are nearly unrelated (correlation 0.14)",
     "range_space": "Places this far apart are nearly unrelated (correlation 0.14)",
+    "vertical_range": "The same up and down, in the unit of the vertical coordinate",
     "range_time": "Times this far apart are nearly unrelated",
     "sigma": "The typical size (sd) of this part",
     "nu": "Smoothness: 0.5 is rough, and 2 is very smooth",
@@ -50,6 +59,8 @@ _NOISE = {
 
 def length_unit(response: ObservationModel) -> str:
     if any(mesh.radius and np.isclose(mesh.radius, EARTH_RADIUS, 0.01) for mesh in response.meshes):
+        return "km"
+    if vertical_of(response) is not None and in_degrees(response):
         return "km"
     if (crs := response.provenance.crs) is None or any(mesh.radius for mesh in response.meshes):
         return ""
@@ -92,7 +103,11 @@ def _terms(response: ObservationModel) -> Iterator[Markup]:
             text = f"a smooth effect of {column}" if effect.coords else text
             text += f", anew for each {effect.replicate}" * bool(effect.replicate)
         if effect.field is not None:
-            kind = "Matérn" if isinstance(effect.field, Matern) else type(effect.field).__name__
+            kind = (
+                "Matérn"
+                if isinstance(effect.field, Matern | LayeredMatern)
+                else type(effect.field).__name__
+            )
             text += f" ({kind})"
         yield page.joined(
             [
@@ -112,7 +127,7 @@ def _meaning(
     block = latent.model.blocks.get(owner)
     in_space = owner in latent.model.effects and latent.model.effects[owner].spatial
     units = {
-        "length": length_unit(response) if in_space else "",
+        "length": length_unit(response) if in_space and own != "vertical_range" else "",
         "time": "days" if block and block.axis and block.axis.dated else "",
         "response": quantity.unit
         if response.likelihood.additive and len(latent.model.responses) == 1

@@ -6,49 +6,36 @@ import zipfile
 from argparse import Namespace
 from collections.abc import Callable, Sequence
 
-import numpy as np
 import pandas as pd
 
 from femspde import _checks, _limits, inference, plot
 from femspde._errors import InputError, recorded
 from femspde._report import Extras, on_grid, write_report
-from femspde._types import Array, Column, Shape
-from femspde.cli import _grids, _needs, _outputs
+from femspde._types import Array, Column
+from femspde.cli import _grids, _meshes, _needs, _outputs, _vertical
 from femspde.cli._grids import Layout
-from femspde.cli._inputs import Source, known_crs, note, read_boundary
+from femspde.cli._inputs import Source, known_crs, note
 from femspde.cli._stations import Stations
-from femspde.fields import Matern
 from femspde.inference import (
     Mapper,
     ObservationModel,
     Posterior,
     by_horizon,
+    in_degrees,
     latent_posterior_of,
     quantity_of,
-    regional_margin,
     stations_of,
+    vertical_of,
 )
 from femspde.io._grids import GRID_SUFFIXES, grid_options
 from femspde.io._reading import loose
 from femspde.io._writing import TABLE_SUFFIXES
-from femspde.mesh import Mesh, _crs, _regions, plane_mesh, sphere_mesh
 from femspde.plot._predictions import Picture, figure_of, on_lattice
 
 _MOST_DRAWS = 10**6
 _ONE_CHUNK = 2**62  # cells; a joint draw cannot be made in parts
 
 _Targets = tuple[Source, pd.DataFrame]  # a file, and its rows as the model takes them
-
-
-def _outline(boundary: Shape | None, lonlat: bool) -> list[Array]:
-    """Points that stand for the boundary, for a mesh to cover."""
-    import shapely
-
-    if boundary is None:
-        return []
-    # A planar mesh may have no margin, and must then reach the outermost corners.
-    corners = [] if lonlat else [shapely.get_coordinates(boundary.convex_hull)]
-    return [_regions.spread_over(boundary), *corners]
 
 
 def _check_destination(options: Namespace) -> None:
@@ -89,12 +76,15 @@ def _read_targets(options: Namespace, response: ObservationModel, lonlat: bool) 
     source = Source(options.at, options, first=True, dates=[None if time is None else str(time)])
     observed = options.kind == "observation"
     needed = response.gaps("data", response.data, response.support, observed=observed)
-    points = source.targets(_coords(response), lonlat, response.provenance.crs)
+    vertical = vertical_of(response) is not None
+    points = _vertical.targets(source, _coords(response), vertical, lonlat, response.provenance.crs)
     return source, _target_table(source, points, response.data[list(needed)], response.optional)
 
 
 def _maps_targets(options: Namespace, targets: pd.DataFrame, response: ObservationModel) -> bool:
     """Whether pictures show the targets, and not a grid about them."""
+    if len(response.support.coords) == 3:
+        return False
     if response.formula.covariates and not options.raster:
         return True
     has_own_grid = _grids.given_flags(options) or options.boundary or options.times
@@ -180,7 +170,7 @@ def _report(
 
 def _describe(posterior: Posterior, options: Namespace) -> tuple[ObservationModel, bool]:
     response = latent_posterior_of(posterior).response(options.response)
-    return response, any(mesh.radius for mesh in response.meshes)
+    return response, in_degrees(response)
 
 
 def _predictor(
@@ -200,7 +190,8 @@ def _names(stations: Stations) -> pd.Series | None:
 
 def _layout(options: Namespace, stations: Stations) -> Layout:
     points = stations.data[list(stations.coords)].dropna().drop_duplicates().to_numpy(float)
-    return Layout(options, points, list(stations.coords), stations.lonlat, stations.crs)
+    names, vertical = list(stations.coords), stations.vertical is not None
+    return Layout(options, points, names, stations.lonlat, stations.crs, vertical=vertical)
 
 
 def _fitted(stations: Stations, covered: list[Array], *, for_loo: bool = False) -> Posterior:
@@ -223,10 +214,12 @@ def krige(options: Namespace) -> None:
         _needs.check_crs(options, stations.crs)
         targets = None
         layout = _layout(options, stations)
-        covered = _outline(layout.boundary, stations.lonlat)
+        covered = _meshes.outline(layout.boundary, stations.lonlat)
         if options.at:
             source = Source(options.at, options, first=False, dates=[options.time])
-            points = source.targets(stations.coords, stations.lonlat, stations.crs)
+            points = _vertical.targets(
+                source, stations.coords, bool(stations.vertical), stations.lonlat, stations.crs
+            )
             labels = [stations.station] if stations.station else []
             targets = (source, _target_table(source, points, stations.like, labels))
             covered.append(points.dropna().to_numpy())
@@ -245,7 +238,7 @@ def fit(options: Namespace) -> None:
         stations = Stations(options)
         boundary = stations.boundary()
         posterior = _fitted(
-            stations, _outline(boundary, stations.lonlat), for_loo=bool(options.plot)
+            stations, _meshes.outline(boundary, stations.lonlat), for_loo=bool(options.plot)
         )
     response = latent_posterior_of(posterior).response(None)
     response.provenance.warnings = tuple(warned)
@@ -273,7 +266,12 @@ def _load(options: Namespace) -> tuple[Posterior, _Targets | None, Layout]:
         response.provenance.crs = known_crs(options.crs).to_wkt()
     crs = response.provenance.crs
     _needs.check_crs(options, crs)
-    layout = Layout(options, stations_of(response), _coords(response), lonlat, crs)
+    vertical = vertical_of(response) is not None
+    if options.vertical and not vertical:
+        raise InputError("This fit has no vertical coordinate. Leave it out, or fit again with it.")
+    layout = Layout(
+        options, stations_of(response), _coords(response), lonlat, crs, vertical=vertical
+    )
     targets = _read_targets(options, response, lonlat) if options.at else None
     return posterior, targets, layout
 
@@ -289,8 +287,8 @@ def simulate(options: Namespace) -> None:
     size = _checks.count("--size", options.size)
     names = [f"sample_{k + 1}" for k in range(min(size, _MOST_DRAWS))]
     if options.source.suffix != ".femspde" and not zipfile.is_zipfile(options.source):
-        return _simulate_on_mesh(options, names)
-    if options.range is not None or options.nu is not None:
+        return _meshes.simulate(options, names)
+    if any(given is not None for given in (options.range, options.vertical_range, options.nu)):
         raise InputError("--range and --nu are for a mesh; a saved fit has its own.")
     posterior, targets, layout = _load(options)
 
@@ -309,64 +307,17 @@ def simulate(options: Namespace) -> None:
     return None
 
 
-def _simulate_on_mesh(options: Namespace, names: list[str]) -> None:
-    has_destination = options.output or options.plot
-    has_targets = options.at or options.grid is not None
-    if options.range is None or not has_destination or has_targets:
-        raise InputError(
-            "On a mesh, draws are at its nodes: give --range and -o or --plot, and neither --at "
-            "nor --grid."
-        )
-    as_table = options.output and options.output.suffix.lower() in TABLE_SUFFIXES
-    _outputs.check(options, TABLE_SUFFIXES if as_table else None)
-    source = Mesh.read(options.source)
-    _limits.enforce("grid_cells", float(source.n_nodes) * options.size, "The draws")
-    field = Matern(source, range=options.range, sigma=options.sigma, nu=options.nu)
-    draws = field.sample(options.size, rng=options.seed)
-    if as_table:
-        axes = ["lon", "lat"] if source.radius else list("xyz"[: source.points.shape[1]])
-        nodes = pd.DataFrame(source.points, columns=axes)
-        _outputs.emit_table(nodes.join(pd.DataFrame(draws.T, columns=names)), options.output)
-    elif options.output:
-        source.write(options.output, point_data=dict(zip(names, draws, strict=True)))
-    if options.plot:
-        _outputs.emit_figure(plot.field(source, draws[0]), options.plot)
-
-
-def mesh(options: Namespace) -> None:
-    _outputs.check(options, None)
-    points = None
-    lonlat = bool(options.lonlat)
-    crs = _crs.LONLAT if options.lonlat else options.crs
-    if options.stations:
-        points, lonlat, crs = Source(options.stations, options, first=True).stations()
-    names = ["lon", "lat"] if lonlat else ["x", "y"]
-    boundary = options.boundary and read_boundary(options.boundary, options, names, lonlat, crs)
-    sizes = {"max_edge": options.max_edge, "margin": options.margin, "cutoff": options.cutoff}
-    if lonlat:
-        stations = np.zeros((0, 2)) if points is None else points
-        covered = np.concatenate([stations, *_outline(boundary, lonlat)])
-        if options.margin is None and len(covered):
-            sizes["margin"] = regional_margin(covered)
-        built = sphere_mesh(covered, **sizes)
-    elif points is None and not boundary:
-        raise InputError("Give a file of stations, a --boundary, or --lonlat for the whole globe.")
-    else:
-        built = plane_mesh(points, boundary=boundary, **sizes)
-    if options.output:
-        built.write(options.output)
-    print(built)
-    if options.plot:
-        _outputs.emit_figure(plot.mesh(built, points), options.plot)
-
-
 def _held_out_scores(posterior: Posterior, options: Namespace) -> pd.DataFrame:
     if options.scheme in ("loo", "stations"):
         return posterior.loo(by="station" if options.scheme == "stations" else None, full=True)
     ahead = {} if options.horizon is None else {"horizon": options.horizon}
     if options.scheme == "forecast":
         return posterior.forecast_scores(origins=options.folds, full=True, **ahead)
-    return posterior.cross_validate(options.scheme, folds=options.folds, rng=options.seed, **ahead)
+    if options.vertical:  # a fit on the mesh would give other ranges than those that are scored
+        note("each fold is predicted at the parameters of the whole fit.")
+    return posterior.cross_validate(
+        options.scheme, folds=options.folds, refit=not options.vertical, rng=options.seed, **ahead
+    )
 
 
 def cross_validate(options: Namespace) -> None:

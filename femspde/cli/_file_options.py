@@ -32,8 +32,14 @@ def reading(command: ArgumentParser) -> None:
     group.add_argument(
         "--coords",
         type=names,
-        metavar="X,Y",
-        help="their columns, or one of WKT; usual names are recognised",
+        metavar="X,Y[,Z]",
+        help="their columns, or one of WKT; usual names of X and Y are recognised",
+    )
+    group.add_argument(
+        "--vertical",
+        metavar="COLUMN",
+        help="a depth or a height, which gets a range of its own; z is also a vector file's Z. "
+        "With one other column in --coords, it makes a section",
     )
     kind = group.add_mutually_exclusive_group()
     kind.add_argument(

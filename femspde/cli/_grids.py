@@ -13,6 +13,7 @@ import numpy as np
 from femspde import _checks, _limits
 from femspde._errors import InputError
 from femspde._types import CRS, Array, Shape
+from femspde.cli import _vertical
 from femspde.cli._inputs import identifier, note, read_boundary
 from femspde.cli._stations import Stations
 from femspde.inference import NAMED_MASKS, Grid, GridOptions, data_bounds, is_backdrop
@@ -56,13 +57,26 @@ def _covariate(text: str) -> Path | float | str:
 
 
 class Layout:
-    """The `grid` options that the flags give, for `stations` (n, 2) with these coordinates'
-    `names`. `boundary` is the study area, which the mesh covers; `clipping` is as for `Grid`."""
+    """The `grid` options that the flags give, for `stations` with these coordinates' `names`, of
+    which the last may be `vertical`. `boundary` is the study area, which the mesh covers;
+    `clipping` is as for `Grid`."""
 
     def __init__(
-        self, options: Namespace, stations: Array, names: list[str], lonlat: bool, crs: CRS | None
+        self,
+        options: Namespace,
+        stations: Array,
+        names: list[str],
+        lonlat: bool,
+        crs: CRS | None,
+        *,
+        vertical: bool,
     ) -> None:
         self._options = options
+        self._section = vertical and len(names) == 2
+        if self._section:
+            _vertical.refuse_geography(options)
+        self._level = names[2] if vertical and not self._section else None
+        stations, names = stations[:, :2], names[:2]
         self._place = (stations, lonlat, crs)
         self.grid: dict[str, Any] = {**_size(options.grid), "max_distance": options.max_distance}
         self.grid |= {"bounds": options.bounds, "crs": options.out_crs}
@@ -103,6 +117,20 @@ class Layout:
         pairs = [pair.partition("=") for pair in options.raster]
         self.grid["covariates"] = {identifier(name): _covariate(text) for name, _, text in pairs}
         self.grid["times"] = options.times and [_number_or_text(time) for time in options.times]
+        if self._level:
+            self._require_level(self._level)
+
+    def _require_level(self, name: str) -> None:
+        options, level = self._options, self.grid["covariates"].get(name)
+        if options.at and options.plot and "size" in options:
+            raise InputError("Draws at targets in a volume make no map. Leave out --plot or --at.")
+        needed = options.plot or (not options.at and (options.output or not options.report))
+        unusable = isinstance(level, str) or (isinstance(level, float) and not np.isfinite(level))
+        if unusable or (needed and level is None):
+            raise InputError(
+                f"A grid or a map is one slice of a volume: give --raster {name}=NUMBER, or a "
+                f"surface as --raster {name}=FILE.tif."
+            )
 
     def plan(self, stations: Stations, *, complete: bool) -> list[Array]:
         """Refuse a grid that cannot be made or written, and give points for the mesh to cover."""
@@ -119,15 +147,18 @@ class Layout:
                 raise InputError(f"--raster {name}: there is no file {str(source)!r}.")
         if len(self._place[0]) < 2:
             return []
-        grid = Grid(*self._place, GridOptions(**self.grid), clipping=self.clipping)  # type: ignore[typeddict-item]
+        asked = GridOptions(**self.grid)  # type: ignore[typeddict-item]
+        grid = Grid(*self._place, asked, clipping=self.clipping, section=self._section)
         times = len(self.grid["times"] or ()) or (
             stations.data[stations.time].nunique() if stations.time else 1
         )
         inside = grid.sample(100)
         if self._options.output:
             self._require_room(grid, times, len(inside))
+        level = self.grid["covariates"].get(self._level)
+        at_level = [np.r_[self._place[0][0], level][None]] if isinstance(level, float) else []
         if self.boundary is not None and self.grid["bounds"] is None:
-            return []
+            return at_level
         if not len(inside) and self.grid["max_distance"] is None:
             raise InputError(
                 "No cell of the grid is in the mask. Are they in the same unit and CRS?"
@@ -139,6 +170,7 @@ class Layout:
             )
         return [
             grid.sample(_COVER_POINTS),
+            *at_level,
             *([] if self.grid.get("mask") is None else [inside[::20]]),
         ]
 

@@ -132,7 +132,8 @@ class Source(Table):
         options = self.options
         crs = None if options.crs is None else known_crs(options.crs)
         if _crs.is_geo(self.table) and not exact:
-            points = pd.DataFrame(_crs.point_coordinates(self.table), self.table.index)
+            flat = _crs.xyz if options.vertical else _crs.point_coordinates  # which warns of a Z
+            points = pd.DataFrame(flat(self.table)[:, :2], self.table.index)
             return self._from_geometry(
                 points, self.table.crs or crs, lonlat, own=bool(self.table.crs)
             )

@@ -11,7 +11,8 @@ from itertools import takewhile
 from pathlib import Path
 from typing import Any, NoReturn
 
-from femspde.cli import _commands, _doctor
+from femspde._errors import InputError
+from femspde.cli import _commands, _doctor, _meshes, _vertical
 from femspde.cli._file_options import names, reading, station_files
 from femspde.cli._stations import FAMILIES
 
@@ -23,6 +24,11 @@ class _Parser(ArgumentParser):
         words = list(sys.argv[1:] if args is None else args)
         options = super().parse_args(_with_bounds_joined(words), namespace)
         options.command_line = shlex.join(["femspde", *words])
+        try:
+            if "vertical" in options:
+                _vertical.separate(options)
+        except InputError as error:
+            self.error(str(error))
         return options
 
     def error(self, message: str) -> NoReturn:
@@ -117,7 +123,8 @@ def _modelling(command: ArgumentParser) -> None:
     group.add_argument(
         "--nu",
         type=smoothness,
-        help="the smoothness of a spatial field, or auto for the likeliest (default: 1)",
+        help="the smoothness of a spatial field, or auto for the likeliest (default: 1; in a "
+        "volume, 0.5)",
     )
     group.add_argument(
         "--anisotropy", action="store_true", help="estimate a longer range in one direction"
@@ -187,7 +194,8 @@ def _predicting(command: ArgumentParser, *, report: bool = True) -> None:
         action="append",
         default=[],
         metavar="NAME=FILE",
-        help="a covariate on the grid: a GeoTIFF, or one value; may be repeated",
+        help="a covariate on the grid: a GeoTIFF, or one value; may be repeated. In a volume, the "
+        "vertical coordinate of the slice is given so too",
     )
     group.add_argument(
         "--times",
@@ -220,7 +228,7 @@ def _predicting(command: ArgumentParser, *, report: bool = True) -> None:
 def build_parser() -> ArgumentParser:
     parser = _Parser(
         prog="femspde",
-        description="Kriging and simulation of Gaussian fields on the plane and the globe.",
+        description="Kriging and simulation of Gaussian fields on the plane, the globe or a volume.",
         epilog="Each command has its own --help.",
     )
     parser.add_argument("--version", action="version", version=f"femspde {version('femspde')}")
@@ -286,7 +294,7 @@ def build_parser() -> ArgumentParser:
     )
     command.add_argument("--size", type=int, default=1, help="how many draws (default: 1)")
     command.add_argument("--seed", type=int, help="makes the draws repeatable")
-    for name, default in (("range", None), ("sigma", 1.0), ("nu", None)):
+    for name, default in (("range", None), ("vertical-range", None), ("sigma", 1.0), ("nu", None)):
         command.add_argument(
             f"--{name}", type=float, default=default, help=f"on a mesh, the field's {name}"
         )
@@ -296,7 +304,7 @@ def build_parser() -> ArgumentParser:
 
     command = add(
         "mesh",
-        _commands.mesh,
+        _meshes.mesh,
         "build a mesh of stations, a boundary or the globe",
         "[stations.csv] [--boundary FILE] -o mesh.vtu [options]",
     )
@@ -310,6 +318,11 @@ def build_parser() -> ArgumentParser:
     _meshing(command)
     command.add_argument(
         "--cutoff", type=float, metavar="LENGTH", help="stations closer than this share a node"
+    )
+    command.add_argument(
+        "--aspect",
+        type=float,
+        help="in a volume, the cells' width over their height (default: that of the stations)",
     )
     _output(command, ".vtu, .msh or another format of meshio")
     command.add_argument("--plot", type=Path, metavar="FILE", help="a picture of the mesh")

@@ -163,6 +163,7 @@ class Readings(Source):
             )
         note(f"{self.path.name} has a column for each time, from {first} to {last}.")
         roles = [*options.covariates, *(options.coords or ()), options.station or ""]
+        roles.append(options.vertical or "")
         used = [name for role in roles for name in columns_like(role, names)]
         used += [*_places.geographic_pair(names), *_places.planar_pair(names)]
         if strays := _wide.strays(contents.table, labels, used):

@@ -10,7 +10,7 @@ import pandas as pd
 from femspde import _checks, inference
 from femspde._errors import InputError
 from femspde._types import Array, Shape
-from femspde.cli import _outputs
+from femspde.cli import _outputs, _vertical
 from femspde.cli._censoring import detection_limits
 from femspde.cli._inputs import by_lines, identifier, note, read_boundary
 from femspde.cli._readings import Readings
@@ -35,9 +35,10 @@ class Stations:
     def __init__(self, options: Namespace) -> None:
         self.options = options
         self.source = Readings(options)
-        points, self.lonlat, self.crs = self.source.stations()
+        points, self.lonlat, self.crs = _vertical.stations(self.source)
         self.data = points.rename(columns=lambda name: identifier(str(name)))
         self.coords = tuple(self.data.columns)
+        self.vertical = self.coords[-1] if options.vertical else None
         self.time = options.time and identifier(options.time)
         self.value = identifier(options.value)
         self.covariates = [identifier(name) for name in options.covariates]
@@ -50,7 +51,8 @@ class Stations:
         self._limits: dict[str, str] = {}
         self._add_limits()
         for name in options.covariates:
-            self.data[identifier(name)] = self.source.column(name)
+            if identifier(name) != self.vertical:
+                self.data[identifier(name)] = self.source.column(name)
         if self.time:
             self.data[self.time] = self.source.column(options.time, numeric=False)
             if options.nu is not None:
@@ -110,7 +112,13 @@ class Stations:
 
     def boundary(self) -> Shape | None:
         path = getattr(self.options, "boundary", None)
-        return path and read_boundary(path, self.options, self.coords, self.lonlat, self.crs)
+        return path and read_boundary(path, self.options, self.coords[:2], self.lonlat, self.crs)
+
+    def _in_depth(self, points: Array) -> Array:
+        """Points of a map, at a depth among the stations'."""
+        if points.shape[1] == len(self.coords):
+            return points
+        return np.c_[points, np.full(len(points), self.data[self.coords[-1]].median())]
 
     def fit(self, covered: list[Array], *, for_loo: bool = False) -> Posterior:
         """Fit on a mesh that also covers these sets of points."""
@@ -120,13 +128,14 @@ class Stations:
                 f"{self.value} ~ {' + '.join(self.covariates) or 1}",
                 self.data,
                 self.coords,
-                targets=np.concatenate([np.zeros((0, 2)), *covered]),
+                targets=np.concatenate([*map(self._in_depth, [np.zeros((0, 2)), *covered])]),
                 lonlat=self.lonlat,
                 time=self.time,
                 station=self.station,
                 nu=options.nu,
                 anisotropy=options.anisotropy,
                 exact=options.exact,
+                vertical=self.vertical is not None,
                 order=options.order,
                 max_edge=options.max_edge,
                 margin=options.margin,
@@ -140,8 +149,18 @@ class Stations:
             raise self.source.fault(by_lines(error)) from error
         if options.nu == "auto":
             note(f"the likeliest smoothness is --nu {posterior.fields['field'].params['nu']:g}.")
+        if self.vertical:
+            self._note_ranges(posterior)
         response = latent_posterior_of(posterior).response(None)
         if options.transform == "boxcox" and (family := response.likelihood.transformed):
             note(f"the likeliest power is --transform {family.transform:g}.")
         response.provenance.crs = self.crs
         return posterior
+
+    def _note_ranges(self, posterior: Posterior) -> None:
+        table = posterior.parameter_table().loc[["field.range", "field.vertical_range"]]
+        along, across = (
+            f"{row.estimate:.3g}{unit} (95%: {row.lower:.3g} to {row.upper:.3g})"
+            for row, unit in zip(table.itertuples(), (" km" * self.lonlat, ""), strict=True)
+        )
+        note(f"the range is {along} horizontally, and {across} in {self.vertical}.")

@@ -9,7 +9,7 @@ from femspde._errors import InputError
 from femspde._types import Array, Params, Scalar
 from femspde.fields import _anisotropy, _diagnosis
 from femspde.fields._anisotropy import Anisotropy
-from femspde.fields._field import Field, block_of
+from femspde.fields._field import Field, resolved
 from femspde.fields._matern import _SMOOTHEST, Matern, MaternBlock, _Parts
 from femspde.fields._operator import Operator
 from femspde.fields._parameter import Parameter, real
@@ -233,9 +233,9 @@ def isotropic(field: Field) -> Field:
     """A layered field as the same one on its stretched mesh; any other as it is."""
     if not isinstance(field, LayeredMatern):
         return field
-    block = block_of(field)
+    block, params = resolved(field)
     assert isinstance(block, LayeredBlock)
-    mesh = block.even_mesh(field.params)  # type: ignore[arg-type]
+    mesh = block.even_mesh(params)
     return Matern(
         mesh, range=field.range, sigma=field.sigma, nu=field.nu, rational_order=block.order
     )

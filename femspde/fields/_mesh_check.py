@@ -11,10 +11,12 @@ from femspde._types import Array, Params, Points
 from femspde.fields import _diagnosis
 from femspde.fields._demf import DEMF
 from femspde.fields._demf_block import DemfBlock
-from femspde.fields._field import block_of, resolved
+from femspde.fields._field import Field, block_of, resolved
+from femspde.fields._layered import LayeredMatern, isotropic
 from femspde.fields._matern import Matern
 from femspde.fields._whittle import WhittleBlock
 from femspde.mesh import Mesh, _simplices, geometry_of
+from femspde.mesh._charted import chart_of
 from femspde.spectral import flat_variance
 
 _SPREAD_PROBES = 6  # beside the coarsest and the outermost node
@@ -55,18 +57,20 @@ class MeshCheck:
 
 
 def check_mesh(
-    field: Matern | DEMF, points: Points | None = None, *, tolerance: float = 0.05
+    field: Matern | DEMF | LayeredMatern, points: Points | None = None, *, tolerance: float = 0.05
 ) -> MeshCheck:
     """Compare a field's covariance on its mesh with the exact one.
 
     Args:
-        field: A stationary, isotropic `Matern` or `DEMF` field, on flat space or a sphere.
+        field: A stationary, isotropic `Matern` or `DEMF` field, on flat space or a sphere; or a
+            `LayeredMatern`.
         points: Where to check; by default in the finer part of the mesh.
         tolerance: The error, as a share of sigma², above which causes are blamed.
 
     Returns:
         A `MeshCheck`, which prints as advice.
     """
+    field = isotropic(field)  # type: ignore[assignment]
     block = _stationary_block(field)
     _, params = resolved(field)
     mesh = field.mesh
@@ -84,7 +88,7 @@ def check_mesh(
         lost = 0.0
         flat = spectral.matern(range=range_, nu=nu, dim=mesh.dim)
         lags = np.zeros(1)
-        found = field.covariance(sources, targets)[None]
+        found = field.covariance(*map(chart_of(mesh).inverse, (sources, targets)))[None]
 
     distances = np.linalg.norm(sources[:, None] - targets, axis=2)
     if mesh.radius is not None:
@@ -108,7 +112,7 @@ def check_mesh(
     return MeshCheck(error, faults=tuple(sorted(faults, key=lambda name: -causes[name])), **causes)
 
 
-def _stationary_block(field: Matern | DEMF) -> WhittleBlock:
+def _stationary_block(field: Field) -> WhittleBlock:
     if not isinstance(field, Matern | DEMF):
         raise InputError(f"field must be a Matern or DEMF field, not a {type(field).__name__}.")
     block = block_of(field)
@@ -161,6 +165,7 @@ def _space_time_covariances(
     later = np.unique([middle, middle + 1, half_a_range_on])
 
     def rows(times: Array, points: Array) -> sparse.csr_array:
+        points = chart_of(block.mesh).inverse(points)
         return sparse.kron(block.axis.mesh.projector(times), block.mesh.projector(points), "csr")
 
     solved = block.own_factor(params).solve(rows(knots[[middle]], sources).toarray().T)

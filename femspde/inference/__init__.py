@@ -45,7 +45,15 @@ from femspde.inference._latent import (
 from femspde.inference._loading import load
 from femspde.inference._model import JointModel, Model
 from femspde.inference._posterior import Posterior, latent_posterior_of
-from femspde.inference._prediction import LatentPosterior, rows_for
+from femspde.inference._prediction import (
+    LatentPosterior,
+    evenly,
+    horizontal_of,
+    in_degrees,
+    is_layered,
+    rows_for,
+    vertical_of,
+)
 from femspde.inference._priors import (
     GammaPrior,
     HalfNormal,
@@ -74,6 +82,7 @@ from femspde.inference._recipes import (
     predict_raster,
     quantity_of,
     regional_margin,
+    section_bounds,
     some_of,
     stations_of,
     transformer,

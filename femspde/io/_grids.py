@@ -191,7 +191,9 @@ def with_samplers(
     for name, source in ready.items():
         names_a_geotiff = isinstance(source, str) and source.lower().endswith((".tif", ".tiff"))
         if names_a_geotiff or isinstance(source, os.PathLike):
-            ready[name] = sampler(cast(FilePath, source), own.support.coords, own.provenance.crs)
+            ready[name] = sampler(
+                cast(FilePath, source), own.support.coords[:2], own.provenance.crs
+            )
     return ready
 
 

@@ -1,5 +1,6 @@
 """Flat meshes whose points are not given in the coordinates of their vertices."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -7,9 +8,9 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from femspde import _checks, _lonlat
-from femspde._errors import InputError
+from femspde._errors import InputError, InputWarning, warn
 from femspde._frames import as_pandas, latitude_first
-from femspde._types import Array, Points
+from femspde._types import Array, FilePath, Points
 from femspde.mesh import _crs
 from femspde.mesh._geometry import Geometry
 from femspde.mesh._mesh import Mesh
@@ -112,6 +113,16 @@ class ChartedMesh(Mesh):
         """The nodes as `projector` takes them."""
         return self.chart.inverse(self._vertices)
 
+    def write(self, path: FilePath, *, point_data: Mapping[str, ArrayLike] | None = None) -> None:
+        super().write(path, point_data=point_data)
+        if self.chart.centre is not None:
+            lon, lat = self.chart.centre
+            warn(
+                f"The file's coordinates are km east and north of ({lon:g}, {lat:g}), on the "
+                "azimuthal equidistant map. A mesh that is read from it takes those, not degrees.",
+                InputWarning,
+            )
+
     def _outside_error(self, points: Points, outside: Array) -> InputError:
         rows = _checks.describe_rows(outside, _checks.row_labels(points))
         first = self.chart.inverse(self._geometry.cartesian(points)[outside][:1])[0]
@@ -124,6 +135,11 @@ class ChartedMesh(Mesh):
 
 def chart_of(mesh: Mesh) -> Chart:
     return mesh.chart if isinstance(mesh, ChartedMesh) else Chart()
+
+
+def takes_degrees(mesh: Mesh) -> bool:
+    """Whether its points begin with (lon, lat)."""
+    return mesh.radius is not None or chart_of(mesh).centre is not None
 
 
 def on_chart(vertices: Array, cells: Array, chart: Chart) -> Mesh:

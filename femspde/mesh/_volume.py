@@ -1,10 +1,14 @@
 """Meshes of the volume round points in three dimensions."""
 
+import re
+from collections.abc import Sequence
+
 import numpy as np
+import pandas as pd
 
 from femspde import _checks, _resources
 from femspde._errors import InputError
-from femspde._types import Array, Points
+from femspde._types import Array, Column, Points
 from femspde.mesh import _crs, _packing, _refine, _simplices, _sizing
 from femspde.mesh._charted import Chart, chart_round, on_chart, with_heights
 from femspde.mesh._mesh import Mesh
@@ -24,10 +28,7 @@ _CUTOFF_GROWTH = 1.3
 _DIRECT_NODES = 100_000  # above this, a coarser mesh is subdivided
 _BYTES_PER_NODE = 2500
 _MISMATCH = 1e-6  # relative, in volume between the mesh and its box
-_AS_SECTION = (
-    "Krige them as a section: give two coordinates, the distance along it and the depth, with "
-    "vertical=True (--coords DISTANCE,DEPTH --vertical DEPTH)."
-)
+_VERTICAL = re.compile(r"(?i)(z|depth|height|elev(ation)?|alt(itude)?|pres(sure)?)([\W_].*)?")
 
 
 def volume_mesh(
@@ -67,7 +68,10 @@ def volume_mesh(
         [True, False]
     """
     lonlat = _checks.one_of("lonlat", lonlat, (False, True)) or _crs.is_geographic(points)
-    given = _checks.points("points", with_heights("points", points, lonlat=lonlat), (3,))
+    points = with_heights("points", points, lonlat=lonlat)
+    given = _checks.points("points", points, (3,))
+    if isinstance(points, pd.DataFrame):
+        require_vertical_last(list(points.columns), "points")
     if not len(given):
         raise InputError("A mesh needs points.")
     inner, outer = edge_limits(max_edge)
@@ -102,6 +106,15 @@ def extents(stations: Array) -> tuple[float, float]:
     return float(sides[:-1].max()), float(sides[-1])
 
 
+def require_vertical_last(columns: Sequence[Column], name: str) -> None:
+    *earlier, last = (_VERTICAL.fullmatch(str(column)) for column in columns)
+    if not last and (found := next(filter(None, earlier), None)):
+        raise InputError(
+            f"{name} must have the vertical coordinate last, and has {found[0]!r} before "
+            f"{columns[-1]!r}. Put it last, or rename it."
+        )
+
+
 def require_depth(given: Array, chart: Chart) -> None:
     """Refuse stations that do not fill their two or three dimensions, the last of them vertical."""
     stations = chart.forward(given)
@@ -113,12 +126,13 @@ def require_depth(given: Array, chart: Chart) -> None:
     flat = "points are flat, and fill no " + ("volume" if given.shape[1] == 3 else "section")
     if level:
         raise InputError(
-            f"{flat}: all have the vertical coordinate {given[0, -1]:g}. Leave that one out."
+            f"{flat}: all have the vertical coordinate {given[0, -1]:g}. Leave that one out, and "
+            "give the horizontal ones alone."
         )
     if upright:
         raise InputError(
-            f"{flat}: they lie on one vertical line, as in a single borehole. Krige along it, with "
-            "the depth as the only coordinate."
+            f"{flat}: they lie on one vertical line, as in a single borehole. Give fs.krige the "
+            "depth as the only coordinate."
         )
     clouds = [stations]
     if chart.centre is not None:  # a parallel is straight in degrees alone
@@ -130,17 +144,24 @@ def require_depth(given: Array, chart: Chart) -> None:
         thin = spreads < _FLAT**2 * spreads[-1]
         if thin[:-1].all():
             raise InputError(
-                f"{flat}: they lie on one straight line. Krige along it, with the distance as the "
-                "only coordinate."
+                f"{flat}: they lie on one straight line. Give fs.krige the distance along it "
+                "as the only coordinate."
             )
-        if thin[0] and abs(axes[-1, 0]) < 10 * _FLAT:
-            raise InputError(f"{flat}: they lie in one vertical plane. {_AS_SECTION}")
         if thin[0]:
-            raise InputError(
-                f"{flat}: they lie in one tilted plane. Give two coordinates within it: the "
-                "horizontal ones or, if it is steep, the distance along it and the depth, with "
-                "vertical=True."
-            )
+            raise _in_one_plane(flat, axes[:, 0], lonlat=chart.centre is not None)
+
+
+def _in_one_plane(flat: str, normal: Array, *, lonlat: bool) -> InputError:
+    """Whatever its dip, a plane has one range along its level lines and another across them."""
+    slant = "vertical" if abs(normal[2]) < 10 * _FLAT else "tilted"
+    strike = np.array([normal[1], -normal[0]]) / np.hypot(*normal[:2])
+    east, north = (strike * np.sign(strike[np.abs(strike).argmax()])).round(6) + 0.0
+    formula = "in km" if lonlat else f"which is {east:g} * x {north:+g} * y"
+    return InputError(
+        f"{flat}: they lie in one {slant} plane. Krige them as a section, with two coordinates: "
+        f"the level distance along the plane, {formula}, and the depth. Add vertical=True, or on "
+        "the command line give --coords DISTANCE --vertical DEPTH."
+    )
 
 
 def hull_of(sites: Array) -> tuple[Array, float]:
@@ -156,7 +177,8 @@ def require_room(nodes: float, advice: str) -> None:
     if nodes * _BYTES_PER_NODE > (free := _resources.available_memory()):
         raise InputError(
             f"The mesh would have about {nodes:,.0f} nodes and need "
-            f"{nodes * _BYTES_PER_NODE / 1e9:.3g} GB, of {free / 1e9:.3g} GB that are free. {advice}"
+            f"{nodes * _BYTES_PER_NODE / 1e9:.3g} GB, of {free / 1e9:.3g} GB that are free. "
+            + advice
         )
 
 

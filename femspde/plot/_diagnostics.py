@@ -15,6 +15,7 @@ from femspde._types import Array, Seed
 from femspde.inference import (
     LatentPosterior,
     Posterior,
+    evenly,
     latent_posterior_of,
     require_columns,
     with_new_fields,
@@ -87,6 +88,8 @@ def _with_simulations(
         groups = response.data.groupby(occasion, observed=True).ngroup().to_numpy()
         rows = np.flatnonzero(groups == np.bincount(groups).argmax())
     rows = np.sort(rng.permutation(rows)[:_MOST_POINTS])
+    points = response.data.iloc[rows][list(response.support.coords)].to_numpy(float)
+    points = evenly(posterior, response, points)
     values = np.vstack([response.y[rows], with_new_fields(posterior, name, rows, _DRAWS, rng)])
     columns = {role: own[rows] for role, own in response.columns.items()}
     if posterior.model.is_delta:
@@ -97,7 +100,6 @@ def _with_simulations(
     # Estimating the fixed effects takes some variance out of the data, so out of all alike.
     covariates = response.formula.covariates_at(response.data.iloc[rows])
     values -= (covariates @ np.linalg.lstsq(covariates, values.T)[0]).T
-    points = response.data.iloc[rows][list(response.support.coords)].to_numpy(float)
     return points, values, response.meshes[0].radius
 
 

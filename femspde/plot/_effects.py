@@ -11,7 +11,7 @@ import pandas as pd
 from femspde import _checks
 from femspde._errors import InputError
 from femspde._types import Column
-from femspde.inference import ObservationModel, Posterior, latent_posterior_of, rows_for
+from femspde.inference import ObservationModel, Posterior, is_layered, latent_posterior_of, rows_for
 from femspde.plot import _canvas
 
 if TYPE_CHECKING:
@@ -167,12 +167,15 @@ def _map(ax: Axes, table: pd.DataFrame, found: pd.DataFrame, response: Observati
     if x not in table:
         raise InputError("A field's effect is drawn at points. Use plot.maps, and name the others.")
     means = found["mean"].to_numpy()
+    if is_layered(response):  # from above, a borehole's samples would hide each other
+        y = response.support.coords[-1]
     extreme = np.abs(means).max() or 1.0
     area = float(np.clip(12_000 / len(table), 2, 30))
     dots = ax.scatter(
         table[x], table[y], area, means, cmap="RdBu_r", vmin=-extreme, vmax=extreme, lw=0
     )
     lonlat = any(mesh.radius for mesh in response.meshes)
-    ax.set_aspect(_canvas.stretch(table[y].dropna().to_numpy() if lonlat else None))
+    if not is_layered(response):
+        ax.set_aspect(_canvas.stretch(table[y].dropna().to_numpy() if lonlat else None))
     ax.set(xlabel=_canvas.literal(x), ylabel=_canvas.literal(y), facecolor="0.92")
     _canvas.colour_bar(ax, dots)

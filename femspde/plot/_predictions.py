@@ -19,9 +19,11 @@ from femspde.inference import (
     Quantity,
     Raster,
     data_bounds,
+    is_layered,
     latent_posterior_of,
     measured_places,
     predict_raster,
+    section_bounds,
     some_of,
     transformer,
 )
@@ -56,7 +58,8 @@ class Picture:
 
     @classmethod
     def of(cls, raster: Raster, response: ObservationModel, dots: Array | None = None) -> Picture:
-        stations, crs = measured_places(response), response.provenance.crs
+        stations, crs = measured_places(response)[:, :2], response.provenance.crs
+        raster.section = is_layered(response) and len(response.support.coords) == 2
         if crs is not None and raster.crs is not None and crs != raster.crs and len(stations):
             stations = np.column_stack(transformer(crs, raster.crs).transform(*stations.T))
         return cls(raster, stations, response.support.coords, dots)
@@ -81,7 +84,8 @@ class Picture:
             frames, times = pd.factorize(
                 table.loc[known, occasion[0]], sort=True, use_na_sentinel=False
             )
-        bounds = data_bounds(points[known], lonlat)
+        upright = is_layered(response)
+        bounds = section_bounds(points[known]) if upright else data_bounds(points[known], lonlat)
         if lonlat:
             points[:, 0] = (points[:, 0] - bounds[0]) % 360 + bounds[0]
         places, which = np.unique(points[known], axis=0, return_inverse=True)

@@ -21,6 +21,7 @@ _PLAIN = (75, 35)  # degrees across and up, within which evenly spaced ones keep
 _SHEAR = 1.9  # the most that a parallel's length may change over such a map
 _WIDE = 200  # degrees of longitude, from which a map is of the world or of a cap
 _CAP = 5.0  # the least latitude of a cap's rim
+_SECTION_ASPECT = 0.5
 _PIXELS = 640  # along the longer side of a projected map
 _ROUND_TRIP = 1.0  # metres; a pixel that does not come back so near is off the globe
 _TRACED = 60  # points along each side, to find where a box lies in another CRS
@@ -129,6 +130,8 @@ class View:
 
     @property
     def stretch(self) -> float:
+        if self.raster.section:
+            return _SECTION_ASPECT * float(np.divide(*(self.bounds[2:] - self.bounds[:2])))
         return _canvas.stretch(self.raster.y if self.raster.lonlat and self.cells is None else None)
 
     @property

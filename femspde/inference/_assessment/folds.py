@@ -12,6 +12,7 @@ from femspde._errors import InputError, InputWarning, warn
 from femspde._types import Array, Column, Times
 from femspde.fields import as_days
 from femspde.inference._latent import LatentModel, ObservationModel, nearest, occasions
+from femspde.inference._prediction import horizontal_of, is_layered
 from femspde.mesh import geometry_of
 
 _BLOCKS_PER_FOLD = 6
@@ -63,7 +64,7 @@ def group_labels(model: LatentModel, by: str | ArrayLike) -> Array:
         labels = _columns(model, lambda _: [by], f"{by!r} has missing values.")[0].to_numpy()
     elif by == "station":
         places = _columns(
-            model, lambda r: r.optional or r.support.coords, "Stations need coords in every row."
+            model, lambda r: r.optional or horizontal_of(r), "Stations need coords in every row."
         )
         labels = places.groupby(list(places), observed=True).ngroup().to_numpy()
         if any(map(_time_column, responses)) and np.median(np.bincount(labels)[labels]) < 2:
@@ -124,14 +125,18 @@ def _columns(
 
 
 def _blocks(model: LatentModel, folds: int, block_size: float | None) -> Array:
-    """The number of the square (on a sphere, the cube) that each row is in."""
+    """The number of the square (on a sphere, the cube) that each row is in. With a vertical range,
+    a block reaches through all depths."""
     points = _columns(model, lambda r: r.support.coords, "Spatial blocks need coords in every row.")
     mesh = next(mesh for response in model.observed.values() for mesh in response.meshes)
     positions = geometry_of(mesh).cartesian(points)
+    dim = mesh.dim
+    if any(map(is_layered, model.observed.values())):
+        positions, dim = positions[:, :-1], dim - 1
     if block_size is None:
-        extents = np.sort(np.ptp(positions, axis=0))[-mesh.dim :]
+        extents = np.sort(np.ptp(positions, axis=0))[-dim:]
         measure = np.prod(np.maximum(extents, _THINNEST * extents.max()))
-        block_size = (measure / (_BLOCKS_PER_FOLD * folds)) ** (1 / mesh.dim)
+        block_size = (measure / (_BLOCKS_PER_FOLD * folds)) ** (1 / dim)
     cells = (positions - positions.min(axis=0)) // _checks.positive("block_size", block_size)
     return np.unique(cells, axis=0, return_inverse=True)[1].ravel()
 

@@ -32,6 +32,7 @@ from femspde.inference._latent.tables import as_numbers, holds_numbers, is_missi
 from femspde.inference._latent.terms import effect_of, spatial_meshes
 from femspde.inference._priors import Hyperprior, Normal
 from femspde.mesh import _placing
+from femspde.mesh._charted import takes_degrees
 
 _NEIGHBOUR_ROWS = range(100, 10**6 + 1)  # with fewer the pairs say little; more take too long
 _NEIGHBOUR_PAIRS = 5000
@@ -149,7 +150,7 @@ class ObservationModel:
         times = [*clock, *(c for effect in effects for c in effect.times)]
         by = [effect.by for effect in effects if effect.by is not None]
         own_coords = [c for effect in effects for c in effect.coords]
-        spheres = [e for e in effects if e.field is not None and e.field.mesh.radius]
+        spheres = [e for e in effects if e.field is not None and takes_degrees(e.field.mesh)]
         eastings = [c for effect in spheres for c in (effect.coords or support.coords)[:1]]
         flat = [c for effect in effects if effect not in spheres for c in effect.coords]
         numeric = {*self.formula.covariates, *by, *flat}

@@ -1,4 +1,4 @@
-"""What an automatic fit with a vertical range adds to its predictions, and checks of its targets."""
+"""Fits with a vertical coordinate: their geometry, their sds, and checks of their targets."""
 
 from functools import cached_property
 
@@ -7,12 +7,13 @@ import pandas as pd
 
 from femspde import _checks
 from femspde._errors import InputError, InputWarning, warn
-from femspde._types import Array
-from femspde.fields import LayeredMatern
+from femspde._types import Array, Column
+from femspde.fields import LayeredMatern, isotropic
 from femspde.inference._latent import ObservationModel
 from femspde.inference._prediction.completion import Completion
+from femspde.inference._prediction.latent_posterior import LatentPosterior
 from femspde.inference._prediction.placement import check_targets
-from femspde.mesh._charted import chart_of
+from femspde.mesh._charted import chart_of, takes_degrees
 
 # Distances are in units of the stations' vertical extent.
 _AMONG = 0.1
@@ -23,12 +24,32 @@ _FEW = 0.25
 
 
 def is_layered(response: ObservationModel) -> bool:
-    return any(isinstance(effect.field, LayeredMatern) for effect in response.effects.values())
+    return any(isinstance(e.field, LayeredMatern) and e.spatial for e in response.effects.values())
+
+
+def vertical_of(response: ObservationModel) -> Column | None:
+    """The depth or height of a volume or a section."""
+    fills_volume = any(mesh.dim == 3 for mesh in response.meshes)
+    return response.support.coords[-1] if fills_volume or is_layered(response) else None
+
+
+def horizontal_of(response: ObservationModel) -> tuple[Column, ...]:
+    """The coordinates that a station has; all of a borehole's samples share them."""
+    return response.support.coords[: -1 if is_layered(response) else None]
+
+
+def evenly(posterior: LatentPosterior, response: ObservationModel, points: Array) -> Array:
+    """The points on a flat map, with a vertical range stretched to the horizontal one."""
+    if not is_layered(response):
+        return chart_of(response.meshes[0]).forward(points)
+    fields = posterior.model.fields(posterior.parameters.values)
+    name = next(n for n, e in response.effects.items() if isinstance(e.field, LayeredMatern))
+    return chart_of(isotropic(fields[name]).mesh).forward(points)
 
 
 def in_degrees(response: ObservationModel) -> bool:
     """Whether its first two coordinates are (lon, lat)."""
-    return any(mesh.radius or chart_of(mesh).centre is not None for mesh in response.meshes)
+    return any(map(takes_degrees, response.meshes))
 
 
 class LayeredCompletion(Completion):

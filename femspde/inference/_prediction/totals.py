@@ -16,6 +16,7 @@ from femspde.inference._latent import ObservationModel, require_columns, unbroke
 from femspde.inference._prediction.delta import rows_for
 from femspde.inference._prediction.joint import Rows
 from femspde.inference._prediction.latent_posterior import LatentPosterior
+from femspde.inference._prediction.layered import in_degrees
 from femspde.inference._prediction.mixture import Facts
 from femspde.inference._prediction.rows import NewRows, table_of
 from femspde.inference._prediction.sums import Sums
@@ -90,8 +91,7 @@ def _places(rows: Rows, column: str) -> tuple[Array, bool]:
         days, _ = as_days("centre", rows.data[column])
         return _checks.all_finite(column, days, rows.data.index), True
     places = _numbers(rows.data, "centre", column)
-    on_sphere = any(mesh.radius for mesh in rows.response.meshes)
-    is_longitude = on_sphere and column == rows.response.support.coords[0]
+    is_longitude = in_degrees(rows.response) and column == rows.response.support.coords[0]
     if is_longitude and np.ptp(places := unbroken(places)) > _HALF_TURN:
         raise InputError("centre needs longitudes within half a turn. Use derive for others.")
     return places, False

@@ -10,6 +10,7 @@ from femspde.inference._recipes.grid import (
     Raster,
     data_bounds,
     is_backdrop,
+    section_bounds,
     transformer,
 )
 from femspde.inference._recipes.kriging import krige

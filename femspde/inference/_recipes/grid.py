@@ -27,6 +27,7 @@ _ROOM = 0.02  # round the stations, as a share of their extent
 _POLAR_SLACK = 5  # degrees; a grid with cells centred on the poles reaches beyond them
 _FEWEST_CELLS = 10  # across the data, for a spacing to be meant for them and not for a vast mask
 _WORLDWIDE = 300  # degrees of longitude
+_SECTION_CELLS = (400, 200)
 _DWARFING = 20  # a planar mask's side over the data's
 
 
@@ -43,7 +44,8 @@ class Quantity(NamedTuple):
 
 @dataclass
 class Raster:
-    """Cell centres, increasing along both axes, and layers of shape ([times,] len(y), len(x))."""
+    """Cell centres, increasing along both axes, and layers of shape ([times,] len(y), len(x)).
+    In a `section`, y is a depth or a height, and has a scale of its own."""
 
     x: Array
     y: Array
@@ -53,6 +55,7 @@ class Raster:
     layers: dict[str, Array] = field(default_factory=dict)
     quantity: Quantity = field(default_factory=Quantity)
     level: float = 0.95
+    section: bool = False
 
     @classmethod
     def over(
@@ -110,6 +113,13 @@ def data_bounds(points: Array, lonlat: bool) -> Array:
     return np.r_[np.maximum(low - room, -limits), np.minimum(high + room, limits)]
 
 
+def section_bounds(points: Array) -> Array:
+    """As `data_bounds`, with room in proportion to each side."""
+    room = _ROOM * np.ptp(points, axis=0)
+    room[room == 0] = 1
+    return np.r_[points.min(axis=0) - room, points.max(axis=0) + room]
+
+
 def transformer(source: CRS, target: CRS) -> pyproj.Transformer:
     return require("pyproj", "geo").Transformer.from_crs(source, target, always_xy=True)
 
@@ -144,7 +154,8 @@ def is_backdrop(mask: Shape, bounds: Array, lonlat: bool) -> bool:
 
 class Grid:
     """A `raster` about some `stations` (n, 2), which are in the model's `crs`, and in degrees if it
-    is `spherical`. With `clipping`, the mask does not set the bounds."""
+    is `spherical`. With `clipping`, the mask does not set the bounds. In a `section`, the second
+    coordinate is vertical."""
 
     def __init__(
         self,
@@ -154,6 +165,7 @@ class Grid:
         options: GridOptions,
         *,
         clipping: bool = False,
+        section: bool = False,
     ) -> None:
         self.stations = stations
         self.spherical = spherical
@@ -177,11 +189,16 @@ class Grid:
             _checks.positive("max_distance", self._reach)
             if not len(stations):
                 raise InputError("max_distance needs data at points.")
-        if (bounds := options.get("bounds")) is None:
-            bounds = self._default_bounds(lonlat, clipping, options.get("spacing"))
+        bounds, spacing, shape = options.get("bounds"), options.get("spacing"), options.get("shape")
+        if section:
+            bounds = section_bounds(stations) if bounds is None else bounds
+            shape = _SECTION_CELLS if shape is None and spacing is None else shape
+        elif bounds is None:
+            bounds = self._default_bounds(lonlat, clipping, spacing)
         elif lonlat:
             bounds = _in_degrees(bounds)
-        self.raster = Raster.over(bounds, options.get("spacing"), options.get("shape"), crs, lonlat)
+        self.raster = Raster.over(bounds, spacing, shape, crs, lonlat)
+        self.raster.section = section
 
     def _default_bounds(self, lonlat: bool, clipping: bool, spacing: float | None) -> ArrayLike:
         if not len(self.stations):

@@ -13,6 +13,7 @@ from femspde.inference._prediction import rows_for
 from femspde.inference._recipes.automatic import fit_automatically, widths
 from femspde.mesh import _crs
 from femspde.mesh._charted import with_heights
+from femspde.mesh._volume import require_vertical_last
 
 
 def _names(points: object) -> list[Column]:
@@ -64,8 +65,9 @@ def krige(
 
     Returns:
         Mean, sd, lower and upper (95%) for each target, on its index if it has one. With a
-        `transform`, also the median. `attrs["params"]` holds the estimates, such as "field.range"
-        and "field.vertical_range".
+        `transform`, also the median. `attrs["params"]` holds the estimates, such as
+        "field.range" and "field.vertical_range". With the latter, `attrs["intervals"]` holds their
+        95% intervals.
 
     Examples:
         >>> import numpy as np
@@ -90,6 +92,8 @@ def krige(
     if isinstance(points, pd.DataFrame) and isinstance(targets, pd.DataFrame):
         targets = targets[points.columns] if set(points) <= set(targets) else targets
     stations = _checks.points("points", points, widths(lonlat, vertical))
+    if layered and isinstance(points, pd.DataFrame):
+        require_vertical_last(list(points.columns), "points")
     places = _checks.points("targets", targets, stations.shape[1:])
     if turned and not located and not latitude_first(_names(targets)[::-1]):
         places = places[:, [1, 0, *range(2, places.shape[1])]]
@@ -126,4 +130,7 @@ def krige(
     )
     table = rows.table(0.95, np.random.default_rng(0), own_scale=True)
     table.attrs["params"] = posterior.params
+    if layered:
+        ends = posterior.parameter_table()[["lower", "upper"]]
+        table.attrs["intervals"] = {name: tuple(row) for name, *row in ends.itertuples()}
     return table

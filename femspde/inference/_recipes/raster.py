@@ -15,7 +15,7 @@ from femspde.fields import as_dates, as_days
 from femspde.inference._families import Delta, PointProcess, Presence
 from femspde.inference._latent import ObservationModel, nearest
 from femspde.inference._posterior import Posterior, latent_posterior_of
-from femspde.inference._prediction import check_grid
+from femspde.inference._prediction import check_grid, in_degrees, vertical_of
 from femspde.inference._recipes.grid import Grid, GridOptions, Quantity, Raster
 from femspde.inference._tasks import progress_bar
 
@@ -86,13 +86,21 @@ class Mapper:
         A grid that is only `pictured` needs few times, and with those fewer cells."""
         latent = latent_posterior_of(posterior)
         self.response = own = latent.response(response)
-        if len(own.support.coords) != 2:
+        vertical = vertical_of(own)
+        section = vertical is not None and len(own.support.coords) == 2
+        self._level = None if section else vertical
+        if len(own.support.coords) != 2 and vertical is None:
             raise InputError("A grid needs a model with two coordinates.")
         self._covariates = dict(options.get("covariates") or {})
-        spherical = any(mesh.radius for mesh in own.meshes)
-        self.grid = Grid(
-            stations_of(own), spherical, own.provenance.crs, options, clipping=clipping
-        )
+        if self._level is not None and self._level not in self._covariates:
+            if complete:
+                raise InputError(
+                    f"A grid is one slice of a volume: give its {vertical!r} in covariates."
+                )
+            self._covariates[self._level] = float(own.data[self._level].median())  # type: ignore[index]
+        spherical, crs = in_degrees(own), own.provenance.crs
+        places = stations_of(own)[:, :2]
+        self.grid = Grid(places, spherical, crs, options, clipping=clipping, section=section)
         times = self._times(options.get("times"), latent.automatic)
         has_arrays = any(np.asarray(source).ndim for source in self._covariates.values())
         if pictured and times is not None and not has_arrays:
@@ -104,7 +112,7 @@ class Mapper:
         _limits.enforce("grid_cells", np.prod(self.raster.shape, dtype=float), "The grid")
         if complete and (lacking := ", ".join(map(repr, self.lacking))):
             raise InputError(f"The grid needs values of {lacking}: give them in covariates.")
-        if all(options.get(name) is None for name in ("bounds", "mask", "max_distance")):
+        if not section and all(options.get(n) is None for n in ("bounds", "mask", "max_distance")):
             check_grid(self.grid.stations, self.grid.sample(_JUDGED_CELLS), spherical)
 
     def _times(self, asked: Times | None, automatic: bool) -> pd.Index | None:
@@ -141,7 +149,8 @@ class Mapper:
             y = raster.y[cells // len(raster.x) % len(raster.y)]
             kept = self.grid.wanted(x, y)
             cells = cells[kept]
-            table = pd.DataFrame(self.grid.in_model(x[kept], y[kept]), columns=list(support.coords))
+            places = self.grid.in_model(x[kept], y[kept])
+            table = pd.DataFrame(places, columns=list(support.coords[:2]))
             if raster.times is not None:
                 times = self.response.schema.instants(raster.times)
                 table[support.time] = times[cells // (len(raster.x) * len(raster.y))]
@@ -178,6 +187,9 @@ class Mapper:
                 "No cell of the grid is on the mesh and in the mask. Are they in the same unit "
                 "and CRS?"
             )
+        if self._level is not None and np.isscalar(level := self._covariates[str(self._level)]):
+            name = f"{raster.quantity.name} at {self._level} = {level:g}"
+            raster.quantity = raster.quantity._replace(name=name)
         return raster
 
 

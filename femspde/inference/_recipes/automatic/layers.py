@@ -119,7 +119,7 @@ def _smoothnesses(nu: float | str | None, dim: int) -> tuple[float, ...]:
 def _conditioned(
     model: Model, params: dict[str, float], found: Found
 ) -> tuple[ParameterPosterior, Laplace]:
-    """The posterior at these estimates, whose intervals are those of the likelihood with no mesh."""
+    """The posterior at these estimates, with the intervals of the likelihood with no mesh."""
     assemblies = assemblies_of(model)
     names = free_names(assemblies.model, (), ())
     params = assemblies.model.complete(params)
