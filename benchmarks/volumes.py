@@ -146,6 +146,7 @@ def trial(design: Design, seed: int) -> dict[str, float]:
         )
         row[f"sd / exact, {name}"] = np.mean((found["sd"].to_numpy() / sds)[rows])
         row[f"covered, {name}"] = np.mean((np.abs(errors) < 1.96 * found["sd"].to_numpy())[rows])
+    row["sd / exact, 5%"], row["sd / exact, 95%"] = np.quantile(found["sd"] / sds, [0.05, 0.95])
     return row
 
 

@@ -228,7 +228,7 @@ def _predicting(command: ArgumentParser, *, report: bool = True) -> None:
 def build_parser() -> ArgumentParser:
     parser = _Parser(
         prog="femspde",
-        description="Kriging and simulation of Gaussian fields on the plane, the globe or a volume.",
+        description="Kriging and simulation of Gaussian fields on a plane, a globe or a volume.",
         epilog="Each command has its own --help.",
     )
     parser.add_argument("--version", action="version", version=f"femspde {version('femspde')}")

@@ -39,6 +39,8 @@ class Stations:
         self.data = points.rename(columns=lambda name: identifier(str(name)))
         self.coords = tuple(self.data.columns)
         self.vertical = self.coords[-1] if options.vertical else None
+        if not (self.vertical or options.time):
+            _vertical.point_out(self.source, points)
         self.time = options.time and identifier(options.time)
         self.value = identifier(options.value)
         self.covariates = [identifier(name) for name in options.covariates]

@@ -14,7 +14,7 @@ from femspde.cli import _outputs, _places
 from femspde.cli._inputs import Source, identifier, note
 from femspde.io._names import loose
 from femspde.mesh import _crs
-from femspde.mesh._volume import require_vertical_last
+from femspde.mesh._volume import VERTICAL_NAME, require_vertical_last
 
 _GEOGRAPHIC = ("lonlat", "crs", "out_crs", "like", "boundary", "mask", "max_distance")
 
@@ -66,6 +66,20 @@ def stations(source: Source) -> tuple[pd.DataFrame, bool, str | None]:
         raise InputError(f"--vertical {options.vertical} is also a horizontal coordinate.")
     heights = {identifier(options.vertical): _heights(source, options.vertical)}
     return points.assign(**heights), lonlat, crs
+
+
+def point_out(source: Source, points: pd.DataFrame) -> None:
+    """Name a column that looks like the depths of samples which are fitted as one surface."""
+    options = source.options
+    taken = {loose(name) for name in (options.value, *options.covariates)}
+    for name, column in source.table.items():
+        named = VERTICAL_NAME.fullmatch(str(name)) and loose(name) not in taken
+        if named and column.dtype.kind in "iuf":
+            levels = column.groupby([points[axis] for axis in points]).nunique()
+            if levels.median() > 1:
+                note(
+                    f"each place has several values of {name}. For a volume, add --vertical {name}."
+                )
 
 
 def targets(

@@ -28,7 +28,7 @@ _CUTOFF_GROWTH = 1.3
 _DIRECT_NODES = 100_000  # above this, a coarser mesh is subdivided
 _BYTES_PER_NODE = 2500
 _MISMATCH = 1e-6  # relative, in volume between the mesh and its box
-_VERTICAL = re.compile(r"(?i)(z|depth|height|elev(ation)?|alt(itude)?|pres(sure)?)([\W_].*)?")
+VERTICAL_NAME = re.compile(r"(?i)(z|depth|height|elev(ation)?|alt(itude)?|pres(sure)?)([\W_].*)?")
 
 
 def volume_mesh(
@@ -107,7 +107,7 @@ def extents(stations: Array) -> tuple[float, float]:
 
 
 def require_vertical_last(columns: Sequence[Column], name: str) -> None:
-    *earlier, last = (_VERTICAL.fullmatch(str(column)) for column in columns)
+    *earlier, last = (VERTICAL_NAME.fullmatch(str(column)) for column in columns)
     if not last and (found := next(filter(None, earlier), None)):
         raise InputError(
             f"{name} must have the vertical coordinate last, and has {found[0]!r} before "

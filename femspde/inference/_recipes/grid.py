@@ -192,6 +192,11 @@ class Grid:
         bounds, spacing, shape = options.get("bounds"), options.get("spacing"), options.get("shape")
         if section:
             bounds = section_bounds(stations) if bounds is None else bounds
+            if spacing is not None and spacing > np.ptp(stations[:, 1]) / 2:
+                raise InputError(
+                    f"The spacing {spacing:g} is too wide for the section's height. Leave it out, "
+                    "or on the command line give columns and rows, as --grid 400x200."
+                )
             shape = _SECTION_CELLS if shape is None and spacing is None else shape
         elif bounds is None:
             bounds = self._default_bounds(lonlat, clipping, spacing)

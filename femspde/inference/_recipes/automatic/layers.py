@@ -20,6 +20,7 @@ from femspde.inference._fitting import (
 )
 from femspde.inference._laplace import Laplace
 from femspde.inference._latent import ObservationModel
+from femspde.inference._latent.starts import require_variation
 from femspde.inference._model import Model, assemblies_of
 from femspde.inference._posterior import Posterior
 from femspde.inference._prediction import LatentPosterior, off_nodes
@@ -35,7 +36,8 @@ _RATIONAL_ORDER = 2
 _FRACTIONAL_SHARE = 0.3  # of those nodes, for a sum of three parts
 _REFITTED_SHARE = 0.25  # where the mesh is factorised dozens of times
 _GRADINGS = {2: (0.3, 0.45), 3: (0.6, 0.8)}  # with nodes to spare, and without
-_GAPS_PER_RANGE = {2: 12, 3: 6}  # at a station, at the least
+# At a station, at the least: for the power 2, and for smoother fields, which data pin down more.
+_GAPS_PER_RANGE = {2: (12, 20), 3: (6, 14)}
 _GAP_PER_NEIGHBOUR = {2: 0.5, 3: 1.0}  # of the distance between a station and the nearest other
 _MOST_GAPS_PER_RANGE = 1200  # for the power 2; with more, rounding would swamp the precision
 _UNRESOLVED_SHARE = 0.2  # of the noise's variance, which the variogram may have across a gap
@@ -74,12 +76,15 @@ def fit_layers(
     if task.anisotropy:
         require_two_directions(dim)
     nus = _smoothnesses(nu, dim)
+    require_variation(response)
     covariates = response.formula.covariates_at(response.data)
     if len(residuals) <= covariates.shape[1] + (count := 4 + 2 * task.anisotropy):
         raise InputError(
             f"data has too few rows: {len(residuals)} observed, for {covariates.shape[1]} "
             f"coefficient(s) and {count} parameters."
         )
+    if not np.ptp(residuals):
+        raise InputError(f"The response of {response.formula.text!r} is constant: nothing to fit.")
     if len(residuals) > _MANY_ROWS:
         task.announce("Two ranges and a mesh for so many rows may take a minute or two.")
     found = estimate_ranges(task.stations, residuals, covariates, nus, task.anisotropy)
@@ -99,7 +104,7 @@ def fit_layers(
         parameters, laplace = _conditioned(model, start, found)
     else:
         parameters, laplace = _refitted(model, start)
-    _advise(task, found, lost)
+    _advise(task, found, lost, gaussian=gaussian)
     posterior = LatentPosterior(
         parameters, laplace, correct_mean=False, automatic=True, exact=task.exact
     )
@@ -135,8 +140,9 @@ def _conditioned(
     parameters = ParameterPosterior(
         objective, FitOptions(names), list(names), convergence, mesh_free=True
     )
-    keys = ["noise.sigma" if name == "noise" else f"field.{name}" for name in found.params]
-    order = [keys.index(name) for name in names]
+    keys = {name: "noise.sigma" if name == "noise" else f"field.{name}" for name in found.params}
+    order = [list(keys.values()).index(name) for name in names]
+    parameters.unsettled = tuple(keys[name] for name in found.at_limits)
     parameters.curvature = found.curvature[np.ix_(order, order)]
     if not found.converged:
         warn("The search for the ranges did not converge.", ConvergenceWarning)
@@ -210,7 +216,7 @@ def _packed(
     trials = np.geomspace(1 / _MOST_GAPS_PER_RANGE, 1, 60)
     noise = (found.params["noise"] / found.params["sigma"]) ** 2
     unseen = np.interp(_UNRESOLVED_SHARE * noise, variogram(trials, 1.0, found.nu), trials)
-    widest = 1 / _GAPS_PER_RANGE[dim]
+    widest = 1 / _GAPS_PER_RANGE[dim][found.nu + dim / 2 > 2]
     soundest = _MOST_GAPS_PER_RANGE ** (-2 / max(np.ceil(found.nu + dim / 2), 2))
     least = float(_rounded(max(min(unseen, widest / 2), soundest)))
     grading, steep = _GRADINGS[dim]
@@ -226,7 +232,7 @@ def _packed(
         grading = steep
 
 
-def _advise(task: Layers, found: Found, lost: float) -> None:
+def _advise(task: Layers, found: Found, lost: float, *, gaussian: bool) -> None:
     params = found.params
     if not found.clear:
         warn(
@@ -242,22 +248,30 @@ def _advise(task: Layers, found: Found, lost: float) -> None:
         params["sigma"] ** 2 * variogram(spacing, params["range"], found.nu) + params["noise"] ** 2
     )
     if lost > _MOST_LOST * left:
+        effect = (
+            f", which raises noise.sigma from {params['noise']:.3g} to "
+            f"{np.sqrt(params['noise'] ** 2 + lost):.3g}. The ranges are not affected, and the sds "
+            "allow for it"
+        )
         warn(
             "The mesh cannot follow all the points, so what varies between close ones counts as "
-            f"noise, which raises noise.sigma from {params['noise']:.3g} to "
-            f"{np.sqrt(params['noise'] ** 2 + lost):.3g}. The ranges are not affected, and the sds "
-            "allow for it. For finer detail, krige smaller regions one by one.",
+            f"noise{effect * gaussian}. For finer detail, krige smaller regions one by one.",
             MeshWarning,
         )
-    variances = np.diag(np.linalg.inv(found.curvature + 1e-3 * np.eye(len(found.curvature))))
+    covariance = np.linalg.inv(found.curvature + 1e-3 * np.eye(len(found.curvature)))
+    variances = np.diag(covariance)
+    # Long ranges may grow together with sigma at no cost to predictions; their ratio may not.
+    of_ratio = variances[0] + variances[1] - 2 * covariance[0, 1]
+    ended = {"range", "vertical_range"} & set(found.at_limits)
+    loose = of_ratio > _UNSURE**2 and not ended
     for k, (name, direction) in enumerate(
         (("range", "horizontal"), ("vertical_range", "vertical"))
     ):
         short = params[name] < _volume.extents(task.stations)[k] / 2
-        if short and variances[k] > _UNSURE**2:
+        if variances[k] > _UNSURE**2 and (short or (loose and variances[k] > variances[1 - k])):
             warn(
                 f"The data hardly determine the {direction} range: too few points are about "
-                f"{params[name]:.3g} apart in that direction, or closer. Predictions within such a "
+                f"{params[name]:.3g} apart in that direction. Predictions within such a "
                 "distance of the points depend on it, and their sds do not allow for that.",
                 InputWarning,
             )

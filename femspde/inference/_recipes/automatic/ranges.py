@@ -53,7 +53,7 @@ _SIGMA, _NOISE = 2, 3
 class Found(NamedTuple):
     """The `params` by the field's names, and "noise". `curvature` is that of the log-likelihood in
     their order, on the log scale for those that are positive. They are `clear` if white noise would
-    be an unlikely explanation."""
+    be an unlikely explanation. Those `at_limits` have no interval."""
 
     params: dict[str, float]
     nu: float
@@ -62,6 +62,7 @@ class Found(NamedTuple):
     iterations: int
     evaluations: int
     gain: float
+    at_limits: tuple[str, ...]
 
     @property
     def converged(self) -> bool:
@@ -239,7 +240,7 @@ def estimate_ranges(
     frame = Frame(stations / [*[width] * (stations.shape[1] - 1), height], lonlat=False)
     points = frame.sites[frame.site_of] * frame.unit
     spread = float(np.std(residuals))
-    order = shuffled(residuals, frame.site_of)
+    order = shuffled(frame.site_of, residuals)  # so the sign of a depth changes nothing
     basis, singular, _ = np.linalg.svd(covariates[order], full_matrices=False)
     columns = np.c_[residuals[order] / spread, basis[:, singular > 1e-10 * singular.max(initial=0)]]
 
@@ -267,4 +268,6 @@ def estimate_ranges(
         k: float(v * unit) for (k, v), unit in zip(_params(position).items(), units, strict=False)
     }
     clear = top.value - likelihood.white > _EVIDENCE
-    return Found(params, nu, _curvature(likelihood, top, nu), clear, iterations, evaluations, gain)
+    ended = tuple(np.array(list(params))[(position == limits).any(axis=0)].tolist())
+    curvature = _curvature(likelihood, top, nu)
+    return Found(params, nu, curvature, clear, iterations, evaluations, gain, ended)
