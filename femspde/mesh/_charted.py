@@ -42,7 +42,7 @@ class Chart(NamedTuple):
         return points if self.matrix is None else (points - self.origin) @ self.matrix
 
     def inverse(self, vertices: Array) -> Array:
-        if self.matrix is not None:
+        if self.matrix is not None and self.origin is not None:
             vertices = vertices @ np.linalg.inv(self.matrix) + self.origin
         if self.centre is None:
             return vertices

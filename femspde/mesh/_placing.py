@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Sequence
-from typing import Protocol
 
 import numpy as np
 import pandas as pd
@@ -11,6 +10,7 @@ import pandas as pd
 from femspde._errors import InputWarning, warn
 from femspde._optional import require
 from femspde._types import CRS, Array, Column
+from femspde.mesh._charted import takes_degrees
 from femspde.mesh._crs import (
     LONLAT,
     Geo,
@@ -20,6 +20,7 @@ from femspde.mesh._crs import (
     with_coordinates,
     xyz,
 )
+from femspde.mesh._mesh import Mesh
 from femspde.mesh._projection import each_reprojected
 
 _ROUNDED = 0.01  # of the points' extent: a column this close to their coordinates repeats them
@@ -85,16 +86,6 @@ def moved_table(
     return table
 
 
-class _Placed(Protocol):
-    """What `adopt` asks of a mesh."""
-
-    @property
-    def radius(self) -> float | None: ...
-
-    @property
-    def vertices(self) -> Array: ...
-
-
 def _numbers(data: pd.DataFrame, columns: Sequence[Column]) -> Array:
     numbers = data[list(columns)].apply(pd.to_numeric, errors="coerce")
     return numbers.to_numpy(dtype=float, na_value=np.nan)
@@ -141,7 +132,7 @@ def _default_names(
     data: pd.DataFrame, width: int, crs: CRS | None, read: Collection[Column]
 ) -> tuple[Column, ...]:
     """Names for the points' coordinates, which must not replace other values that are `read`."""
-    names = ["lon", "lat"] if crs == LONLAT else ["x", "y", "z"][:width]
+    names = [*(("lon", "lat") if crs == LONLAT else "xy"), "z"][:width]
     for k, name in enumerate(names):
         if name in read and name in data.columns:
             coordinate = pd.Series(xyz(transformed(data, crs))[:, k])
@@ -155,13 +146,13 @@ def _default_names(
 def adopt(
     data: pd.DataFrame,
     coords: tuple[Column, ...],
-    meshes: Sequence[_Placed],
+    meshes: Sequence[Mesh],
     region: Column | None = None,
     read: Collection[Column] = (),
 ) -> tuple[pd.DataFrame, tuple[Column, ...], str | None]:
     """A model's plain table, the names of its coordinates, and their CRS if it is known. `read`
     names the columns that the model has another use for."""
-    spherical = any(mesh.radius is not None for mesh in meshes)
+    spherical = any(map(takes_degrees, meshes))
     crs = LONLAT if spherical else None
     if not meshes:
         return data, coords, crs
@@ -172,7 +163,8 @@ def adopt(
         if not spherical:
             require_planar("data", data)
             crs = None if data.crs is None else data.crs.to_wkt()
-        width = max(2, *(mesh.vertices.shape[1] for mesh in meshes))
+        on_sphere = any(mesh.radius is not None for mesh in meshes)
+        width = 2 if on_sphere else max(2, *(mesh.vertices.shape[1] for mesh in meshes))
         coords = coords or _default_names(data, width, crs, read)
         table = with_coordinates(data, coords, crs, "data")
     elif is_geo(data) and not spherical:

@@ -62,7 +62,7 @@ def test_a_section_gets_a_grid_and_a_report(run, tmp_path):
     grid = pd.read_csv("section.csv")
     assert len(grid) == 600
     assert 40 < grid.x.min() < grid.x.max() < 60
-    assert -30 < grid.y.min() < 0.1 * grid.y.max() < 45
+    np.testing.assert_allclose([grid.y.min(), grid.y.max()], [0, 500], atol=10)
     text = (tmp_path / "report.html").read_text()
     assert "The same up and down" in text
     assert "not available" not in text

@@ -2,11 +2,12 @@ import numpy as np
 import pytest
 
 import femspde as fs
+from tests.mesh.shapes import even_cube
 
 
 @pytest.mark.parametrize("nu", [0.5, 1.5])
 def test_it_is_the_matern_field_of_a_stretched_mesh(nu):
-    cube = fs.grid_mesh(*[np.linspace(0, 3, 7)] * 3, margin=0)
+    cube = even_cube(0, 3, 7)
     sides = [1000, 1000, 2]
     flat = fs.Mesh(cube.vertices * sides, cube.cells)
     points = np.random.default_rng(0).uniform(0, 3, (5, 3))

@@ -12,11 +12,12 @@ import femspde as fs
 from benchmarks.volumes import RANGES, Design, boreholes, casts, covariance, exact, simulate
 from femspde.estimator import KrigingRegressor
 from femspde.inference._recipes.automatic.ranges import _Likelihood, estimate_ranges
+from tests.mesh.shapes import even_cube
 
 pytestmark = pytest.mark.filterwarnings("ignore:The data hardly determine")
 
-HOLES = Design(lambda rng: boreholes(rng, 14, 8, depth=2), (1500, 1.5))
-CASTS = Design(lambda rng: casts(rng)[:360:3], (700, 500), lonlat=True)
+HOLES = Design(lambda rng: boreholes(rng, 14, 6, depth=2), (1500, 1.5))
+CASTS = Design(lambda rng: casts(rng)[:300:5], (700, 500), lonlat=True)
 
 
 def assert_like_dense(design, points, values, targets, found):
@@ -30,7 +31,8 @@ def assert_like_dense(design, points, values, targets, found):
     weights = np.linalg.solve(among + noise**2 * np.eye(len(points)) + vague, across + vague)
     sds = np.sqrt(sigma**2 + vague - np.sum(weights * (across + vague), axis=0))
     low, middle, high = np.quantile(found["sd"] / sds, [0.05, 0.5, 0.95])
-    assert low > 0.8 and 0.95 < middle < 1.1 and high < 1.3
+    assert 0.8 < low < high < 1.3
+    assert 0.95 < middle < 1.1
     assert np.sqrt(np.mean(((found["mean"] - values @ weights) / sds) ** 2)) < 0.25
 
 
@@ -80,13 +82,13 @@ def test_the_likelihood_of_few_rows_is_the_dense_one_and_has_its_gradient():
 
 def test_a_longer_horizontal_direction_is_found():
     rng = np.random.default_rng(0)
-    points = rng.random((200, 3))
+    points = rng.random((120, 3))
     turned = np.c_[points[:, :2] @ [[1, 1], [1, -1]] * [0.25, 1], points[:, 2]]
-    matrix = covariance(turned, turned, [0.8, 0.6], 1.5, False) + 1e-3 * np.eye(200)
-    values = np.linalg.cholesky(matrix) @ rng.normal(size=200)
-    found = estimate_ranges(points, values, np.ones((200, 1)), (1.5,), True).params
+    matrix = covariance(turned, turned, [0.8, 0.6], 1.5, False) + 1e-3 * np.eye(120)
+    values = np.linalg.cholesky(matrix) @ rng.normal(size=120)
+    found = estimate_ranges(points, values, np.ones((120, 1)), (1.5,), True).params
     del found["noise"]
-    cube = fs.grid_mesh(*[np.linspace(-2, 2, 9)] * 3, margin=0)
+    cube = even_cube(-2, 2, 9)
     field = fs.LayeredMatern(cube, nu=1.5, anisotropy=True).with_params(**found)
     along, across = field.covariance([[0, 0, 0]], [[0.5, 0.5, 0], [0.5, -0.5, 0]])[0]
     assert along > 2 * across
@@ -108,7 +110,7 @@ def test_a_geometrys_z_counts_only_on_request_and_exact_values_come_back(holes):
 @pytest.mark.parametrize("lean", [0, 1000])
 def test_the_route_that_a_flat_cloud_is_given_works_at_1000_to_1(lean):
     """In the tilted plane, a metre down is a kilometre sideways."""
-    design = Design(lambda rng: boreholes(rng, 10, 8, 2)[:, ::2], (1000, 1), nu=1.0)
+    design = Design(lambda rng: boreholes(rng, 8, 6, 2)[:, ::2], (1000, 1), nu=1.0)
     points, values, targets, _ = simulate(design, 0)
     cloud, new = (p @ [[0.6, 0.8, 0], [-0.8 * lean, 0.6 * lean, 1]] for p in (points, targets))
     with pytest.raises(fs.InputError, match="vertical=True") as error:

@@ -1,10 +1,23 @@
-"""Awkward polygons, about 10 across."""
+"""Awkward polygons, about 10 across; and a cube."""
+
+from itertools import permutations
 
 import numpy as np
 import shapely
 from shapely.affinity import rotate
 
+import femspde as fs
+
 SQUARE = shapely.box(0, 0, 10, 10)
+
+
+def even_cube(low, high, nodes):
+    """With so many nodes along each side, and six tetrahedra to a cell."""
+    strides = nodes ** np.arange(3)[::-1]
+    vertices = np.linspace(low, high, nodes)[np.indices([nodes] * 3).reshape(3, -1).T]
+    origins = np.indices([nodes - 1] * 3).reshape(3, -1).T @ strides
+    paths = np.array([np.cumsum([0, *order]) for order in permutations(strides)])
+    return fs.Mesh(vertices, (origins[:, None, None] + paths).reshape(-1, 4))
 
 
 def wavy(corners, roughness, rng):

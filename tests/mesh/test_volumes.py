@@ -1,3 +1,4 @@
+import geopandas
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,6 +8,7 @@ from scipy.spatial import Delaunay, KDTree
 import femspde as fs
 from benchmarks.volumes import boreholes, casts
 from femspde.mesh import _refine
+from tests.mesh.shapes import even_cube
 
 PAIRS = np.transpose(np.triu_indices(4, 1))
 
@@ -32,7 +34,7 @@ def test_flat_cells_fill_the_box_and_keep_to_max_edge():
     ],
 )
 def test_refined_tetrahedra_still_meet_face_to_face(refine):
-    cube = fs.grid_mesh(*[[0, 0.5, 1]] * 3, margin=0)
+    cube = even_cube(0, 1, 3)
     vertices, cells = refine(cube.vertices, cube.cells.astype(int))
     assert len(cells) > 3 * len(cube.cells)
     assert fs.Mesh(vertices, cells).quality()["measure"] == pytest.approx(1)
@@ -52,6 +54,17 @@ def test_a_volume_in_degrees_has_distances_in_km_across_the_date_line(tmp_path):
     np.testing.assert_allclose(apart, metres / 1000, rtol=0.005)
     np.testing.assert_allclose(placed[:, 2], points[:, 2], atol=1e-6)
     np.testing.assert_allclose(mesh.projector(mesh.points[:20]).diagonal(), 1, atol=1e-6)
+    field = fs.LayeredMatern(mesh, range=500, vertical_range=300, sigma=1)
+    table["v"] = np.sin(table.depth)
+    located = geopandas.GeoDataFrame(
+        table.v, geometry=geopandas.points_from_xy(*points.T), crs=4326
+    )
+    models = [
+        fs.Model("v ~ 1", table, coords=("lat", "lon", "depth"), fields={"field": field}),
+        fs.Model("v ~ 1", located.to_crs(3832), fields={"field": field}),
+    ]
+    named, projected = (model.log_likelihood({"noise.sigma": 0.3}) for model in models)
+    assert projected == pytest.approx(named)
     with pytest.warns(fs.InputWarning, match="km east and north"):
         mesh.write(tmp_path / "mesh.vtu")
 

@@ -10,6 +10,7 @@ import pandas as pd
 
 from femspde._types import Array
 from femspde.fields import DEMF, Field, Matern, block_of, isotropic, node_edges, variogram
+from femspde.fields._field import resolved
 from femspde.mesh import geometry_of
 
 # The share that is added rises from 0 to 1 between these edges, in ranges. At shorter ones the
@@ -86,16 +87,16 @@ def off_nodes(field: Field, points: Array | pd.DataFrame) -> Array:
     """The variance of a Matérn field about its linear interpolant, at each point:
     2 Σ wᵢ γ(x, xᵢ) − Σ wᵢwⱼ γ(xᵢ, xⱼ), for the weights w on a cell's corners."""
     even = isotropic(field)
-    mesh = even.mesh
+    mesh, params = even.mesh, resolved(even)[1]
     cells, weights = geometry_of(mesh).locate(points)
     corners = mesh.vertices[mesh.cells[cells]]
     inside = np.einsum("ik,ika->ia", weights, corners)[:, None]
     to_corners, among = (
-        variogram(np.linalg.norm(apart, axis=-1), even.range, even.nu)
+        variogram(np.linalg.norm(apart, axis=-1), params["range"], params["nu"])
         for apart in (inside - corners, corners[:, None] - corners[:, :, None])
     )
     shares = np.sum(weights * (2 * to_corners - np.einsum("ijk,ik->ij", among, weights)), axis=1)
-    return even.sigma**2 * np.maximum(shares, 0)
+    return params["sigma"] ** 2 * np.maximum(shares, 0)
 
 
 def _spectral(rng: np.random.Generator, nu: float, range_: float, dim: int) -> Array:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from numbers import Real
 from typing import Unpack
 
 import numpy as np
@@ -187,7 +188,9 @@ class Mapper:
                 "No cell of the grid is on the mesh and in the mask. Are they in the same unit "
                 "and CRS?"
             )
-        if self._level is not None and np.isscalar(level := self._covariates[str(self._level)]):
+        if self._level is not None and isinstance(
+            level := self._covariates[str(self._level)], Real
+        ):
             name = f"{raster.quantity.name} at {self._level} = {level:g}"
             raster.quantity = raster.quantity._replace(name=name)
         return raster
