@@ -82,6 +82,8 @@ def with_heights(name: str, points: Points, *, lonlat: bool, width: int = 3) -> 
 
 
 class _ChartedGeometry(Geometry):
+    """Takes points through the `chart` before it locates them."""
+
     chart: Chart
 
     def cartesian(self, points: Points) -> Array:

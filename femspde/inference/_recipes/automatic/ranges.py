@@ -70,6 +70,8 @@ class Found(NamedTuple):
 
 
 class _Point(NamedTuple):
+    """The log-likelihood at a position, with its slope and its expected curvature."""
+
     position: Array
     value: float
     gradient: Array
