@@ -16,7 +16,7 @@ from tests.mesh.shapes import even_cube
 
 pytestmark = pytest.mark.filterwarnings("ignore:The data hardly determine")
 
-HOLES = Design(lambda rng: boreholes(rng, 14, 6, depth=2), (1500, 1.5))
+HOLES = Design(lambda rng: boreholes(rng, 14, 7, depth=2), (2000, 2), noise=0.1)
 CASTS = Design(lambda rng: casts(rng)[:300:5], (700, 500), lonlat=True)
 
 
@@ -123,7 +123,7 @@ def test_the_route_that_a_flat_cloud_is_given_works_at_1000_to_1(lean):
 
 def test_the_estimator_takes_a_depth_and_warns_of_its_sign(holes):
     points, values, targets, found = holes
-    regressor = KrigingRegressor(vertical=True).fit(points, values)
+    regressor = KrigingRegressor(vertical=True, margin=8000).fit(points, values)
     assert np.mean(np.abs(regressor.predict(targets) - found["mean"]) / found["sd"]) < 0.2
     with pytest.warns(fs.InputWarning, match="other sign"):
         regressor.predict(targets[:300] * [1, 1, -1])

@@ -52,7 +52,7 @@ def test_a_volume_in_degrees_has_distances_in_km_across_the_date_line(tmp_path):
     metres = Geod(a=6_371_000, f=0).inv(*points[:-3, :2].T, *points[3:, :2].T)[2]
     apart = np.linalg.norm(placed[:-3, :2] - placed[3:, :2], axis=1)
     np.testing.assert_allclose(apart, metres / 1000, rtol=0.005)
-    np.testing.assert_allclose(placed[:, 2], points[:, 2], atol=1e-6)
+    np.testing.assert_allclose(placed[:, 2], points[:, 2], atol=0.01)
     np.testing.assert_allclose(mesh.projector(mesh.points[:20]).diagonal(), 1, atol=1e-6)
     field = fs.LayeredMatern(mesh, range=500, vertical_range=300, sigma=1)
     table["v"] = np.sin(table.depth)

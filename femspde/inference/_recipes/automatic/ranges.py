@@ -222,16 +222,18 @@ def _curvature(likelihood: _Likelihood, top: _Point, nu: float) -> Array:
     return by_plain.T @ curvature @ by_plain
 
 
-def _start(points: Array, residuals: Array, nu: float) -> Array:
-    """From the pilot, at the likeliest of a few aspects."""
+def _starts(points: Array, residuals: Array, nu: float) -> list[Array]:
+    """From the pilot, at each of a few aspects that is about as likely as the best."""
     trials = []
     for aspect in _ASPECTS:
         frame = Frame(points * [*[1] * (points.shape[1] - 1), aspect], lonlat=False)
         found = pilot(frame, frame.site_of, None, residuals, nu, terms=_CHUNK)
-        trials.append((found.evidence, -abs(np.log(aspect)), aspect, frame.unit, found.scales))
-    _, _, aspect, unit, (range_, sigma, noise) = max(trials)
-    noise = max(noise / sigma, _LEAST_START_NOISE)
-    return np.log([range_ * unit, range_ * unit / aspect, sigma, noise])
+        range_, sigma, noise = found.scales
+        ranges = range_ * frame.unit / np.array([1, aspect])
+        position = np.log([*ranges, sigma, max(noise / sigma, _LEAST_START_NOISE)])
+        trials.append((found.evidence, position))
+    trials.sort(key=lambda trial: -trial[0])
+    return [position for evidence, position in trials if evidence >= trials[0][0] - _EVIDENCE]
 
 
 def estimate_ranges(
@@ -248,12 +250,16 @@ def estimate_ranges(
 
     limits = np.log([_RANGE_LIMITS, _RANGE_LIMITS, _SIGMA_LIMITS, _NOISE_LIMITS])
     limits = np.vstack([limits, *[(-_MOST_STRETCH, _MOST_STRETCH)] * 2 * anisotropy]).T
-    position = np.r_[_start(points, residuals / spread, nus[0]), [0, 0] * anisotropy]
-    position = np.clip(position, *limits)
-    nu = nus[0]
-    if len(nus) > 1 or len(order) > 2 * _TERMS_FOR_NU:  # fewer terms come close for less
-        few = _Likelihood(points[order], columns, position, _TERMS_FOR_NU)
-        tops = {own: _climb(few, position, own, limits)[0] for own in nus}
+    starts = [
+        np.clip(np.r_[start, [0, 0] * anisotropy], *limits)
+        for start in _starts(points, residuals / spread, nus[0])
+    ]
+    position, nu = starts[0], nus[0]
+    # Sparse holes may give the likelihood two peaks. Fewer terms come close to each for less.
+    if len(starts) * len(nus) > 1 or len(order) > 2 * _TERMS_FOR_NU:
+        few = _Likelihood(points[order], columns, np.mean(starts, axis=0), _TERMS_FOR_NU)
+        peak = max((_climb(few, start, nu, limits)[0] for start in starts), key=lambda p: p.value)
+        tops = {nu: peak} | {own: _climb(few, starts[0], own, limits)[0] for own in nus[1:]}
         nu = max(tops, key=lambda own: tops[own].value + _USUAL_BONUS * (own == nus[0]))
         position = tops[nu].position
         position[_NOISE] = max(position[_NOISE], np.log(_LEAST_START_NOISE / 3))
