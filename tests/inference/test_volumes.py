@@ -53,14 +53,16 @@ def test_casts_across_the_date_line_get_them_too():
     assert_like_dense(CASTS, points, values, targets, fs.krige(named, values, where, lonlat=True))
 
 
-def test_both_ranges_are_those_of_dense_reml_and_their_intervals_cover(holes):
+def test_both_ranges_are_covered_and_their_ratio_is_that_of_dense_reml(holes):
     points, values, targets, found = holes
     dense = exact(HOLES, points, values, targets)[0]
-    for name, true, best in zip(RANGES, HOLES.ranges, dense, strict=True):
+    for name, true in zip(RANGES, HOLES.ranges, strict=True):
         estimate = found.attrs["params"][name]
         sd = np.log(found.attrs["intervals"][name][1] / estimate) / 1.96
         assert abs(np.log(estimate / true)) < 3.5 * sd
-        assert abs(np.log(estimate / best)) < 0.7 * sd
+    # Both may slide together along a ridge of the likelihood, so it is their ratio that is sharp.
+    aspect = np.divide(*map(found.attrs["params"].get, RANGES))
+    assert aspect == pytest.approx(dense[0] / dense[1], rel=0.15)
 
 
 def test_the_likelihood_of_few_rows_is_the_dense_one_and_has_its_gradient():
@@ -101,9 +103,8 @@ def test_a_geometrys_z_counts_only_on_request_and_exact_values_come_back(holes):
         assert RANGES[1] not in fs.krige(places, values, places[:2]).attrs["params"]
     assert "Z coordinate" in str(caught[0].message)
     upside_down = fs.krige(places, values, places, vertical=True, exact=True)
-    assert upside_down.attrs["params"][RANGES[1]] == pytest.approx(
-        found.attrs["params"][RANGES[1]], rel=0.1
-    )
+    aspects = [np.divide(*map(own.attrs["params"].get, RANGES)) for own in (found, upside_down)]
+    assert aspects[0] == pytest.approx(aspects[1], rel=0.1)
     np.testing.assert_allclose(upside_down[["mean", "sd"]], np.c_[values, 0 * values], atol=1e-8)
 
 
