@@ -42,6 +42,7 @@ nav:
       - files.md
       - meshes.md
       - networks.md
+      - volumes.md
       - fields.md
       - families.md
       - gallery.md

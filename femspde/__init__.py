@@ -17,6 +17,7 @@ from femspde.fields import (
     Anisotropy,
     Field,
     Intrinsic,
+    LayeredMatern,
     MarkovPolynomial,
     Matern,
     MeshCheck,
@@ -73,7 +74,15 @@ from femspde.inference import (
 )
 from femspde.io import predict_grid, read_table, write_grid, write_table
 from femspde.linalg import Iterative, TimeSplit, backend
-from femspde.mesh import Mesh, grid_mesh, interval_mesh, network_mesh, plane_mesh, sphere_mesh
+from femspde.mesh import (
+    Mesh,
+    grid_mesh,
+    interval_mesh,
+    network_mesh,
+    plane_mesh,
+    sphere_mesh,
+    volume_mesh,
+)
 
 __version__ = "0.1.0"
 
@@ -107,6 +116,7 @@ __all__ = [
     "Intrinsic",
     "Iterative",
     "JointModel",
+    "LayeredMatern",
     "LogGaussian",
     "LogNormal",
     "MarkovPolynomial",
@@ -155,6 +165,7 @@ __all__ = [
     "score",
     "spectral",
     "sphere_mesh",
+    "volume_mesh",
     "write_grid",
     "write_table",
 ]

@@ -11,11 +11,13 @@ from femspde._types import Array, Params, Points
 from femspde.fields import _diagnosis
 from femspde.fields._demf import DEMF
 from femspde.fields._demf_block import DemfBlock
-from femspde.fields._field import block_of, resolved
+from femspde.fields._field import Field, block_of, resolved
+from femspde.fields._layered import LayeredMatern, isotropic
 from femspde.fields._matern import Matern
 from femspde.fields._network_check import network_error
 from femspde.fields._whittle import WhittleBlock
 from femspde.mesh import Mesh, _simplices, geometry_of
+from femspde.mesh._charted import chart_of
 from femspde.mesh._mesh import network_of
 from femspde.spectral import flat_variance
 
@@ -57,19 +59,21 @@ class MeshCheck:
 
 
 def check_mesh(
-    field: Matern | DEMF, points: Points | None = None, *, tolerance: float = 0.05
+    field: Matern | DEMF | LayeredMatern, points: Points | None = None, *, tolerance: float = 0.05
 ) -> MeshCheck:
     """Compare a field's covariance on its mesh with the exact one.
 
     Args:
-        field: A stationary, isotropic `Matern` or `DEMF` field, on flat space or a sphere. On a
-            network, its covariance in space is compared with that on a far finer mesh.
+        field: A stationary, isotropic `Matern` or `DEMF` field, on flat space or a sphere; or a
+            `LayeredMatern`. On a network, its covariance in space is compared with that on a far
+            finer mesh.
         points: Where to check; by default in the finer part of the mesh.
         tolerance: The error, as a share of sigma², above which causes are blamed.
 
     Returns:
         A `MeshCheck`, which prints as advice.
     """
+    field = isotropic(field)  # type: ignore[assignment]
     block = _stationary_block(field)
     _, params = resolved(field)
     mesh = field.mesh
@@ -94,7 +98,7 @@ def check_mesh(
         lost = 0.0
         flat = spectral.matern(range=range_, nu=nu, dim=mesh.dim)
         lags = np.zeros(1)
-        found = field.covariance(sources, targets)[None]
+        found = field.covariance(*map(chart_of(mesh).inverse, (sources, targets)))[None]
 
     distances = np.linalg.norm(sources[:, None] - targets, axis=2)
     if mesh.radius is not None:
@@ -122,7 +126,7 @@ def _verdict(error: float, tolerance: float, **causes: float) -> MeshCheck:
     return MeshCheck(error, faults=tuple(sorted(faults, key=lambda name: -causes[name])), **causes)
 
 
-def _stationary_block(field: Matern | DEMF) -> WhittleBlock:
+def _stationary_block(field: Field) -> WhittleBlock:
     if not isinstance(field, Matern | DEMF):
         raise InputError(f"field must be a Matern or DEMF field, not a {type(field).__name__}.")
     block = block_of(field)
@@ -175,6 +179,7 @@ def _space_time_covariances(
     later = np.unique([middle, middle + 1, half_a_range_on])
 
     def rows(times: Array, points: Array) -> sparse.csr_array:
+        points = chart_of(block.mesh).inverse(points)
         at_nodes = sparse.kron(block.axis.basis(times), block.mesh.projector(points), "csr")
         return block.weights_at(at_nodes)
 
