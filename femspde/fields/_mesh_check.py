@@ -79,7 +79,7 @@ def check_mesh(
     mesh = field.mesh
     range_ = params[block.range_name]
     nodes = _study_nodes(mesh, points)
-    if network := network_of(mesh):
+    if isinstance(field, Matern | DEMF) and (network := network_of(mesh)):
         nu, lost = params.get("nu", 0.0), 0.0
         if isinstance(block, DemfBlock):
             nu, lost = block.nu, abs(1 - block.retained_variance(params["range_time"]))

@@ -125,11 +125,11 @@ class ChartedMesh(Mesh):
                 InputWarning,
             )
 
-    def _outside_error(self, points: Points, outside: Array) -> InputError:
+    def _outside_error(self, name: str, points: Points, outside: Array) -> InputError:
         rows = _checks.describe_rows(outside, _checks.row_labels(points))
         first = self.chart.inverse(self._geometry.cartesian(points)[outside][:1])[0]
         return InputError(
-            f"points has {rows} of {len(outside):,} outside the mesh, such as "
+            f"{name} has {rows} of {len(outside):,} outside the mesh, such as "
             f"({', '.join(f'{x:.7g}' for x in first)}). Are they in the mesh's units and column "
             "order? If so, build the mesh round these points too, or with a wider margin."
         )
