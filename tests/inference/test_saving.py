@@ -40,7 +40,7 @@ def test_every_kind_of_fit_predicts_the_same_in_a_new_process(tmp_path):
 @pytest.mark.parametrize("version", range(1, VERSION + 1))
 def test_files_of_every_format_version_open(version):
     paths = sorted((FIXTURES / f"version-{version}").glob("*.femspde"))
-    assert len(paths) == {1: 6, 2: 5, 3: 4}[version]
+    assert len(paths) == {1: 6, 2: 5, 3: 5}[version]
     # One fit has ranges hundreds of times its mesh's width, and solvers round it apart by 2e-6.
     for path in paths:
         np.testing.assert_allclose(
