@@ -17,6 +17,7 @@ _EPOCH = pd.Timestamp("1970-01-01")
 _DAY = pd.Timedelta(days=1)
 _MOST_ADDED_KNOTS = 5000
 _EQUAL_STEPS = 1e-6  # relative
+_SLIVER = 0.01  # of the other steps; an end step that is shorter is not continued
 _AT_KNOT = 0.06  # of the usual step, within which a time is as good as on a knot
 
 
@@ -47,6 +48,12 @@ def as_days(name: str, values: Times) -> tuple[Array, bool]:
 def as_dates(days: Array, unit: str = "ms") -> pd.DatetimeIndex:
     ticks = np.rint(days * (_DAY / pd.Timedelta(1, unit)))
     return pd.DatetimeIndex(ticks.astype("int64").astype(f"datetime64[{unit}]"))
+
+
+def _end_step(steps: Array) -> float:
+    """The first, unless it is a sliver: thousands of those would be slow, and lost to rounding."""
+    usual = min(steps[:2].max(), np.median(steps))
+    return float(usual if steps[0] < _SLIVER * usual else steps[0])
 
 
 @dataclass(frozen=True, eq=False)
@@ -152,7 +159,7 @@ class TimeAxis:
         """This axis, continued in its first and last steps until it holds all these times."""
         if not len(days) or self.mesh.contains([days.min(), days.max()]).all():
             return self
-        first, last = self.steps[[0, -1]]
+        first, last = _end_step(self.steps), _end_step(self.steps[::-1])
         before = max(0, np.ceil((self.knots[0] - days.min()) / first - 1e-9))
         after = max(0, np.ceil((days.max() - self.knots[-1]) / last - 1e-9))
         self._require_near(before + after)
