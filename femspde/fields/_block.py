@@ -208,6 +208,10 @@ class Block(ABC):
         """The same for the knots. With `exact_steps`, only the `busy` ones matter: with data."""
         return []
 
+    def rounding_advice(self, params: Params, nodes: Array) -> list[str]:
+        """The same, if rounding spoils a solver that has the precision's entries."""
+        return []
+
 
 B = TypeVar("B", bound=Block)
 

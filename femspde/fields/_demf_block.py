@@ -15,7 +15,7 @@ from scipy.special import gamma
 
 from femspde._errors import InputError
 from femspde._types import Array, Params, Scalar, Sparse
-from femspde.fields import _splines, _temporal
+from femspde.fields import _diagnosis, _splines, _temporal
 from femspde.fields._block import structural
 from femspde.fields._operator import Covariates, Operator
 from femspde.fields._parameter import Parameter
@@ -25,6 +25,7 @@ from femspde.fields._whittle import WhittleBlock
 
 _LEAST_RETAINED = 0.85  # of the variance; time steps that leave less get a warning
 _MOST_ROUNDING = 0.05  # of the energy; knots that are close enough for more get a warning
+_MOST_JOINT_ROUNDING = 0.5  # the same for a bound with the mesh; sds then err by up to about 1%
 _WAVE_NUMBERS = np.geomspace(1e-3, 1e3, 400)  # in units of κ
 
 
@@ -197,6 +198,25 @@ class DemfBlock(WhittleBlock):
         range_time = params["range_time"]
         return self._short_step_advice(range_time) or self._long_step_advice(range_time, busy)
 
+    def rounding_advice(self, params: Params, nodes: Array) -> list[str]:
+        """Entries must cancel over space and over time at once, so the two losses multiply."""
+        range_ = float(np.median(self.ranges(params)[nodes]))
+        edges = range_ / _diagnosis.typical_edge(self.mesh, nodes)
+        finest = 1 + self.mesh.dim * edges**2 / (2 * self.nu)  # the operator's eigenvalue
+        traces = [
+            matrix.trace() * finest ** self.order.power(k)
+            for matrix, k in zip(self.energy.matrices, self.energy.ks, strict=True)
+        ]
+        if np.finfo(float).eps * self.time_weights(params).real @ traces < _MOST_JOINT_ROUNDING:
+            return []
+        other = "" if self.order.space else ", or solver='stations'"
+        return [
+            f"The ranges span {edges:,.0f} edges of the mesh and "
+            f"{params['range_time'] / self.axis.steps.min():,.0f} of the shortest time step, so "
+            "rounding may distort the sds and the likelihood. Use fewer knots, a coarser mesh, a "
+            f"rougher order{other}."
+        ]
+
     def _short_step_advice(self, range_time: float) -> list[str]:
         """The entries of g³J₄ grow as (g / step)³, and must cancel to leave about 1."""
         if self.order.time == 1:
@@ -216,9 +236,11 @@ class DemfBlock(WhittleBlock):
             steps = steps * (0 if busy is None else busy)
         usual = float(np.median(steps))
         worst = steps.max()
-        if not self.exact_steps and not isinstance(self.axis, SplineAxis):
-            # A knot's variance follows the mean of the steps on either side of it.
-            worst = np.convolve(steps, [0.5, 0.5]).max()
+        if not self.exact_steps:
+            # A knot's variance follows the mean of the steps on either side of it. A spline's is
+            # least within the longer one, which so counts for more.
+            share = 2 / 3 if isinstance(self.axis, SplineAxis) else 1 / 2
+            worst = np.convolve(steps, [share, 1 - share]).max()
         if (retained := self.retained_variance(range_time, usual)) < _LEAST_RETAINED:
             return [
                 f"Time steps of {usual:.3g} are too coarse for range_time = {range_time:.3g}: the "

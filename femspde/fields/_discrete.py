@@ -296,6 +296,9 @@ class Repeated(Block):
     def step_advice(self, params: Params, busy: Array | None) -> list[str]:
         return self.base.step_advice(params, busy)
 
+    def rounding_advice(self, params: Params, nodes: Array) -> list[str]:
+        return self.base.rounding_advice(params, nodes)
+
 
 class Walked(Repeated):
     """A `base` block at the first level, to which each later one adds an independent copy."""

@@ -120,7 +120,7 @@ class SplineAxis(TimeAxis):
 
 
 def retained_variance(rate_times_step: Array, order: int) -> Array:
-    """That of `_temporal`, as a mean over time, from the spectrum of the energy on equal steps."""
+    """That of `_temporal`, at the knots, where it is least, from the energy's spectrum."""
     x = np.maximum(rate_times_step, _SHORTEST)[:, None]
     s = np.sin(_ANGLES / 2) ** 2
     mass = 1 - s + 2 * s**2 / 15
@@ -129,5 +129,5 @@ def retained_variance(rate_times_step: Array, order: int) -> Array:
     else:
         blended = (1 - _MEAN_SHARE) * mass + _MEAN_SHARE * (1 - 2 * s / 3) ** 2
         energy = (x**4 * blended + 8 * x**2 * s * (1 - s) + 16 * s**2) / (4 * x**3)
-    integrand = _ANGLES * mass / energy
+    integrand = _ANGLES * (1 - s) / energy
     return (integrand[:, 1:] + integrand[:, :-1]) @ np.diff(np.log(_ANGLES)) / (2 * np.pi)

@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import Self
 
 from femspde import _checks
-from femspde._errors import BackendWarning, InputError, recorded, warn
+from femspde._errors import BackendWarning, InputError, MeshWarning, recorded, warn
 from femspde._types import Table
 from femspde.inference._families import (
     Delta,
@@ -235,6 +235,8 @@ class Model:
         values = self._latent.complete(params)
         objective = Objective(self._assemblies, values, (), "reml")
         parameters = ParameterPosterior(objective, FitOptions(()), self._shown(params))
+        for advice in parameters.rounding_advice:
+            warn(advice, MeshWarning)
         laplace = Laplace(self._assemblies.at(values), values, "reml")
         return Posterior(self, LatentPosterior(parameters, laplace, correct_mean))
 

@@ -134,14 +134,22 @@ def test_knots_that_rounding_cannot_tell_apart_warn(basis):
         fs.DEMF(LINE, [0, 1, 2, 2.00001, 2.00002, 3], order="C", range_time=8, time_basis=basis)
 
 
-@pytest.mark.parametrize(("order", "step"), [("A", 4), ("C", 12)])
+@pytest.mark.parametrize(("order", "step"), [("A", 3), ("C", 8)])
 def test_long_steps_warn_with_the_variance_that_is_kept(order, step):
     with pytest.warns(fs.MeshWarning, match="too coarse") as caught:
         field = splines(step * np.arange(21), order=order)
-    points = at_origin(step * (10 + np.arange(20) / 20))
-    kept = np.diag(field.covariance(points, points)).mean()
-    kept /= fs.Matern(LINE, range=0.9, sigma=1.5).variance()[0]
+    kept = field.variance()[10, 0] / fs.Matern(LINE, range=0.9, sigma=1.5).variance()[0]
     assert f"about {kept:.0%}" in str(caught[0].message)
+
+
+@pytest.mark.parametrize("gap", [10, 14])
+def test_a_gap_warns_with_the_least_variance_in_it(gap):
+    with pytest.warns(fs.MeshWarning, match="Add knots in that gap") as caught:
+        field = splines(np.r_[np.arange(-4, 1), gap + np.arange(5)] * 1.0)
+    points = at_origin(np.linspace(0, gap, 30))
+    least = np.diag(field.covariance(points, points)).min() / field.variance()[0, 0]
+    told = float(str(caught[0].message).split("about ")[1].split("%")[0])
+    assert told == pytest.approx(100 * least, abs=5)
 
 
 def test_a_projector_warns_where_values_could_pass_for_coefficients():

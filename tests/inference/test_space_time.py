@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -274,6 +276,36 @@ def test_they_forecast_on_dates_after_loading(tiny, panel, form, tmp_path, monke
     predicted = fs.load(tmp_path / "fit").predict(dated(ahead))
     np.testing.assert_allclose(predicted["mean"], expected.mean, atol=1e-7)
     np.testing.assert_allclose(predicted["sd"], expected.sd, atol=1e-7)
+
+
+@pytest.mark.parametrize("basis", ["linear", "quadratic"])
+def test_a_sliver_of_a_step_is_not_continued_into_forecasts(tiny, panel, basis):
+    knots = np.r_[-1e-3, 0:6, 5.001]
+    field = fs.DEMF(tiny, knots, order="C", time_basis=basis, **SCALES)
+    model, ahead = plain_model(panel, field), panel[:2].assign(t=[-1.5, 11])
+    longer = field.with_times(np.r_[-2.001, -1.001, knots, 6.001:12])
+    expected = dense_kriging(panel, longer, ahead, model.params)
+    np.testing.assert_allclose(model.condition().predict(ahead)["sd"], expected.sd, rtol=1e-3)
+
+
+def test_rounding_over_space_and_time_together_warns(rng):
+    line = fs.interval_mesh(np.linspace(-1, 2, 61))
+    table = pd.DataFrame({"x": rng.random(16), "t": np.arange(16), "z": rng.normal(size=16)})
+
+    def conditioned(range_time, solver, knots=table.t):
+        field = fs.DEMF(line, knots, order=(2, 0, 4), range_space=1, range_time=range_time, sigma=1)
+        options = {"fields": field, "family": fs.Gaussian(0.3), "solver": solver}
+        return fs.Model("z ~ 1", table, coords="x", time="t", **options).condition()
+
+    with pytest.warns(fs.MeshWarning, match="20 edges .* 1,000 of .* rounding .*'stations'"):
+        conditioned(1000, "sparse")
+    with warnings.catch_warnings(action="error"):
+        conditioned(1000, "stations")
+        found, exact = (conditioned(300, s).predict(table)["sd"] for s in ("sparse", "stations"))
+        posterior = conditioned(100, "sparse", [0, 5, 10, 15, 15.125])
+    np.testing.assert_allclose(found, exact, rtol=0.01)
+    with pytest.warns(fs.MeshWarning, match="With knots added .* rounding"):
+        posterior.predict(table[:1].assign(t=20))
 
 
 def test_a_fit_recovers_the_continuous_fields_parameters(rng):

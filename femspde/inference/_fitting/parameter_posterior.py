@@ -223,8 +223,13 @@ class ParameterPosterior:
         return of_fit if of_curvature is None else (*of_fit, of_curvature)
 
     @property
+    def rounding_advice(self) -> list[str]:
+        assembly = self.objective.assemblies.at(self.values, self.objective.names)
+        return assembly.rounding_advice(self.values)
+
+    @property
     def advice(self) -> list[str]:
-        return self.objective.model.advice(self.values)
+        return self.objective.model.advice(self.values) + self.rounding_advice
 
     def warn_of_doubts(self, *, predictions_only: bool = False) -> None:
         """With `predictions_only`, for a caller who is not shown the parameters."""

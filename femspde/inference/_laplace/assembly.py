@@ -77,6 +77,15 @@ class Assembly:
         layouts = [block.layout for block in self.blocks.values()]
         return found if prefers_sites(self.model.solver, layouts, shapes) else {}
 
+    def rounding_advice(self, params: Params) -> list[str]:
+        """At its sites, a block keeps space and time apart, and needs none."""
+        return [
+            f"{name!r}: {message}"
+            for name, nodes in self.model.touched.items()
+            for message in self.blocks[name].rounding_advice(self.model.local(name, params), nodes)
+            if name not in self.at_sites
+        ]
+
     @cached_property
     def solved(self) -> dict[str, Block | AtSites]:
         """The blocks as the solver has them."""

@@ -211,7 +211,12 @@ class PredictionRows(Rows):
         return self.posterior.model.beyond(self.prefix, self.data, self.support)
 
     def _covering(self, data: pd.DataFrame) -> Assemblies:
-        return Assemblies(self.posterior.model.covering(self.prefix, data, self.support))
+        longer = Assemblies(self.posterior.model.covering(self.prefix, data, self.support))
+        parameters = self.posterior.parameters
+        for advice in longer.at(parameters.values).rounding_advice(parameters.values):
+            if not (self._held_out or parameters.rounding_advice):
+                warn(f"With knots added for these times, {advice}", MeshWarning)
+        return longer
 
     @cached_property
     def _completion(self) -> Completion | None:
