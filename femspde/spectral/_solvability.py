@@ -31,6 +31,8 @@ _GENERIC = np.array([0.53, -0.37, 0.61, 0.46])  # a direction that is nothing sp
 
 
 class _Verdict(NamedTuple):
+    """Whether an integral converges, and whether that is more than a guess."""
+
     converges: bool
     sure: bool = True
 
