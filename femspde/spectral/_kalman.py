@@ -13,7 +13,7 @@ from femspde.spectral._model import Model
 from femspde.spectral._quadrature import TIE, quietly
 from femspde.spectral._reach import drift
 from femspde.spectral._spde import SPDE, model_of
-from femspde.spectral._state_space import Block, blocks, zones_needed
+from femspde.spectral._state_space import Block, blocks, cheap_zones, zones_needed
 
 _TOO_MUCH = 0.05  # error in the aliases' covariances, as a share of the unexplained variance
 _TOO_CORRELATED = 0.5  # halfway round an axis that is not periodic
@@ -76,7 +76,8 @@ class Kalman:
         self._frames = frames = Frames(fields, spacing, times, mean, border, equation.dim)
         zones = None
         if aliases:
-            zones, error = zones_needed(equation, frames.grid, frames.steps, self._noise)
+            cheap = cheap_zones(frames.grid, len(frames.coefficients))
+            zones, error = zones_needed(equation, frames.grid, frames.steps, self._noise, cheap)
             if error > _TOO_MUCH:
                 warn(
                     "Much of this model is finer than the grid and yet outlasts a step, so each "

@@ -21,11 +21,13 @@ from femspde.spectral._multiplier import Frequencies
 from femspde.spectral._transition import marginal, steady_rate
 from femspde.spectral._zones import Probe, Zones, ratio
 
-# The numbers of zones to choose from, unless fewer are exact, by the number of axes.
-_ZONES = {1: range(6, 25), 2: range(2, 6), 3: range(2, 4)}
+# The fewest and the most zones to follow, unless fewer are exact, by the number of axes.
+_ZONES = {1: (6, 24), 2: (2, 5), 3: (2, 3)}
 # Errors in a coefficient's covariance at a lag, as shares of what that lag leaves unexplained.
 _EXACT = 1e-10
 _ENOUGH = 1e-2
+_CHEAP = 2e7  # updates of the states' covariances, within which a filter aims at being exact
+_MOST_CHEAP_ZONES = 48
 _LEAST_CORRELATION = 1e-300
 _SAME_STEP = 1e-12  # relative
 _VALUES_AT_ONCE = 2**16  # of the states' covariances, which then stay in the processor's cache
@@ -136,10 +138,22 @@ def _usual(steps: Array) -> float:
     return float(np.sort(steps)[(len(steps) - 1) // 2]) if len(steps) else 1.0
 
 
-def zones_needed(model: Model, grid: Grid, steps: Array, noise: float) -> tuple[Zones, float]:
-    """The zones of aliases to follow over these steps, and the error that is left."""
+def cheap_zones(grid: Grid, n_frames: int) -> int:
+    """As many as can be followed in a fraction of a second."""
+    # Up to two frequencies on each axis have twice the states, and so count four times.
+    updates = n_frames * np.prod(np.add(grid.shape, 6.0))
+    return min(int((_CHEAP / updates) ** (0.5 / len(grid.shape))), _MOST_CHEAP_ZONES)
+
+
+def zones_needed(
+    model: Model, grid: Grid, steps: Array, noise: float, cheap: int = 0
+) -> tuple[Zones, float]:
+    """The zones of aliases to follow over these steps, and the error that is left.
+
+    Up to `cheap` zones, no error is too small to be worth another.
+    """
     averaged = not model.properties.finite_variance
-    probe = Probe(grid, averaged)
+    probe = Probe(grid, averaged, cheap)
     step = _usual(steps)
     power, rate = marginal(model, probe.xi), steady_rate(model, probe.xi)
     rests = probe.rests(power)
@@ -150,9 +164,9 @@ def zones_needed(model: Model, grid: Grid, steps: Array, noise: float) -> tuple[
         unexplained = rests[0] - np.abs(lagged[0] * ratio(lagged[0], rests[0]))
         error = np.abs(lagged - rests * np.exp(-rest_rates * lag))
         errors = np.maximum(errors, ratio(error, unexplained + noise**2 * grid.cell).mean(axis=1))
-    choices = _ZONES[model.dim]
-    for count in range(1, choices.stop):
-        if errors[count] < (_ENOUGH if count in choices else _EXACT):
+    fewest, most = (max(count, cheap) for count in _ZONES[model.dim])
+    for count in range(1, most + 1):
+        if errors[count] < (_ENOUGH if count >= fewest else _EXACT):
             break
     return Zones(grid, count, averaged), float(errors[count])
 

@@ -19,6 +19,7 @@ from femspde.spectral._quadrature import panels
 
 MOST_ZONES = {1: 32, 2: 7, 3: 3}  # that are followed along each axis, by the number of axes
 _SUMMED = {1: 64, 2: 9, 3: 4}  # zones on each axis, beyond which an integral takes over
+_SMALL_SUM = 2**17  # frequencies, up to which a small grid sums more zones
 _FAR_NODES = 5  # of that integral, on each side
 _PROBES = {1: 16, 2: 4, 3: 4}  # frequencies on each axis at which errors are estimated
 _VALUES_AT_ONCE = 2**19
@@ -59,6 +60,13 @@ class Zones:
     count: int
     averaged: bool
 
+    @property
+    def summed(self) -> int:
+        """The zones on each axis whose power is added up, and not integrated."""
+        dim = len(self.grid.shape)
+        affordable = min(int((_SMALL_SUM / self.grid.size) ** (1 / dim)), _SUMMED[1])
+        return max(_SUMMED[dim], affordable, self.count + 1)
+
     def modes(self, xi: Frequencies | None = None) -> tuple[list[Array], Array]:
         """The aliases of `xi`, by default the grid's frequencies, and their weights.
 
@@ -73,17 +81,21 @@ class Zones:
             return np.maximum(self.rest_roughly(density), 0)
         xi, _ = self.modes()
         followed = density([x[1:] for x in xi]).sum(axis=0)
-        return np.maximum(aliases(density, self.grid, smooth=smooth) - followed, 0)
+        rest = aliases(density, self.grid, smooth=smooth) - followed
+        if self.summed > 2 * _SUMMED[len(xi)]:  # a long sum has the better shape, but not level
+            rough = self.rest_roughly(density)
+            rest = rough + self.grid.back(rest - rough).flat[0]
+        return np.maximum(rest, 0)
 
     def rest_roughly(self, density: Density, xi: Frequencies | None = None) -> Array:
         """The same for any function, if its weighted tail falls about as fast as the window."""
-        dim = len(self.grid.shape)
-        at_once = self.grid.size * _SUMMED[dim] ** dim < _VALUES_AT_ONCE
+        dim, summed = len(self.grid.shape), self.summed
+        at_once = self.grid.size * summed**dim < _VALUES_AT_ONCE
         groups = []
         for x, h in zip(xi or self.grid.frequencies(), self.grid.spacing, strict=True):
-            near = _near(x, h, _SUMMED[dim], self.averaged)
-            runs = [[*range(self.count)], [*range(self.count, _SUMMED[dim])]]
-            runs = runs if at_once else [[zone] for zone in range(_SUMMED[dim])]
+            near = _near(x, h, summed, self.averaged)
+            runs = [[*range(self.count)], [*range(self.count, summed)]]
+            runs = runs if at_once else [[zone] for zone in range(summed)]
             nodes = [(near[0][run], near[1][run], run[0] < self.count) for run in runs]
             groups.append([*nodes, (*_far(h, near, self.averaged), False)])
 
@@ -105,17 +117,18 @@ class Zones:
 class Probe:
     """All the aliases `xi` (n_aliases, n_probes) of a few of a grid's frequencies."""
 
-    def __init__(self, grid: Grid, averaged: bool) -> None:
+    def __init__(self, grid: Grid, averaged: bool, most_zones: int = 0) -> None:
         dim = len(grid.shape)
+        most = max(most_zones, MOST_ZONES[dim])
         middles = (2 * np.arange(_PROBES[dim]) + 1) / _PROBES[dim] - 1
         shares = np.meshgrid(*[middles] * (dim - 1), middles[middles > 0])  # spectra are even
         lines = []
         for share, h in zip(shares, grid.spacing, strict=True):
-            near = _near(share.ravel() * np.pi / h, h, _SUMMED[dim], averaged)
+            near = _near(share.ravel() * np.pi / h, h, max(_SUMMED[dim], most + 1), averaged)
             far = np.broadcast_arrays(*_far(h, near, averaged), share.ravel())
             lines.append((np.r_[near[0], far[0]], np.r_[near[1], far[1]]))
         self.xi, self._weights, highest = _crossed(lines)
-        self._beyond = 1.0 * (highest >= np.arange(MOST_ZONES[dim] + 1)[:, None])
+        self._beyond = 1.0 * (highest >= np.arange(most + 1)[:, None])
 
     def rests(self, values: Array) -> Array:
         """In row z, the sum of the values that are left if z zones are followed."""
