@@ -1,7 +1,8 @@
 """Time stepping, frequency by frequency, of first-order and wave equations.
 
-The linear part and its noise are stepped exactly. A forcing or a drift is held over each step,
-which is the exponential Euler method.
+The linear part and its noise are stepped exactly, but for the far aliases. A forcing or a drift is
+held over each step, which is the exponential Euler method. That would feed a wave energy, so there
+the drift is a kick to the speed at both ends of the step, which is symmetric in time.
 """
 
 from collections.abc import Callable, Iterator
@@ -37,6 +38,8 @@ _CELLS_ROUND_A_POLE = 3  # on each side, whose missing power it is given
 # How much of a step's change the drift feeds back into the next, and how much of the field that is.
 _COARSE = (0.5, 0.01)
 _UNSTABLE = (2.0, 0.1)
+_OUT_OF_PHASE = 0.1  # the error that a wave may gather, as a share of its amplitude
+_ROUNDING = 1e-7  # of the values, below which a variation does not count
 _SHORTER = "Take a shorter step. If that does not put it off, the equation itself explodes."
 
 
@@ -98,10 +101,10 @@ def run(
         for k, coefficients in enumerate(stepper.path(given, min(batch, size - first))):
             if k in slots:
                 draws[first : first + batch, slots[k]] = wide.back(coefficients)[grid.corner]
-    if stepper.coarse_at is not None:
+    if stepper.coarse_at < np.inf:
         warn(
-            f"The drift changes much within a step, first at time {stepper.coarse_at:g}, so the "
-            "result is inaccurate. Take a shorter step.",
+            "The drift changes so much within a step that the result is inaccurate from time "
+            f"{stepper.coarse_at:g} on. Take a shorter step.",
             ConvergenceWarning,
         )
     return draws
@@ -160,6 +163,11 @@ def _applied(matrix: Array, state: Array) -> Array:
     return reduce(np.add, (matrix[:, j, None] * entry for j, entry in enumerate(state)))
 
 
+def _half_kick(step: Transition) -> Array:
+    """Half the step, less for fast waves, which would resonate with steps of half their period."""
+    return step.push[1, 0] / 2
+
+
 class _Stepper:
     """The coefficients of draws on a periodic grid, in the layout of a real FFT."""
 
@@ -183,7 +191,7 @@ class _Stepper:
         origin = [np.zeros(1)] * len(grid.shape)
         if schedule.stationary and not np.isfinite(schedule.first.half_spectrum(origin, 0.0)).all():
             self._start_sd.flat[0] = np.sqrt(_power_at_pole(schedule.first, grid))
-        self.coarse_at: float | None = None
+        self.coarse_at = np.inf
 
     def path(self, given: Array | float, size: int) -> Iterator[Array]:
         """The coefficients at the start, and after each step."""
@@ -196,7 +204,9 @@ class _Stepper:
         field = state[0].sum(axis=1) + rest
         yield field
         drift = self._drift(field, schedule.times[0])
-        put_in, largest, growth, last = np.abs(field).max(), _norms(field), 0.0, None
+        swings = drift is not None and schedule.first.time_order == 2
+        put_in, growth, last = np.abs(field).max(), 0.0, None
+        watch = _DriftWatch(field, swings)
         for k, step in enumerate(schedule.transitions(self._xi), start=1):
             time = schedule.times[k]
             if step is not last:
@@ -204,6 +214,8 @@ class _Stepper:
                 kick = root[0].max() if self._fine else 0.0
             growth = max(growth, 0) * (drift is None) + fastest  # a drift may hold it in check
             check_growth(growth, time)
+            if swings:
+                state[1, :, 0] += _half_kick(step) * drift
             state = _applied(step.move, state)
             if self._fine and kick:
                 state += _applied(root, self._noise(state.shape))
@@ -212,8 +224,8 @@ class _Stepper:
                 pushed = step.push[:, 0] * self._transformed(values)
                 state[:, :, 0] += pushed[:, None]
                 put_in = max(put_in, np.abs(pushed[0]).max())
-            if drift is not None:
-                state[:, :, 0] += step.push[:, None, 0] * drift
+            if drift is not None and not swings:
+                state[0, :, 0] += step.push[0, 0] * drift
             rest = self._next_rest(rest, k, step)
             before, field = field, state[0].sum(axis=1) + rest
             peak = np.abs(field).max()
@@ -222,10 +234,10 @@ class _Stepper:
                 raise blown_up(time, f"its values run away. {_SHORTER}")
             if drift is not None:
                 held, drift = drift, self._drift(field, time)
-                largest = np.maximum(largest, _norms(field))
-                self._check_feedback(
-                    step.push[0, 0] * (drift - held), field - before, largest, time
-                )
+                if swings:
+                    state[1, :, 0] += _half_kick(step) * drift
+                if watch.coarse(step.push[0, 0] * (drift - held), before, field, time):
+                    self.coarse_at = min(self.coarse_at, time)
             yield field
 
     def _noise(self, shape: tuple[int, ...]) -> Array:
@@ -257,17 +269,30 @@ class _Stepper:
         grid = self._grid
         return fft.rfftn(values if values.ndim else np.full(grid.shape, values), grid.shape)
 
-    def _check_feedback(self, feedback: Array, change: Array, largest: Array, time: float) -> None:
-        """Steps that overshoot may swing within bounds for ever, and never overflow."""
-        size, moved = _norms(feedback), _norms(change)
+
+class _DriftWatch:
+    """Steps that overshoot may swing within bounds for ever, and never overflow."""
+
+    def __init__(self, start: Array, swings: bool) -> None:
+        # Variations count from the first mean, or a large one would hide every error.
+        self._mean = np.zeros_like(start)
+        self._mean.flat[:: start[0].size] = start.flat[:: start[0].size]
+        self._largest = np.maximum(_norms(start - self._mean), _ROUNDING * _norms(start))
+        self._swings, self._gathered = swings, np.zeros(len(start))
+
+    def coarse(self, feedback: Array, before: Array, field: Array, time: float) -> bool:
+        """Whether the steps are too long. `feedback` is what the drift's change does in a step."""
+        self._largest = np.maximum(self._largest, _norms(field - self._mean))
+        size, moved = _norms(feedback), _norms(field - before)
         coarse, unstable = (
-            np.any((size > gain * moved) & (size > share * largest))
+            np.any((size > gain * moved) & (size > share * self._largest))
             for gain, share in (_COARSE, _UNSTABLE)
         )
         if unstable:
             raise blown_up(time, f"the drift changes faster than the steps can follow. {_SHORTER}")
-        if coarse and (self.coarse_at is None or time < self.coarse_at):
-            self.coarse_at = time
+        # Nothing damps a wave's errors. A step through the angle a feeds back a³/2, and errs a³/24.
+        self._gathered += self._swings * size / 12
+        return bool(coarse or np.any(self._gathered > _OUT_OF_PHASE * self._largest))
 
 
 def _norms(coefficients: Array) -> Array:
