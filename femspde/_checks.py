@@ -77,11 +77,19 @@ def generator(rng: Seed) -> np.random.Generator:
         raise InputError(f"rng must be a seed or a numpy Generator, not {rng!r}.") from error
 
 
+def _holds_masks(values: object) -> bool:
+    if not isinstance(values, list | tuple) or not values:
+        return False
+    return any(map(np.ma.isMaskedArray, values)) or _holds_masks(values[0])
+
+
 def floats(name: str, values: Any) -> Array:
     """Convert to an array of floats, with NaN for missing and masked entries."""
     try:
         if hasattr(values, "iloc"):
             return values.to_numpy(dtype=float, na_value=np.nan)
+        if _holds_masks(values):  # which numpy.asarray would drop
+            return np.array([floats(name, part) for part in values])
         if np.ma.isMaskedArray(values):
             return np.ma.filled(values.astype(float), np.nan)
         if np.iscomplexobj(values):
