@@ -1,15 +1,24 @@
-"""Users' frames as pandas has them, with coordinates by name. Polars and Arrow are not imported."""
+"""Users' frames as pandas has them, with coordinates by name and dates in days.
+
+Polars and Arrow are not imported.
+"""
 
 import re
 from collections.abc import Sequence
 from typing import TypeVar
 
+import numpy as np
 import pandas as pd
 
+from femspde import _checks
+from femspde._errors import InputError
 from femspde._optional import require
-from femspde._types import Column
+from femspde._types import Array, Column, Times
 
 T = TypeVar("T")
+
+_EPOCH = pd.Timestamp("1970-01-01")
+_DAY = pd.Timedelta(days=1)
 
 # Columns' names, in lower case and without punctuation.
 NAME_ENDINGS = "(deg|degrees?|dd|e|n|east|north|wgs84|m|km|utm|coord|coordinate)*"
@@ -24,6 +33,30 @@ def as_pandas(data: T) -> T | pd.DataFrame | pd.Series:
     require("pyarrow", "tables")
     collected = data.collect() if hasattr(data, "collect") else data
     return collected.to_pandas() if hasattr(collected, "to_pandas") else data
+
+
+def as_days(name: str, values: Times) -> tuple[Array, bool]:
+    """Numbers as they are, and dates as days since 1970 (in UTC); also whether they were dates."""
+    values = as_pandas(values)
+    if np.ndim(values) != 1:
+        raise InputError(f"{name} must be a sequence of numbers or dates.")
+    series = values if isinstance(values, pd.Series) else pd.Series(values)
+    series = series.astype(object) if isinstance(series.dtype, pd.CategoricalDtype) else series
+    series = series.infer_objects()
+    if isinstance(series.dtype, pd.PeriodDtype):
+        series = series.dt.start_time
+    if series.dtype.kind == "m":
+        return _checks.floats(name, series / _DAY), False
+    if pd.api.types.is_numeric_dtype(series) or pd.api.types.infer_dtype(series) == "decimal":
+        return _checks.floats(name, series), False
+    try:
+        dates = pd.to_datetime(series, format="ISO8601", utc=True).dt.tz_localize(None)
+    except (ValueError, TypeError) as error:
+        raise InputError(
+            f"{name} must hold numbers, dates, or text such as '2011-07-05'. Parse other spellings "
+            f"first, with pandas.to_datetime or read_table. ({str(error).splitlines()[0]})"
+        ) from error
+    return _checks.floats(name, (dates - _EPOCH) / _DAY), True
 
 
 def _is_named(axis: re.Pattern[str], name: Column) -> bool:

@@ -1,5 +1,6 @@
 """Families of fields: from parameters to a precision, its log-determinant and derivatives."""
 
+from femspde._frames import as_days
 from femspde.fields._advection import AdvectionDiffusion
 from femspde.fields._anisotropy import Anisotropy
 from femspde.fields._areal import Areal
@@ -38,7 +39,7 @@ from femspde.fields._scales import OverallScales
 from femspde.fields._sites import AtSites, Kriged, SiteFactor
 from femspde.fields._spectrum import sample_spectrum
 from femspde.fields._subclasses import is_built_in, still_holds
-from femspde.fields._times import TimeAxis, as_dates, as_days
+from femspde.fields._times import TimeAxis, as_dates
 from femspde.fields._variogram import variogram
 from femspde.fields._whittle import WhittleBlock
 

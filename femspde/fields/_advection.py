@@ -9,6 +9,7 @@ from scipy import sparse
 
 from femspde import _checks
 from femspde._errors import InputError
+from femspde._frames import as_days
 from femspde._types import Array, Params, Scalar, Sparse, Times
 from femspde.fields import _diagnosis
 from femspde.fields._anisotropy import Anisotropy
@@ -17,7 +18,7 @@ from femspde.fields._factorised import FactorisedPrecision
 from femspde.fields._operator import Covariates, Mask, Operator, Tensor, local_axes
 from femspde.fields._parameter import Parameter, real
 from femspde.fields._temporal import differences
-from femspde.fields._times import TimeAxis, as_days
+from femspde.fields._times import TimeAxis
 from femspde.fields._whittle import WhittleBlock, WhittleField
 from femspde.linalg import Layout, structure
 from femspde.mesh import Mesh, _simplices, geometry_of, require_mesh

@@ -9,39 +9,14 @@ import pandas as pd
 
 from femspde import _checks
 from femspde._errors import InputError
-from femspde._frames import as_pandas
+from femspde._frames import as_days
 from femspde._types import Array, Sparse, Times
 from femspde.mesh import Mesh, _averages, geometry_of, interval_mesh
 
-_EPOCH = pd.Timestamp("1970-01-01")
 _DAY = pd.Timedelta(days=1)
 _MOST_ADDED_KNOTS = 5000
 _EQUAL_STEPS = 1e-6  # relative
 _AT_KNOT = 0.06  # of the usual step, within which a time is as good as on a knot
-
-
-def as_days(name: str, values: Times) -> tuple[Array, bool]:
-    """Numbers as they are, and dates as days since 1970 (in UTC); also whether they were dates."""
-    values = as_pandas(values)
-    if np.ndim(values) != 1:
-        raise InputError(f"{name} must be a sequence of numbers or dates.")
-    series = values if isinstance(values, pd.Series) else pd.Series(values)
-    series = series.astype(object) if isinstance(series.dtype, pd.CategoricalDtype) else series
-    series = series.infer_objects()
-    if isinstance(series.dtype, pd.PeriodDtype):
-        series = series.dt.start_time
-    if series.dtype.kind == "m":
-        return _checks.floats(name, series / _DAY), False
-    if pd.api.types.is_numeric_dtype(series) or pd.api.types.infer_dtype(series) == "decimal":
-        return _checks.floats(name, series), False
-    try:
-        dates = pd.to_datetime(series, format="ISO8601", utc=True).dt.tz_localize(None)
-    except (ValueError, TypeError) as error:
-        raise InputError(
-            f"{name} must hold numbers, dates, or text such as '2011-07-05'. Parse other spellings "
-            f"first, with pandas.to_datetime or read_table. ({str(error).splitlines()[0]})"
-        ) from error
-    return _checks.floats(name, (dates - _EPOCH) / _DAY), True
 
 
 def as_dates(days: Array, unit: str = "ms") -> pd.DatetimeIndex:

@@ -5,6 +5,7 @@ partial differential equations".
 """
 
 from collections.abc import Callable
+from datetime import timedelta
 from itertools import pairwise
 
 import numpy as np
@@ -13,8 +14,7 @@ from numpy.typing import ArrayLike
 from femspde import _checks, _limits
 from femspde._errors import InputError
 from femspde._types import Array, Seed
-from femspde.spectral._grids import Grid, checked_times
-from femspde.spectral._innovations import numbers_or_days
+from femspde.spectral._grids import Grid, checked_times, numbers_or_days
 from femspde.spectral._model import Model
 from femspde.spectral._quadrature import TIE, quietly
 from femspde.spectral._spde import SPDE, model_of
@@ -29,7 +29,7 @@ def evolve(
     spacing: ArrayLike = 1.0,
     *,
     times: ArrayLike,
-    step: float | None = None,
+    step: float | timedelta | np.timedelta64 | None = None,
     start: str | ArrayLike = "zero",
     forcing: ArrayLike | Callable[[float], ArrayLike] | None = None,
     drift: Callable[[Array], ArrayLike] | None = None,
@@ -41,13 +41,15 @@ def evolve(
     """Draw solutions of ∂u/∂t + L(t) u = source + forcing(t) + drift(u), or of the like wave.
 
     The steps are exponential Euler steps. The model and the forcing are held at the middle of each,
-    with an error of the order step², and the drift at its start, with one of the order step.
+    with an error of the order step², and the drift at its start, with one of the order step. A
+    wave takes half of the drift at each end, so that its error is of the order step².
 
     Args:
         model: A first-order or wave equation, or a function from the time to one.
         shape: The number of points on each axis.
         spacing: The distance between points: one number, or one for each axis.
-        times: The increasing times, as numbers, at which the field is returned.
+        times: The increasing times at which the field is returned. Dates count in days, and
+            functions of the time get them as days since 1970.
         step: The longest step. It is needed if `model` or `forcing` is a function, or with `drift`.
         start: "zero", the field at the first time, or "stationary": that of the model at the first
             time, without forcing and drift. A wave starts from a given field at rest.
@@ -74,10 +76,9 @@ def evolve(
         >>> u[0, 1].round(3).tolist()
         [2.0, 2.0, 2.0, 2.0]
     """
-    numbers, dated = numbers_or_days(times)
-    if dated:
-        raise InputError("times must be numbers in the model's unit of time, not dates.")
-    wanted = checked_times(numbers)
+    wanted = checked_times(times)
+    if isinstance(step, timedelta | np.timedelta64):
+        step = numbers_or_days(step)[0].item()
     first = _checked_model(model(float(wanted[0])) if callable(model) else model)
     grid = Grid.of(shape, spacing, first.dim)
     stationary = isinstance(start, str) and start == "stationary"

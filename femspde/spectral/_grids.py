@@ -1,7 +1,10 @@
 """Regular grids, and the FFT between their values and their frequencies."""
 
+from contextlib import suppress
 from dataclasses import dataclass
+from datetime import timedelta
 from types import EllipsisType
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,17 +12,39 @@ from scipy import fft
 
 from femspde import _checks, _limits
 from femspde._errors import InputError
+from femspde._frames import as_days
 from femspde._types import Array
 from femspde.spectral._quadrature import TIE
 
 _EQUAL_STEPS = 1e-6  # the relative difference up to which steps in time count as equal
 
 
+def _real_array(name: str, values: Any) -> Array:
+    with suppress(ValueError):  # if they are ragged
+        if not np.iscomplexobj(values):
+            return np.asarray(values)
+    raise InputError(f"{name} must be a sequence of real numbers or times.")
+
+
+def numbers_or_days(times: Any) -> tuple[Array, bool]:
+    """One or more times as numbers, with dates and durations in days; also if they were dates."""
+    shape = _real_array("times", times).shape
+    numbers, dated = as_days("times", np.ravel(times) if shape in ((), (*shape[:1], 1)) else times)
+    return _checks.all_finite("times", numbers), dated
+
+
 def checked_times(times: ArrayLike | None) -> Array:
-    values = _checks.points("times", times, (1,))[:, 0]
+    values, _ = numbers_or_days(times)
     if not len(values) or np.any(np.diff(values) <= 0):
         raise InputError("times must increase.")
     return values
+
+
+def checked_lags(lag: Any) -> Array:
+    """Numbers of any shape, with durations in days."""
+    if isinstance(next(_real_array("lag", lag).flat, None), timedelta | np.timedelta64):
+        return numbers_or_days(np.ravel(lag))[0].reshape(np.shape(lag))
+    return _checks.floats("lag", lag)
 
 
 def checked_padding(padding: ArrayLike, count: int) -> Array:
@@ -48,7 +73,7 @@ class Grid:
         if len(counts) != dim or np.size(spacing) not in (1, dim):
             raise InputError(f"shape and spacing need one entry for each of {dim} axes.")
         _limits.enforce("grid_cells", np.prod(counts, dtype=float), "The grid")
-        steps = np.broadcast_to(spacing, dim).tolist()
+        steps = np.broadcast_to(np.ravel(spacing), dim).tolist()
         return cls(counts, tuple(_checks.positive("spacing", step) for step in steps))
 
     def with_times(self, times: ArrayLike) -> "Grid":

@@ -4,36 +4,20 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import fft
 
 from femspde import _checks
 from femspde._errors import InputError
 from femspde._types import Array
-from femspde.spectral._grids import Grid, checked_times
+from femspde.spectral._grids import Grid, checked_times, numbers_or_days
 from femspde.spectral._quadrature import TIE
 from femspde.spectral._state_space import Block
 
 _SEAM_SCORE = 5  # in standard deviations, at which the edges stand out from the inside
+_ECHO_SCORE = 6  # likewise, at which the errors repeat
 _MAD_TO_SD = 1.4826
 _FEWEST_ROWS = 4  # that have an inside to compare the edges with
-
-
-def numbers_or_days(times: ArrayLike) -> tuple[Array, bool]:
-    """Times as numbers, with dates counted in days since 1970; also whether they were dates."""
-    array = np.atleast_1d(times)
-    if array.dtype == object:  # as are Python's dates, and those with a time zone
-        kind = pd.api.types.infer_dtype(array)
-        if kind.startswith("date"):
-            array = pd.to_datetime(array, utc=True).tz_localize(None).to_numpy()
-        elif kind.startswith("timedelta"):
-            array = pd.to_timedelta(array).to_numpy()
-    if array.dtype.kind not in "mM":
-        return _checks.points("times", times, (1,))[:, 0], False
-    dated = array.dtype.kind == "M"
-    days = (array - np.datetime64(0, "D") if dated else array) / np.timedelta64(1, "D")
-    return _checks.points("times", days, (1,))[:, 0], dated
 
 
 @dataclass(frozen=True)
@@ -76,6 +60,21 @@ class Innovations:
             if pairs[0] - inside > _SEAM_SCORE * max(by_chance, spread):
                 found.append(axis)
         return found
+
+    def echo(self, pairs: Array) -> Array | None:
+        """The shift in cells at which the residuals at these times clearly repeat at the next."""
+        shape = self.residuals.shape[2:]
+        axes = range(-len(shape), 0)
+        spectra = fft.rfftn(self.residuals, axes=axes)
+        products = np.sum(spectra[pairs + 1] * spectra[pairs].conj(), axis=(0, 1))
+        covariance = np.abs(fft.irfftn(products, shape))
+        # Errors that are correlated in space, as under a poor model, echo more by chance.
+        power = np.mean(np.abs(spectra) ** 2, axis=(0, 1))
+        by_chance = np.sqrt(np.mean(power**2) * spectra[pairs].size / power.size / np.prod(shape))
+        if not covariance.max() > _ECHO_SCORE * by_chance:
+            return None
+        peak, half = np.unravel_index(np.argmax(covariance), shape), np.array(shape) // 2
+        return (peak + half) % shape - half
 
 
 class Frames:

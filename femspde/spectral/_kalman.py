@@ -8,7 +8,8 @@ from numpy.typing import ArrayLike
 from femspde import _checks, _limits
 from femspde._errors import ConvergenceWarning, InputError, InputWarning, warn
 from femspde._types import Array
-from femspde.spectral._innovations import Frames, numbers_or_days
+from femspde.spectral._grids import numbers_or_days
+from femspde.spectral._innovations import Frames
 from femspde.spectral._model import Model
 from femspde.spectral._quadrature import TIE, quietly
 from femspde.spectral._reach import drift
@@ -40,7 +41,8 @@ class Kalman:
             length, or one for each axis, with 0 for a periodic one. Predictions are NaN where they
             would lean on data from the opposite edge.
         aliases: Whether the field has power beyond the grid's highest frequency, as the model says.
-            False cuts it off there, as Sigrist, Künsch and Stahel do, and is faster.
+            The far aliases are then one autoregression, and the filter is exact for that process.
+            False cuts the field off, as Sigrist, Künsch and Stahel do, and is faster.
 
     Attributes:
         log_likelihood: The log density of the data, with all constants. With a border it is a

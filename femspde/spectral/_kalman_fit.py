@@ -18,9 +18,11 @@ from femspde._errors import ConvergenceWarning, InputError, InputWarning, Numeri
 from femspde._types import Array
 from femspde.spectral._innovations import Frames, Innovations
 from femspde.spectral._kalman import Kalman, first_order
+from femspde.spectral._model import Model
 from femspde.spectral._quadrature import quietly
 from femspde.spectral._spde import SPDE
-from femspde.spectral._state_space import blocks, zones_needed
+from femspde.spectral._state_space import blocks, usual_step, zones_needed
+from femspde.spectral._transition import steady_rate
 from femspde.spectral._zones import Zones, ratio
 
 _DIFFERENCE = 1e-6  # the step of a derivative, in the parameter's unit
@@ -32,6 +34,7 @@ _ITERATIONS = 100
 _SEARCHES = 4
 _VAGUE = 2.0  # a standard error of a logarithm that leaves the parameter undetermined
 _EDGE_EFFECT = 1.0  # in standard errors
+_SAME_TRAVEL = 2.0  # in cells
 _SINGULAR = 1e-9  # the least eigenvalue of the information, scaled to a unit diagonal
 
 
@@ -44,7 +47,7 @@ class KalmanFit:
         sd: Their standard errors, from the Fisher information.
         model: The model that they give, without any noise.
         log_likelihood: The log-likelihood there.
-        converged: Whether the search met its tolerance.
+        converged: Whether the search met its tolerance, and found the motion of the data.
         kalman: That model given the data, for its `mean` and its predictions.
     """
 
@@ -144,7 +147,15 @@ def fit_kalman(
     kalman = Kalman(
         model, fields, spacing, times=times, noise=sd, mean=mean, border=border, aliases=aliases
     )
-    if not converged:
+    if fault := _missed_motion(first_order(model), frames, innovations(frames, free)):
+        converged = False
+        warn(
+            f"The Kalman fit did not converge to the motion of the data: {fault}. Start nearer to "
+            "the true velocity, and with a field that outlasts a step. Give a pattern that stands "
+            "still as the mean.",
+            ConvergenceWarning,
+        )
+    elif not converged:
         warn("The Kalman fit did not converge. Try other start values.", ConvergenceWarning)
     elif frames.border.any():
         shift = _shift(partial(innovations, frames.mirrored()), top)
@@ -176,6 +187,26 @@ def _tried(innovations: Innovate, free: Array) -> Innovations | None:
         return innovations(free)
     except (InputError, NumericalError, OverflowError):
         return None
+
+
+def _missed_motion(model: Model, frames: Frames, innovations: Innovations) -> str | None:
+    """A velocity has many local maxima, at which patterns match by chance or after a lap."""
+    if not len(frames.steps):
+        return None
+    grid, step = frames.grid, usual_step(frames.steps)
+    slow = grid.nyquist / grid.shape
+    velocity = steady_rate(model, list(np.diag(slow))).imag / slow
+    if np.any((np.abs(velocity) * frames.steps.min() > grid.extent / 2) & (grid.nyquist > slow)):
+        return "its patterns cross more than half the grid in each step"
+    shift = innovations.echo(np.flatnonzero(np.isclose(frames.steps, step, rtol=0.05, atol=0)))
+    if shift is None:
+        return None
+    inner = np.array(innovations.residuals.shape[2:])
+    apart = (velocity * step / grid.spacing - shift + inner / 2) % inner - inner / 2
+    if np.abs(apart).max() <= _SAME_TRAVEL:
+        return None
+    found = ", ".join(f"{speed:.3g}" for speed in shift * grid.spacing / step)
+    return f"it misses patterns that have a velocity of about ({found})"
 
 
 def _shift(innovations: Innovate, top: _Top) -> float:

@@ -11,7 +11,7 @@ from femspde import _checks, _limits
 from femspde._errors import InputError
 from femspde._types import Array, Points, Seed
 from femspde.spectral import _amplitudes, _covariance, _scattered, _simulation, _stepping
-from femspde.spectral._grids import Grid, checked_times
+from femspde.spectral._grids import Grid, checked_lags, checked_times
 from femspde.spectral._model import Model
 from femspde.spectral._properties import Properties
 from femspde.spectral._quadrature import quietly
@@ -110,7 +110,7 @@ class SPDE:
         """
         self._model.require_solution()
         vectors = self._model.checked_vectors("h", h)
-        lags = _checks.floats("lag", lag)
+        lags = checked_lags(lag)
         self._model.check_lags(lags)
         return _covariance.covariance(self._model, vectors, lags)[()]
 
@@ -162,8 +162,9 @@ class SPDE:
             shape: The number of points on each axis. Axis k is coordinate k.
             spacing: The distance between points: one number, or one for each axis.
             size: The number of draws.
-            times: For first-order and wave equations, any increasing times: each frequency is
-                stepped exactly. For other models in space and time, equally spaced ones.
+            times: For first-order and wave equations, any increasing times: the grid's frequencies
+                and their near aliases are stepped exactly, and the far ones as one. For other
+                models in space and time, equally spaced ones. Dates count in days.
             start: For those equations: "stationary", "zero", or the field at the first time.
             padding: The length by which the grid is extended against wrap-around. By default, that
                 at which the correlation has fallen to 0.001. With 0 the field is periodic.
@@ -315,7 +316,7 @@ class OnSphere:
         """
         radius = self._sphere.radius
         angles = _checks.floats("distance", distance) / radius
-        angles, lags = np.broadcast_arrays(angles, _checks.floats("lag", lag))
+        angles, lags = np.broadcast_arrays(angles, checked_lags(lag))
         if not np.all((angles >= 0) & (angles <= _LARGEST_ANGLE)):
             raise InputError(
                 f"distance must lie from 0 to half the circumference, {np.pi * radius:g}."

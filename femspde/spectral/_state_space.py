@@ -134,7 +134,7 @@ def _rest_rate(lagged: Array, power: Array, own_rate: Array, step: float) -> Arr
     return (decay - 1j * np.angle(correlation)) / step + 1j * own_rate.imag
 
 
-def _usual(steps: Array) -> float:
+def usual_step(steps: Array) -> float:
     return float(np.sort(steps)[(len(steps) - 1) // 2]) if len(steps) else 1.0
 
 
@@ -154,7 +154,7 @@ def zones_needed(
     """
     averaged = not model.properties.finite_variance
     probe = Probe(grid, averaged, cheap)
-    step = _usual(steps)
+    step = usual_step(steps)
     power, rate = marginal(model, probe.xi), steady_rate(model, probe.xi)
     rests = probe.rests(power)
     rest_rates = _rest_rate(probe.rests(power * np.exp(-rate * step)), rests, rate[0], step)
@@ -210,7 +210,7 @@ def blocks(model: Model, grid: Grid, steps: Array, zones: Zones | None) -> list[
         power, rate = marginal(model, xi)[None], steady_rate(model, xi)[None]
     else:
         origin = np.ix_(*(np.r_[:n, twice] for n, twice in zip(shape, twofold, strict=True)))
-        power, rate = _states(model, zones, xi, origin, _usual(steps))
+        power, rate = _states(model, zones, xi, origin, usual_step(steps))
     rate = rate if rate.imag.any() else rate.real
     # Along each axis, the places of the ordinary frequencies, and those of the twofold ones' signs.
     kinds = [
