@@ -1,10 +1,12 @@
-"""How the Kalman likelihood's time grows, and how well its fits do with and without a border."""
+"""How the Kalman likelihood's time grows, how exact it is, and how a border helps its fits."""
 
 import warnings
 from functools import partial
+from itertools import product
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 from benchmarks.measure import best_time, report
 from femspde import spectral
@@ -51,6 +53,47 @@ def growth() -> None:
     report(rows, "kalman")
 
 
+def dense(diffusion: float, alpha: int, times: np.ndarray, laps: int) -> np.ndarray:
+    """The covariance on 4 × 5 periodic cells, summed over this many aliases on each side."""
+    x, y = (2 * np.pi * np.arange(-laps * n, laps * n + 1) / n for n in (4, 5))
+    squared = x[:, None] ** 2 + y**2
+    rate = 0.36 + diffusion * squared + 1j * (1.3 * x[:, None] - 0.8 * y)
+    power = (1 + squared) ** -alpha / (2 * rate.real * 20)
+    i, j = np.indices((4, 5)).reshape(2, -1)
+    window = 2 * (alpha == 0)  # with a white source the field is seen by its cell averages
+    first, second = (
+        np.exp(1j * np.outer(np.arange(n), xi)) * np.sinc(xi / (2 * np.pi)) ** window
+        for n, xi in ((4, x), (5, y))
+    )
+    first[:, [0, -1]] /= 2
+    second[:, [0, -1]] /= 2
+
+    def at(lag: float) -> np.ndarray:
+        table = np.real(first @ (power * np.exp(-rate * lag)) @ second.T)
+        return table[i[:, None] - i, j[:, None] - j]
+
+    return np.block([[at(s - t) if s >= t else at(t - s).T for t in times] for s in times])
+
+
+def exactness() -> None:
+    rows, times = [], np.array([0, 0.4, 0.8, 1.9, 2])
+    for alpha, diffusion in product((2, 1, 0), (0.1, 0.01, 0.001)):
+        few, more, most = (dense(diffusion, alpha, times, laps) for laps in (16, 32, 64))
+        fall = np.trace(most - more) / np.trace(more - few)  # of the tail, which is extrapolated
+        law = stats.multivariate_normal(
+            cov=most + (most - more) * fall / (1 - fall) + 0.01 * np.eye(100), seed=0
+        )
+        source = spectral.whittle(kappa=1, alpha=alpha) if alpha else None
+        model = spectral.advection_diffusion(
+            [1.3, -0.8], kappa=0.6, diffusion=diffusion, source=source
+        )
+        kalman = partial(spectral.Kalman, model, times=times, noise=0.1, mean=0, border=0)
+        errors = [kalman(y.reshape(5, 4, 5)).log_likelihood - law.logpdf(y) for y in law.rvs(3)]
+        largest = f"{np.abs(errors).max():.0e}"
+        rows.append({"Source's alpha": alpha, "Diffusion": diffusion, "Largest of 3": largest})
+    report(rows, "kalman_exactness")
+
+
 def fits() -> None:
     rows = []
     start = {name: 1.5 * value for name, value in TRUTH.items()}
@@ -69,4 +112,5 @@ def fits() -> None:
 
 if __name__ == "__main__":
     growth()
+    exactness()
     fits()

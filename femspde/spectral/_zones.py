@@ -20,6 +20,7 @@ from femspde.spectral._quadrature import panels
 MOST_ZONES = {1: 32, 2: 7, 3: 3}  # that are followed along each axis, by the number of axes
 _SUMMED = {1: 64, 2: 9, 3: 4}  # zones on each axis, beyond which an integral takes over
 _SMALL_SUM = 2**17  # frequencies, up to which a small grid sums more zones
+_LEVEL_ERROR = 1e-4  # relative, of the folded spectrum
 _FAR_NODES = 5  # of that integral, on each side
 _PROBES = {1: 16, 2: 4, 3: 4}  # frequencies on each axis at which errors are estimated
 _VALUES_AT_ONCE = 2**19
@@ -81,11 +82,13 @@ class Zones:
             return np.maximum(self.rest_roughly(density), 0)
         xi, _ = self.modes()
         followed = density([x[1:] for x in xi]).sum(axis=0)
-        rest = aliases(density, self.grid, smooth=smooth) - followed
-        if self.summed > 2 * _SUMMED[len(xi)]:  # a long sum has the better shape, but not level
-            rough = self.rest_roughly(density)
-            rest = rough + self.grid.back(rest - rough).flat[0]
-        return np.maximum(rest, 0)
+        folded = aliases(density, self.grid, smooth=smooth)
+        if self.summed <= 2 * _SUMMED[len(xi)]:
+            return np.maximum(folded - followed, 0)
+        # A long sum is the more accurate, but for the level of a slow tail.
+        rest = self.rest_roughly(density)
+        missed, level = (self.grid.back(x).flat[0] for x in (folded - followed - rest, folded))
+        return np.maximum(rest + np.sign(missed) * max(abs(missed) - _LEVEL_ERROR * level, 0), 0)
 
     def rest_roughly(self, density: Density, xi: Frequencies | None = None) -> Array:
         """The same for any function, if its weighted tail falls about as fast as the window."""

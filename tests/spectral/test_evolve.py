@@ -3,6 +3,7 @@
 from functools import partial
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import integrate
 
@@ -12,7 +13,7 @@ from tests.spectral.test_simulation import check_mean, pair
 
 X = np.arange(16) * np.pi / 8
 on_circle = partial(sp.evolve, shape=16, spacing=np.pi / 8, padding=0, random=False)
-HEAT = sp.heat(dim=1)
+HEAT, WAVE = sp.heat(dim=1), sp.wave(dim=1)
 
 
 def between_cells(half_spectrum, steps=(0, 0)):
@@ -102,6 +103,52 @@ def test_a_drift_converges_as_the_step_to_a_front_of_allen_and_cahn():
     assert order(partial(solve, start=np.full(16, 0.2)), exact) == pytest.approx(1, abs=0.05)
 
 
+def test_a_wave_with_a_drift_keeps_its_energy_and_converges_as_the_step_squared():
+    def acceleration(_, state):
+        u, speed = state.reshape(2, 16)
+        return np.r_[speed, np.fft.irfft(-(np.arange(9) ** 2) * np.fft.rfft(u)) - u**3]
+
+    start = np.sin(X) + 0.5
+    exact = integrate.solve_ivp(acceleration, (0, 20), np.r_[start, 0 * X], "DOP853", rtol=1e-8)
+    solve = partial(on_circle, WAVE, times=[0, 20], start=start, drift=lambda u: -(u**3))
+    assert order(solve, exact.y[:16, -1]) == pytest.approx(2, abs=0.05)
+
+
+def test_a_drift_does_not_resonate_with_waves_of_two_steps():
+    step = np.pi / np.sqrt(49.5)
+    options = {"times": step * np.array([0, 20]), "step": step, "drift": lambda u: -u / 2}
+    rippled = on_circle(WAVE, start=np.cos(7 * X), **options)[0, 1]
+    assert np.abs(rippled).max() <= 1
+
+
+@pytest.mark.parametrize(
+    "act",
+    [
+        partial(HEAT.simulate, 8, start="zero"),
+        partial(sp.demf("C", dim=1).simulate, 8, padding=0),
+        partial(sp.evolve, HEAT, 8),
+    ],
+    ids=["stepped", "in one piece", "evolve"],
+)
+def test_dates_and_durations_count_in_days(act):
+    dates = pd.date_range("2024-02-29", periods=3, freq="6h", tz="Europe/Oslo")
+    expected = act(times=[0, 0.25, 0.5], rng=0)
+    for times in (dates, dates - dates[0], dates.astype(str)):
+        np.testing.assert_allclose(act(times=times, rng=0), expected, atol=1e-9)
+
+
+def test_so_do_lags():
+    covariance = partial(sp.demf("B", dim=1).covariance, 0)
+    for lag in (pd.Timedelta("6h"), np.array([[6]], "m8[h]")):
+        np.testing.assert_allclose(covariance(lag), covariance(0.25))
+
+
+def test_a_function_gets_dates_as_days_since_1970():
+    options = {"times": ["1970-01-02", "1970-01-03"], "step": np.timedelta64(12, "h")}
+    found = on_circle(HEAT, forcing=lambda t: t**2, **options)
+    np.testing.assert_allclose(found[0, 1], (1.25**2 + 1.75**2) / 2)
+
+
 def test_noise_whose_strength_changes():
     def model(t):
         return sp.evolution(1 - 0 * sp.laplacian, source=sp.matern(range=2, sigma=1 + t, dim=1))
@@ -137,8 +184,10 @@ def test_a_step_that_blows_up(model, options, message):
 
 
 def test_warnings_of_coarse_steps_and_of_a_drift_without_values():
-    with pytest.warns(fs.ConvergenceWarning, match="changes much within a step"):
-        on_circle(HEAT, times=[0, 2], start=np.ones(16), drift=lambda u: -u, step=1)
+    with pytest.warns(fs.ConvergenceWarning, match="inaccurate from time 1 on"):
+        on_circle(HEAT, times=[0, 2], start=np.full(16, 289), drift=lambda u: 288 - u, step=1)
+    with pytest.warns(fs.ConvergenceWarning, match="inaccurate from time"):  # by a radian at 200
+        on_circle(WAVE, times=[0, 200], start=np.ones(16), drift=lambda u: -u, step=0.35)
     with pytest.warns(fs.InputWarning, match="infinite variance"):
         sp.evolve(sp.heat(), (4, 4), times=[0, 0.1], drift=np.sin, step=0.1, padding=0)
 

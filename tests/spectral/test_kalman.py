@@ -9,6 +9,8 @@ from scipy import linalg, stats
 
 import femspde as fs
 from femspde import spectral as sp
+from femspde.spectral import _kalman
+from femspde.spectral._zones import Zones
 
 TIMES = np.array([0, 0.4, 0.8, 1.9, 2.0])
 SPACING = np.array([0.7, 1.0, 1.3])
@@ -129,7 +131,7 @@ def test_with_aliases_it_is_that_of_the_whole_spectrum(shape, rng):
 
 @pytest.mark.parametrize(
     ("name", "shape", "periods", "tolerance"),
-    [("langevin", (6,), 1001, 1e-6), ("advection", (3, 4), 41, 0.05)],
+    [("langevin", (6,), 1001, 1e-6), ("advection", (3, 4), 41, 1e-4)],
 )
 def test_far_aliases_of_values_and_of_cell_averages(name, shape, periods, tolerance, rng):
     model, rate, source = MODELS[name](len(shape))
@@ -138,6 +140,39 @@ def test_far_aliases_of_values_and_of_cell_averages(name, shape, periods, tolera
     kalman = Kalman(model, fields, SPACING[: len(shape)], times=TIMES, noise=0.1, mean=0)
     expected = log_density(fields, noisy(exact, 0.1))
     assert kalman.log_likelihood == pytest.approx(expected, abs=tolerance)
+
+
+def test_the_filter_is_exact_for_far_aliases_that_are_one_autoregression(monkeypatch, rng):
+    """Three zones are followed, and the others keep their variance and their covariance at 0.4."""
+    shape, spacing = np.array([3, 5]), SPACING[:2]
+
+    def source(xi):
+        return np.exp(-squared(xi) / 150)
+
+    def rate(xi):
+        return 0.36 + 0.001 * squared(xi) + 1j * xi @ VELOCITY[:2]
+
+    cells = np.indices(shape).reshape(2, -1).T
+    laps = np.indices((27, 27)).reshape(2, -1).T - 13
+    xi = 2 * np.pi * ((cells - shape // 2) / shape + laps[:, None]) / spacing
+    power, near = source(xi) / (2 * rate(xi).real), np.abs(laps).max(axis=1) <= 1
+    own_turn, rest = rate(xi[len(laps) // 2]).imag, power[~near].sum(axis=0)
+    lagged = np.sum(power * np.exp(-0.4 * (rate(xi) - 1j * own_turn)), axis=0, where=~near[:, None])
+    rates = np.r_[rate(xi[near]), [1j * own_turn - np.log(lagged / rest) / 0.4]]
+    powers = np.r_[power[near], [rest]] / np.prod(shape * spacing)
+    waves = np.exp(1j * (cells[:, None] - cells) * spacing @ xi[0].T)
+
+    def at(lag):
+        return np.real(waves @ np.sum(powers * np.exp(-rates * lag), axis=0))
+
+    lumped = np.block([[at(s - t) if s >= t else at(t - s).T for t in TIMES] for s in TIMES])
+    fields = drawn(noisy(lumped, 0.1), shape, rng)
+    colour = sp.Symbol(lambda xi: np.exp((xi[0] ** 2 + xi[1] ** 2) / 300))
+    model = sp.advection_diffusion(VELOCITY[:2], kappa=0.6, diffusion=0.001, source=sp.SPDE(colour))
+    monkeypatch.setattr(_kalman, "zones_needed", lambda _, grid, *__: (Zones(grid, 3, False), 0))
+    found = Kalman(model, fields, spacing, times=TIMES, noise=0.1, mean=0).log_likelihood
+    assert found == pytest.approx(log_density(fields, noisy(lumped, 0.1)), abs=1e-8)
+    assert rest.sum() > 0.2 * power.sum()
 
 
 def kriged(covariance, seen, values, noise, *, known_mean):
@@ -267,6 +302,18 @@ def test_a_fit_finds_the_maximum_and_its_curvature(rng):
         assert drop(fit.params["speed"] + sign * fit.sd["speed"]) == pytest.approx(0.5, rel=0.25)
 
 
+@pytest.mark.parametrize(("start", "message"), [(-8, r"about \(20\)"), (84, "half the grid")])
+def test_a_fit_says_if_it_has_missed_the_motion(start, message, rng):
+    def moving(speed):
+        return sp.advection_diffusion([speed], kappa=0.3, diffusion=0.01)
+
+    fields = moving(20).simulate(64, times=range(20), padding=0, rng=rng)
+    fit = partial(fit_kalman, moving, fields, noise=0.1, aliases=False)
+    assert fit(start={"speed": 19.9}).converged
+    with pytest.warns(fs.ConvergenceWarning, match=message):
+        assert not fit(start={"speed": start}).converged
+
+
 def test_a_fit_names_what_the_data_do_not_determine():
     def doubled(a, b, sigma):
         return sp.demf("B", range_space=a * b, range_time=3, sigma=sigma, dim=1)
@@ -290,6 +337,8 @@ FIELDS = np.sin(np.arange(12.0)).reshape(3, 4)
         (lambda: Kalman(sp.demf("B"), FIELDS), "2 axes"),
         (lambda: Kalman(LINE, np.where(FIELDS > 0.95, np.nan, FIELDS)), "partly missing"),
         (lambda: Kalman(LINE, np.ma.masked_greater(FIELDS, 0.95)), "partly missing"),
+        (lambda: Kalman(LINE, list(np.ma.masked_greater(FIELDS, 0.95))), "partly missing"),
+        (lambda: Kalman(LINE, FIELDS, times=[[0, 1], [2]]), "real numbers or times"),
         (lambda: Kalman(LINE, FIELDS * np.nan), "only missing"),
         (lambda: Kalman(LINE, FIELDS, times=[0, 1]), "2 entries"),
         (lambda: Kalman(LINE, FIELDS, times=[0, 1, 1]), "increase"),
