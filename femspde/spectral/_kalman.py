@@ -8,12 +8,13 @@ from numpy.typing import ArrayLike
 from femspde import _checks, _limits
 from femspde._errors import ConvergenceWarning, InputError, InputWarning, warn
 from femspde._types import Array
-from femspde.spectral._innovations import Frames, numbers_or_days
+from femspde.spectral._grids import numbers_or_days
+from femspde.spectral._innovations import Frames
 from femspde.spectral._model import Model
 from femspde.spectral._quadrature import TIE, quietly
 from femspde.spectral._reach import drift
 from femspde.spectral._spde import SPDE, model_of
-from femspde.spectral._state_space import Block, blocks, zones_needed
+from femspde.spectral._state_space import Block, blocks, cheap_zones, zones_needed
 
 _TOO_MUCH = 0.05  # error in the aliases' covariances, as a share of the unexplained variance
 _TOO_CORRELATED = 0.5  # halfway round an axis that is not periodic
@@ -40,7 +41,8 @@ class Kalman:
             length, or one for each axis, with 0 for a periodic one. Predictions are NaN where they
             would lean on data from the opposite edge.
         aliases: Whether the field has power beyond the grid's highest frequency, as the model says.
-            False cuts it off there, as Sigrist, Künsch and Stahel do, and is faster.
+            The far aliases are then one autoregression, and the filter is exact for that process.
+            False cuts the field off, as Sigrist, Künsch and Stahel do, and is faster.
 
     Attributes:
         log_likelihood: The log density of the data, with all constants. With a border it is a
@@ -76,7 +78,8 @@ class Kalman:
         self._frames = frames = Frames(fields, spacing, times, mean, border, equation.dim)
         zones = None
         if aliases:
-            zones, error = zones_needed(equation, frames.grid, frames.steps, self._noise)
+            cheap = cheap_zones(frames.grid, len(frames.coefficients))
+            zones, error = zones_needed(equation, frames.grid, frames.steps, self._noise, cheap)
             if error > _TOO_MUCH:
                 warn(
                     "Much of this model is finer than the grid and yet outlasts a step, so each "
