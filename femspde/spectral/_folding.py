@@ -3,18 +3,20 @@
 By Poisson's summation formula it is Σₖ S(ξ + 2k · nyquist), over all whole vectors k.
 """
 
-from itertools import product
+from functools import partial, reduce
+from itertools import combinations, product
 
 import numpy as np
 
 from femspde._errors import ConvergenceWarning, warn
 from femspde._types import Array
+from femspde.spectral._covariance import variance
 from femspde.spectral._grids import Grid
 from femspde.spectral._model import Model
 from femspde.spectral._multiplier import Density, Frequencies, common_shape
 from femspde.spectral._pieces import Waves
 from femspde.spectral._polar import polar
-from femspde.spectral._quadrature import finite
+from femspde.spectral._quadrature import finite, panels
 
 _RINGS = {1: 30, 2: 3, 3: 1, 4: 1}  # the largest |k| that is always summed, by the number of axes
 _MOST_VALUES = 3e8  # of the density, in the sum of further rings
@@ -22,7 +24,10 @@ _PROBE = {1: 64, 2: 12, 3: 6, 4: 4}  # points per axis at which further rings ar
 _MOST_PROBED = 3e6
 _AIM, _ACCURACY = 3e-3, 1e-2  # for correlations on the grid
 _COARSE = 33  # points per axis at which a large grid's aliases are summed
-_RUNS = (1, 1, 1, 2, 4, 8, 16, 32, 64)  # of further aliases along an axis, each by its middle one
+_MOST_UNEQUAL = 4  # ratio of spacings, beyond which aliases are too sharp for those points
+_FAR_PANELS = np.array([0, 2, 4, 7, 11, 17, 26])  # in the logarithm of the frequency
+_FAR_PANELS_IF_AVERAGED = np.array([0, 2, 5, 10])
+_VALUES_AT_ONCE = 2**20
 
 
 def _near_aliases(density: Density, xi: Frequencies, nyquist: Array, rings: int) -> Array:
@@ -36,30 +41,56 @@ def _near_aliases(density: Density, xi: Frequencies, nyquist: Array, rings: int)
     return np.asarray(sum(alias(shift) for shift in shifts if any(shift)))
 
 
-def _interpolated_aliases(density: Density, grid: Grid, rings: int) -> Array:
-    """The same sum, by splines through its values on a coarse lattice."""
+def _far_aliases(
+    density: Density, xi: Frequencies, nyquist: Array, rings: int, *, averaged: bool = False
+) -> Array:
+    """The sum over the k that are far on some axes and near on others, or on none if `averaged`.
+
+    Along a far axis, the sum is as good as an integral, and so the same at every frequency.
+    If `averaged`, the density is weighted by the window of a cell.
+    """
+    dim = len(xi)
+    edges = _FAR_PANELS_IF_AVERAGED if averaged else _FAR_PANELS
+    total = np.zeros(common_shape(xi))
+    for count in range(1, dim + averaged):
+        logarithms, weights = panels(edges, 6 if count == 1 and dim < 4 else 3)
+        nodes = np.outer([-1, 1], (2 * rings + 1) * np.exp(logarithms)).ravel()  # in nyquists
+        weights = np.tile(weights, 2) * np.abs(nodes) / 2 / (np.pi * nodes / 2) ** (2 * averaged)
+        places = np.reshape(np.meshgrid(*[nodes] * count), (count, -1))
+        weights = reduce(np.kron, [weights] * count)
+        for far in combinations(range(dim), count):
+            near = [k for k in range(dim) if k not in far]
+            batch = 1 + _VALUES_AT_ONCE // int(np.prod([xi[k].size for k in near]))
+            part = np.zeros(common_shape([xi[k] for k in near]))
+            shifts = product(range(-rings, rings + 1), repeat=len(near))
+            for shift, start in product(shifts, range(0, len(weights), batch)):
+                moved = {k: xi[k] + 2 * n * nyquist[k] for k, n in zip(near, shift, strict=True)}
+                lines = {k: x[..., None] for k, x in moved.items()}
+                for k, line in zip(far, places[:, start : start + batch], strict=True):
+                    lines[k] = line * nyquist[k]
+                sums = finite(density([lines[k] for k in range(dim)]))
+                sums = sums @ weights[start : start + batch]
+                part += sums * (_window([*moved.values()], nyquist[near]) if averaged else 1)
+            for k in far if averaged else ():
+                part = part * np.sin(np.pi / 2 * xi[k] / nyquist[k]) ** 2
+            total += part
+    return total
+
+
+def _window(xi: Frequencies, nyquist: Array) -> Array:
+    """What averaging over cells does to a spectrum."""
+    factors = (np.sinc(x / (2 * edge)) ** 2 for x, edge in zip(xi, nyquist, strict=True))
+    return reduce(np.multiply, factors, np.ones(()))
+
+
+def _interpolated(values: Array, grid: Grid) -> Array:
+    """From a coarse lattice between the Nyquist frequencies to the grid's, by splines."""
     from scipy.interpolate import CubicSpline
 
-    lines = [np.linspace(-edge, edge, _COARSE) for edge in grid.nyquist]
-    total = _near_aliases(density, np.ix_(*lines), grid.nyquist, rings)
-    for line, wanted in zip(lines, grid.frequencies(), strict=True):
-        weights = CubicSpline(line, np.eye(_COARSE))(wanted.ravel())
-        total = np.tensordot(total, weights, (0, 1))
-    return total
-
-
-def _aliases_along_axes(density: Density, grid: Grid, rings: int) -> Array:
-    """The sum over the further k that lie on an axis."""
-    xi = grid.frequencies()
-    total = np.zeros(common_shape(xi))
-    first = rings + 1
-    for run in _RUNS:
-        for axis, sign in product(range(len(xi)), (-1, 1)):
-            shift = sign * (2 * first + run - 1) * grid.nyquist[axis]
-            moved = [x + shift * (k == axis) for k, x in enumerate(xi)]
-            total = total + run * finite(density(moved))
-        first += run
-    return total
+    spline = CubicSpline(np.linspace(-1, 1, _COARSE), np.eye(_COARSE))
+    for edge, wanted in zip(grid.nyquist, grid.frequencies(), strict=True):
+        values = np.tensordot(values, spline(wanted.ravel() / edge), (0, 1))
+    return values
 
 
 def _beyond(density: Density, box: Array) -> float:
@@ -71,30 +102,32 @@ def _beyond(density: Density, box: Array) -> float:
     return float(power)
 
 
-def _colour(density: Density, grid: Grid, rings: int, *, on_axes: bool) -> float:
-    """The largest correlation between points that the next rings of aliases would give."""
+def _colour(density: Density, grid: Grid, rings: int) -> float:
+    """The largest correlation that the next rings of aliases give along their far axes."""
     dim = len(grid.shape)
     probe = Grid((_PROBE[dim],) * dim, grid.spacing)
     shifts = np.indices((4 * rings + 3,) * dim).reshape(dim, -1) - 2 * rings - 1
     shifts = shifts[:, np.abs(shifts).max(axis=0) > rings]
     axes = zip(probe.frequencies(), shifts, grid.nyquist, strict=True)
     values = finite(density([x[..., None] + 2 * k * edge for x, k, edge in axes]))
-    counted = on_axes | (np.count_nonzero(shifts, axis=0) > 1)
-    covariances = probe.back(values @ counted).ravel()
-    return float(finite(np.abs(covariances[1:]).max() / probe.back(values.sum(axis=-1)).flat[0]))
+    largest = max(
+        np.abs(probe.back(values @ (np.abs(k) > rings)).swapaxes(0, axis)[1:]).max()
+        for axis, k in enumerate(shifts)
+    )
+    return float(finite(largest / probe.mean(values.sum(axis=-1))))
 
 
-def _enough_rings(density: Density, grid: Grid, *, smooth: bool) -> tuple[int, float, float]:
-    """The rings to sum, the level of the power beyond them, and the error of calling it white."""
+def _enough_rings(density: Density, grid: Grid) -> tuple[int, float, float]:
+    """The rings to sum, the level of the power beyond them, and the error of integrating that."""
     dim, rings = len(grid.shape), _RINGS[len(grid.shape)]
     level = None
     while True:
         far = _beyond(density, grid.nyquist * (2 * rings + 1)) * grid.cell
-        error = _colour(density, grid, rings, on_axes=smooth or dim == 1)
+        error = _colour(density, grid, rings)
         if error > _AIM:
             if level is None:
                 level = _beyond(density, grid.nyquist) * grid.cell
-                level += grid.back(finite(density(grid.frequencies()))).flat[0]
+                level += grid.mean(finite(density(grid.frequencies())))
             error *= far / level
         summed, probed = (4 * rings + 3) ** dim * grid.size, ((8 * rings + 7) * _PROBE[dim]) ** dim
         if not error > _AIM or summed > _MOST_VALUES or probed > _MOST_PROBED:
@@ -108,26 +141,30 @@ def aliases(
     """The power beyond the Nyquist frequency, folded onto the grid's own frequencies.
 
     The nearest aliases are summed; on a large grid, a `smooth` density's are interpolated. All
-    further ones, the `tail`, are as good as white, and are integrated.
+    further ones, the `tail`, are as good as white along their far axes, and are integrated.
     """
     dim = len(grid.shape)
-    rings, far, error = _enough_rings(density, grid, smooth=smooth) if tail else (_RINGS[dim], 0, 0)
+    rings, far, error = _enough_rings(density, grid) if tail else (_RINGS[dim], 0, 0)
     if warns and error > _ACCURACY:
         warn(
             "The field has ridges or waves that are much finer than the grid, so correlations "
             f"between its points may be off by {error:.1g}. Take a finer grid, and thin it.",
             ConvergenceWarning,
         )
-    if smooth and grid.size > (2 * _COARSE) ** dim and _only_falls(density, grid):
-        near = _interpolated_aliases(density, grid, rings)
-    else:
-        near = _near_aliases(density, grid.frequencies(), grid.nyquist, rings)
-    if smooth or dim == 1 or not tail:
-        return near + far
-    # Power far out along one axis is white along that axis only.
-    along_axes = _aliases_along_axes(density, grid, rings)
-    white = far - grid.back(along_axes).flat[0]
-    return near + along_axes + max(white, 0)
+    coarse = (
+        smooth
+        and grid.size > (2 * _COARSE) ** dim
+        and max(grid.spacing) <= _MOST_UNEQUAL * min(grid.spacing)
+        and _only_falls(density, grid)
+    )
+    lattice = np.ix_(*np.outer(grid.nyquist, np.linspace(-1, 1, _COARSE)))
+    xi = lattice if coarse else grid.frequencies()
+    total = _near_aliases(density, xi, grid.nyquist, rings)
+    if far:
+        partly = _far_aliases(density, xi, grid.nyquist, rings)
+        level = partly[(slice(-1),) * dim].mean() if coarse else grid.mean(partly)
+        total = total + (partly * (far / level) if level > far else partly + (far - level))
+    return _interpolated(total, grid) if coarse else total
 
 
 def _only_falls(density: Density, grid: Grid) -> bool:
@@ -142,16 +179,49 @@ def folded(model: Model, grid: Grid, *, warns: bool = True) -> Array:
 
     A field of infinite variance has no values, so its averages over the cells stand for them.
     """
-    has_values = model.properties.finite_variance
+    spectrum = partial(_spectrum, model)
+    if model.properties.finite_variance:
+        total = aliases(spectrum, grid, smooth=model.isotropic and not model.temporal, warns=warns)
+        total += finite(spectrum(grid.frequencies()))  # a pole at zero only shifts the level
+        return np.maximum(total, 0, out=total)
 
-    def density(xi: Frequencies) -> Array:
-        values = model.spectrum(xi[: model.dim], xi[-1])
-        if not has_values:
-            for x, h in zip(xi, grid.spacing, strict=True):
-                values = values * np.sinc(x * h / (2 * np.pi)) ** 2
-        return values
+    def averaged(xi: Frequencies) -> Array:
+        return spectrum(xi) * _window(xi, grid.nyquist)
 
-    smooth = model.isotropic and not model.temporal and has_values
-    total = aliases(density, grid, smooth=smooth, tail=has_values, warns=warns)
-    total += finite(density(grid.frequencies()))  # a pole at frequency zero only shifts the level
-    return np.maximum(total, 0, out=total)
+    xi, rings = grid.frequencies(), _RINGS[len(grid.shape)]
+    total = finite(averaged(xi)) + _near_aliases(averaged, xi, grid.nyquist, rings)
+    return total + _far_aliases(spectrum, xi, grid.nyquist, rings, averaged=True)
+
+
+def with_true_variance(model: Model, grid: Grid) -> Array:
+    """`folded`, on a grid that is padded against wrap-around, and mended if its variance is wrong.
+
+    Faint correlations from many periods away add up to a constant, which is taken off. Power that
+    is missing belongs to the poles, or else to a tail that falls too slowly to be integrated.
+    """
+    total = folded(model, grid)
+    too_slow = model.costly and model.dim > 1 and not model.isotropic and not model.unit_variance
+    if too_slow or not model.properties.finite_variance:
+        return total
+    level = variance(model) * grid.cell
+    if abs(missing := level - grid.mean(total)) < _AIM / 3 * level:
+        return total
+    xi = grid.frequencies()
+    shape = np.full(total.shape, float(missing > 0))
+    shape.flat[0] = 1
+    if missing > 0 and (poles := np.isinf(_spectrum(model, xi))).any():
+        beside = [np.where(x, x, 1 / length) for x, length in zip(xi, grid.extent, strict=True)]
+        shape = poles * finite(_spectrum(model, beside))
+    total = np.maximum(total + finite(shape * (missing / grid.mean(shape))), 0)
+    if (error := abs(grid.mean(total) / level - 1)) > _ACCURACY:
+        warn(
+            f"The variance of these draws of {model.name} is off by {error:.0%}, as its "
+            "correlation wraps round the grid. Give a longer padding.",
+            ConvergenceWarning,
+        )
+    return total
+
+
+def _spectrum(model: Model, xi: Frequencies) -> Array:
+    """With time as the last axis, if the model has it."""
+    return model.spectrum(xi[: model.dim], xi[-1])

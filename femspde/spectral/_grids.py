@@ -119,3 +119,8 @@ class Grid:
     def back(self, coefficients: Array) -> Array:
         """From coefficients to values."""
         return fft.irfftn(coefficients, self.shape, self.axes)
+
+    def mean(self, spectrum: Array) -> float:
+        """Of an even function over all frequencies, of which a real FFT holds only half."""
+        line = spectrum.reshape(-1, spectrum.shape[-1]).mean(axis=0)
+        return float(fft.irfft(line, self.shape[-1])[0]) if len(line) > 1 else float(line[0])

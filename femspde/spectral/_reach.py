@@ -17,6 +17,7 @@ _USUAL = 200  # lengths of the model, up to which any padding is granted
 _CELLS = 2**22  # up to which a grid is padded further than that
 _LENGTHS = np.geomspace(0.5, 1e6, 140)
 _DURATIONS = np.geomspace(0.5, 1e5, 36)
+_MODES = np.r_[0, 1, np.geomspace(0.1, 100, 16)]  # in corner frequencies
 _FIRST_LATTICE = {2: (96, 3), 3: (64, 2)}  # points on each axis, and points per length
 _MOST_COSTLY_CELLS = 40_000
 
@@ -84,11 +85,17 @@ def _anisotropic_reach(model: Model) -> Array:
 
 
 def memory(model: Model, grid: Grid | None = None) -> float:
-    """The lag in time beyond which the correlations of the slowest modes are negligible."""
+    """The lag in time beyond which the correlations of the slowest modes are negligible.
+
+    Along each axis, the modes count by their shares of the power, and the central ones in full.
+    """
     lags = _DURATIONS / model.corners[-1]
-    modes = list(np.c_[np.zeros(model.dim), np.diag(model.corners[: model.dim])])
+    modes = list(np.diag(model.corners[: model.dim])[..., None] * _MODES)
     power, *values = (finite(np.abs(model.half_spectrum(modes, lag))) for lag in [0, *lags])
-    needed = _after_last(lags, np.any(values > _NEGLIGIBLE_IN_TIME * power, axis=1))
+    shares = _MODES**model.dim
+    central = np.any((values > _NEGLIGIBLE_IN_TIME * power)[..., :2], axis=(1, 2))
+    overall = np.any(values @ shares > _NEGLIGIBLE_IN_TIME * power @ shares, axis=1)
+    needed = _after_last(lags, central | overall)
     step = 1 / model.corners[-1] if grid is None else grid.spacing[-1]
     usual = _USUAL / model.corners[-1]
     return float(_granted(model, np.array(needed), usual, np.array(step), model.dim + 1))

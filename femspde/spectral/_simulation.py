@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from femspde import _limits
 from femspde._types import Array
-from femspde.spectral._folding import folded
+from femspde.spectral._folding import folded, with_true_variance
 from femspde.spectral._grids import Grid, checked_padding
 from femspde.spectral._model import Model
 from femspde.spectral._reach import drift, memory, reach
@@ -33,9 +33,11 @@ def simulate(
     _limits.enforce("grid_cells", size * grid.size, "The draws")
     if padding is None:
         wide = grid.padded(default_padding(model, grid))
+        spectrum = with_true_variance(model, wide)
     else:
         wide = grid.padded(checked_padding(padding, len(grid.shape)))
-    amplitude = np.sqrt(folded(model, wide) / wide.cell)
+        spectrum = folded(model, wide)
+    amplitude = np.sqrt(spectrum / wide.cell)
     draws = np.empty((size, *grid.shape))
     batch = max(1, _VALUES_AT_ONCE // amplitude.size)
     for start in range(0, size, batch):
