@@ -8,17 +8,20 @@ from collections.abc import Sequence
 from typing import TypeVar
 
 import numpy as np
-from scipy.special import gamma
+from scipy.special import gamma, loggamma
 
 from femspde._types import Array, Scalar
 
 Values = TypeVar("Values", float, complex, Array)
+_OVERFLOWS = 160  # near which Γ does
 _HEAD = 256  # degrees that are summed before an integral takes over
 
 
 def flat_variance(alpha: Values, dim: int) -> Values:
     """The variance of u in (1 − Δ)^(α/2) u = W on flat space: Γ(ν) / (Γ(α) (4π)^(d/2))."""
     nu = alpha - dim / 2
+    if np.max(np.real(alpha)) > _OVERFLOWS:
+        return np.exp(loggamma(nu) - loggamma(alpha)) / (4 * np.pi) ** (dim / 2)
     return gamma(nu) / (gamma(alpha) * (4 * np.pi) ** (dim / 2))
 
 

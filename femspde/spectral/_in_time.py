@@ -25,8 +25,10 @@ def matern_correlation(scaled_distance: ArrayLike, nu: float) -> Array:
     safe = np.clip(x, 1e-300, 1e6)
     bessel = special.kve(nu, safe)
     logs = (1 - nu) * np.log(2) - special.gammaln(nu) + nu * np.log(safe) - safe + np.log(bessel)
-    # Where K_ν overflows, the correlation is as good as Gaussian.
-    logs = np.where(np.isinf(bessel), -(safe**2) / (4 * max(nu - 1, 1)), logs)
+    if (overflows := np.isinf(bessel)).any():  # there, three terms of the logarithm's series do
+        a, b, c = (max(nu - k, 1) for k in (1, 2, 3))
+        t = safe**2 / (4 * a)
+        logs = np.where(overflows, -t * (1 - t / (2 * b) + 2 * t**2 / (3 * b * c)), logs)
     return np.where(x == 0, 1.0, np.exp(logs))
 
 

@@ -25,6 +25,7 @@ _NEAR = 10.0 ** -np.arange(2, 6.1, 0.5)
 _ACROSS = 10.0 ** np.arange(-12, -1.4, 0.3)  # angles from a ridge
 # Ratios of a ridge's mass in successive decades. An uneven ridge's must plunge, to be trusted.
 _PLUNGING, _SHRINKING, _LEVEL = 0.2, 0.95, 0.99
+_ON_AXIS = 1e-4  # the angle within which a ridge is left to the bands
 _SAME_ORDER = 0.03
 _BORDERLINE = 1e-3  # of Σ 1/p from 1, within which an integral diverges as a logarithm
 _GENERIC = np.array([0.53, -0.37, 0.61, 0.46])  # a direction that is nothing special
@@ -104,7 +105,10 @@ class _Probe:
             principal, frame = _zeros.principal_orders(self.height, origin, radii)
             if not np.allclose(np.sort(principal), np.sort(orders), 0, _SAME_ORDER, True):
                 straight = not np.isnan(principal[0])
-                return _both(by_bands, self._along_ridge(frame, radii, straight=straight))
+                on_ridge = self._along_ridge(frame, radii, straight=straight)
+                if on_ridge != _Verdict(True) and outwards and self._falls_in_space(frame[0]):
+                    on_ridge = _Verdict(True)
+                return _both(by_bands, on_ridge)
         if by_bands.sure:
             return by_bands
         return self._by_orders(np.sort(orders)[:: 1 if outwards else -1], origin, radii)
@@ -121,10 +125,29 @@ class _Probe:
             return _Verdict(bool(ratio < 1), bool(ratio < _PLUNGING))
         return _Verdict(bool(ratio < _SHRINKING), bool(ratio < _SHRINKING or ratio > _LEVEL))
 
+    def _falls_in_space(self, ridge: Array) -> bool:
+        """Whether the power dies out beneath a ridge, once time is integrated out.
+
+        A resonance keeps its frequency in time, so it passes for a ridge that the rays miss.
+        """
+        equation, dim = self._equation, self._equation.dim
+        if not equation.costly:
+            return False
+        oblique = np.sum(np.abs(ridge[:dim]) > _ON_AXIS * np.abs(ridge[:dim]).max()) > 1
+        lines = np.array([_GENERIC[:dim], ridge[:dim]])[: 1 + oblique]
+        lines *= self._corners[:dim] / np.linalg.norm(lines, axis=1, keepdims=True)
+        waves = equation.waves(list(lines.T[..., None] * _FAR))
+        masses = waves.total().real * _FAR**dim
+        sound = np.isfinite(masses) & (waves.error * _FAR**dim <= _SAME_ORDER * masses)
+        return bool(sound.all() and np.all(masses[:, -2:] <= _SHRINKING * masses[:, -3:-1]))
+
     def at_pole(self, pole: Array) -> _Verdict:
-        radii = _NEAR * np.linalg.norm(pole)
-        orders, _ = _zeros.principal_orders(self.height, pole, radii)
-        return self._by_orders(orders, pole, radii)
+        for closer in (1, 1e-4):  # far out along a set of poles, the powers settle late
+            radii = _NEAR * closer * np.linalg.norm(pole)
+            orders, _ = _zeros.principal_orders(self.height, pole, radii)
+            if (verdict := self._by_orders(orders, pole, radii)).sure:
+                break
+        return verdict
 
     def _order(self, centre: Array, direction: Array, radii: Array) -> float:
         return _zeros.order_along(self.height, centre, direction, radii)
