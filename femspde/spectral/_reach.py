@@ -91,7 +91,8 @@ def memory(model: Model, grid: Grid | None = None) -> float:
     """
     lags = _DURATIONS / model.corners[-1]
     modes = list(np.diag(model.corners[: model.dim])[..., None] * _MODES)
-    power, *values = (finite(np.abs(model.half_spectrum(modes, lag))) for lag in [0, *lags])
+    envelopes = (np.abs(model.waves(modes, lag).amplitudes).sum(axis=0) for lag in [0, *lags])
+    power, *values = map(finite, envelopes)
     shares = _MODES**model.dim
     central = np.any((values > _NEGLIGIBLE_IN_TIME * power)[..., :2], axis=(1, 2))
     overall = np.any(values @ shares > _NEGLIGIBLE_IN_TIME * power @ shares, axis=1)

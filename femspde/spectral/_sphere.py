@@ -26,7 +26,9 @@ _HEADS = 1000 * 2 ** np.arange(8)  # the numbers of degrees that are summed, unt
 _SMALL_ANGLE = 0.1  # beyond which the higher degrees of a smooth spectrum cancel each other
 _FAR_PROBES = np.geomspace(_SMALL_ANGLE, 3, 16)
 _ANTIPODE = 3.1  # the angle from which Hilb's formula fails
-_LAG_DECIMALS = 12  # to which lags must agree to share their spectrum
+_ECHOES = np.geomspace(_ANTIPODE, 2 * np.pi, 6)  # angles by which a flat tail must have died
+_FOCUS = 10  # roughly what the antipode makes of such an echo
+_SAME_LAG = 1e-9  # the share of the shortest step within which lags count as equal
 _TOP_PER_ROW = 3  # the highest degree that is synthesised, for each row of the grid
 _TABULATED_ANGLES = 100
 _BETWEEN_ROWS = 0.02  # the correlation that draws may lose without a warning
@@ -37,6 +39,7 @@ Weight = Callable[[Array], Array]  # of degrees
 class SphericalModel:
     """An isotropic model in two dimensions, on a sphere: what stands behind an `OnSphere`."""
 
+    @quietly
     def __init__(self, flat: Model, radius: float) -> None:
         if flat.dim != 2 or not flat.isotropic:
             raise InputError("Only an isotropic model with dim=2 can be put on the sphere.")
@@ -44,6 +47,11 @@ class SphericalModel:
             raise InputError(f"{flat.name} has no solution of finite variance.")
         self.flat = flat
         self.radius = _checks.positive("radius", radius)
+        if not np.isfinite(self._waves(np.zeros(1), 0.0).total()).all():
+            raise InputError(
+                f"The symbol of {flat.name} is zero at the frequency zero, so on a sphere its mean "
+                "has no stationary variance. Add a small constant to the symbol."
+            )
 
     def covariance(self, angles: Array, lags: Array) -> Array:
         """At angles and lags of one shape."""
@@ -105,12 +113,15 @@ class SphericalModel:
         return self.flat.waves(self.flat.along_first_axis(lengths), lag)
 
     def _settled(self, angles: Array, lag: float, variance: float) -> Array:
-        """The series, whose head is doubled at each angle until that changes nothing."""
-        values, errors = self._series(angles, lag)
+        """The series, whose head is doubled at each angle until that changes nothing.
+
+        It must also hold every peak so narrow that its waves reach round the sphere.
+        """
+        values, errors, _ = self._series(angles, lag)
         unsettled = np.arange(len(angles))
         for head in _HEADS[1:]:
-            longer, unresolved = self._series(angles[unsettled], lag, head)
-            changes = np.abs(longer - values[unsettled])
+            longer, unresolved, echo = self._series(angles[unsettled], lag, head)
+            changes = np.abs(longer - values[unsettled]) + _FOCUS * echo
             values[unsettled], errors[unsettled] = longer, changes + unresolved
             unsettled = unsettled[changes > RADIAL_ACCURACY * variance / 2]
             if not len(unsettled):
@@ -121,8 +132,9 @@ class SphericalModel:
     def _series(
         self, angles: Array, lag: float, head: int = _HEADS[0], weight: Weight = np.ones_like
     ) -> Array:
-        """Values and errors. The head is summed and faded out; for the rest, the sphere is flat.
+        """Values, errors, and the largest value that the tail has beyond the antipode.
 
+        The head is summed and faded out; for the tail, the sphere is flat.
         That is Hilb's formula, Pₖ(cos θ) ≈ √(θ / sin θ) J₀((k + ½)θ).
         """
         degrees = np.arange(head, dtype=float)
@@ -140,21 +152,23 @@ class SphericalModel:
         def tail(angles: Array) -> Array:
             distances, scale = angles * self.radius, head / self.radius
             found = hankel(rest, distances, 2, scale, variance=size, costly=self.flat.costly)
-            return np.array(found) / np.sqrt(np.sinc(angles / np.pi))
+            return np.array(found) / np.sqrt(np.sinc(angles * (angles < _ANTIPODE) / np.pi))
 
         wanted = angles < _ANTIPODE
         if np.sum(wanted) > _TABULATED_ANGLES and waves.phases is None:
             far_reaching = np.abs(tail(_FAR_PROBES)[0]).max() > RADIAL_ACCURACY * size / 100
             wanted &= far_reaching | (angles < _SMALL_ANGLE)
-        series = np.array([values, errors])
-        if wanted.any():
-            series[:, wanted] += tail(angles[wanted])
+        echoes, found = np.split(tail(np.r_[_ECHOES, angles[wanted]]), [len(_ECHOES)], axis=1)
+        series = np.array([values, errors, np.full(len(angles), np.abs(echoes[0]).max())])
+        series[:2, wanted] += found
         return series
 
     def _covariances_in_time(self, top: int, fine: Weight, times: Array) -> Array:
         """As (top + 2, n_times, n_times): of a coefficient of each degree, then of all the rest."""
         gaps = np.abs(times - times[:, None])
-        lags, which = np.unique(gaps.round(_LAG_DECIMALS), return_inverse=True)
+        keys = np.round(gaps / (_SAME_LAG * np.diff(times).min(initial=np.inf)))
+        _, first, which = np.unique(keys.ravel(), return_index=True, return_inverse=True)
+        lags = gaps.ravel()[first]
         degrees = np.arange(top + 1.0)
         power = np.array([self._waves(degrees, lag).total().real for lag in lags])
         rest = [self._series(np.zeros(1), lag, weight=fine)[0, 0] for lag in lags]

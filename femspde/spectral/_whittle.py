@@ -27,6 +27,7 @@ from femspde.spectral._spde import SPDE, model_of
 _ROOM = 1.2  # beyond what the last estimate needs, so that the next one fits too
 _MOST_CELLS = 2**19  # to which a small grid is widened
 _INVALID = 1e30  # the loss where there is no model
+_FLAT = 1e-8  # a change of the loss that the search cannot see
 _FIRST_STEP = 0.4  # of the simplex
 _EVALUATIONS_PER_PARAMETER = 400
 
@@ -101,7 +102,7 @@ class _Likelihood:
     def _covariance(self, model: Model, *, warns: bool) -> Array:
         """At all lags, in the layout of an FFT of the doubled grid."""
         steps = [np.r_[0:n, -n:0] for n in self._grid.shape]
-        if model.closed_form is None:
+        if model.closed_form is None or not np.isfinite(model.closed_form(np.zeros(()))):
             periodic = self._wide.back(folded(model, self._wide, warns=warns)) / self._wide.cell
             return periodic[np.ix_(*steps)]
         axes = zip(self._grid.shape, self._grid.spacing, strict=True)
@@ -167,27 +168,42 @@ def fit_whittle(
     _, model = build(origin)
     likelihood = _Likelihood(*_with_time_last(model, fields, spacing, step))
 
-    def loss(free: Array) -> float:
+    def loss(free: Array, has_values: bool = False) -> float:
         try:
             params, model = build(free)
         except InputError:
             return _INVALID
+        if has_values and not model.properties.finite_variance:
+            return _INVALID
         return likelihood.loss(model, params.get("noise", 0))
 
-    def search(free: Array, first_step: float) -> OptimizeResult:
+    def search(free: Array, first_step: float, *, has_values: bool = False) -> OptimizeResult:
         options = {
             "initial_simplex": np.vstack([free, free + first_step * np.eye(len(first))]),
             "xatol": 1e-3,
-            "fatol": 1e-8,
+            "fatol": _FLAT,
             "maxfev": _EVALUATIONS_PER_PARAMETER * len(first),
         }
-        return minimize(loss, free, method="Nelder-Mead", options=options)
+        return minimize(loss, free, (has_values,), method="Nelder-Mead", options=options)
 
     best = search(origin, _FIRST_STEP)
+    if best.fun >= _INVALID:
+        raise InputError("The likelihood cannot be computed at or near start. Try other values.")
+    # Where the variance becomes infinite there is a barrier, and a false optimum may lie behind it.
+    if model.properties.finite_variance and not build(best.x)[1].properties.finite_variance:
+        best = min(best, search(origin, _FIRST_STEP, has_values=True), key=lambda found: found.fun)
     while likelihood.widen_for(model_of(build(best.x)[1])):
         best = search(best.x, _FIRST_STEP / 8)
     if not best.success:
         warn("The Whittle fit did not converge. Try other start values.", ConvergenceWarning)
+    for name, move in zip(start, _FIRST_STEP * np.eye(len(first)), strict=True):
+        changes = (abs(loss(best.x + sign * move) - best.fun) for sign in (1, -1))
+        if name != "noise" and all(change < _FLAT for change in changes):
+            warn(
+                f"The likelihood does not change with {name} where the search ended, so that is no "
+                "estimate. Start nearer to a likely value, in the units of the spacing.",
+                ConvergenceWarning,
+            )
     params, model = build(best.x)
     least = likelihood.loss(model, params.get("noise", 0), warns=True)
     return WhittleFit(params, model, likelihood.log_likelihood(least), bool(best.success))
