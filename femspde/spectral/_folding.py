@@ -42,9 +42,15 @@ def _near_aliases(density: Density, xi: Frequencies, nyquist: Array, rings: int)
 
 
 def _far_aliases(
-    density: Density, xi: Frequencies, nyquist: Array, rings: int, *, averaged: bool = False
+    density: Density,
+    xi: Frequencies,
+    nyquist: Array,
+    rings: int,
+    *,
+    averaged: bool = False,
+    corner: bool = False,
 ) -> Array:
-    """The sum over the k that are far on some axes and near on others, or on none if `averaged`.
+    """The sum over the k that are far on some axes and near on others, or on none for `corner`.
 
     Along a far axis, the sum is as good as an integral, and so the same at every frequency.
     If `averaged`, the density is weighted by the window of a cell.
@@ -52,7 +58,7 @@ def _far_aliases(
     dim = len(xi)
     edges = _FAR_PANELS_IF_AVERAGED if averaged else _FAR_PANELS
     total = np.zeros(common_shape(xi))
-    for count in range(1, dim + averaged):
+    for count in range(1, dim + corner):
         logarithms, weights = panels(edges, 6 if count == 1 and dim < 4 else 3)
         nodes = np.outer([-1, 1], (2 * rings + 1) * np.exp(logarithms)).ravel()  # in nyquists
         weights = np.tile(weights, 2) * np.abs(nodes) / 2 / (np.pi * nodes / 2) ** (2 * averaged)
@@ -130,7 +136,8 @@ def _enough_rings(density: Density, grid: Grid) -> tuple[int, float, float]:
                 level += grid.mean(finite(density(grid.frequencies())))
             error *= far / level
         summed, probed = (4 * rings + 3) ** dim * grid.size, ((8 * rings + 7) * _PROBE[dim]) ** dim
-        if not error > _AIM or summed > _MOST_VALUES or probed > _MOST_PROBED:
+        aim = _AIM if summed < _MOST_VALUES / 10 else 2 * _AIM
+        if not error > aim or summed > _MOST_VALUES or probed > _MOST_PROBED:
             return rings, far, error
         rings = 2 * rings + 1
 
@@ -190,7 +197,14 @@ def folded(model: Model, grid: Grid, *, warns: bool = True) -> Array:
 
     xi, rings = grid.frequencies(), _RINGS[len(grid.shape)]
     total = finite(averaged(xi)) + _near_aliases(averaged, xi, grid.nyquist, rings)
-    return total + _far_aliases(spectrum, xi, grid.nyquist, rings, averaged=True)
+    return total + _far_aliases(spectrum, xi, grid.nyquist, rings, averaged=True, corner=True)
+
+
+def roughly_folded(model: Model, grid: Grid) -> Array:
+    """For a finite variance, by fixed rules. They are quick, but blind to oblique ridges."""
+    spectrum, xi, rings = partial(_spectrum, model), grid.frequencies(), _RINGS[len(grid.shape)]
+    total = finite(spectrum(xi)) + _near_aliases(spectrum, xi, grid.nyquist, rings)
+    return total + _far_aliases(spectrum, xi, grid.nyquist, rings, corner=True)
 
 
 def with_true_variance(model: Model, grid: Grid) -> Array:

@@ -15,7 +15,7 @@ from scipy import fft
 from femspde import _checks
 from femspde._errors import ConvergenceWarning, InputError, warn
 from femspde._types import Array
-from femspde.spectral._folding import folded
+from femspde.spectral._folding import folded, roughly_folded
 from femspde.spectral._grids import Grid
 from femspde.spectral._model import Model
 from femspde.spectral._multiplier import squared_norm
@@ -28,6 +28,8 @@ _ROOM = 1.2  # beyond what the last estimate needs, so that the next one fits to
 _MOST_CELLS = 2**19  # to which a small grid is widened
 _INVALID = 1e30  # the loss where there is no model
 _FLAT = 1e-8  # a change of the loss that the search cannot see
+_CORRECTIONS = 5  # of rough covariances, at most
+_SETTLED = 0.02  # a move after which they need no more
 _FIRST_STEP = 0.4  # of the simplex
 _EVALUATIONS_PER_PARAMETER = 400
 
@@ -58,8 +60,10 @@ class _Likelihood:
         values = values - means.reshape(-1, *[1] * taper.ndim)
         self._grid = grid
         self._size = len(values)
+        self._steps = [np.r_[0:n, -n:0] for n in grid.shape]
         self._doubled = Grid(tuple(2 * n for n in grid.shape), grid.spacing)  # holds every lag
         self._wide = self._doubled  # on which a spectrum is turned into covariances
+        self._correction: Array | float = 0.0  # of rough covariances, as shares of the variance
         self._spread_taper = fft.rfftn(taper, self._doubled.shape)
         self._overlap = self._doubled.back(np.abs(self._spread_taper) ** 2)
         self._leak = fft.fftn(taper) / taper.sum()
@@ -99,16 +103,35 @@ class _Likelihood:
         self._wide = Grid(tuple(fft.next_fast_len(int(n), real=True) for n in shape), grid.spacing)
         return True
 
+    def correct_at(self, model: Model) -> bool:
+        """Make rough covariances right near this model, and say whether any are used."""
+        if not self._is_rough(model):
+            return False
+        rough = self._at_lags(roughly_folded(model, self._wide))
+        right = self._at_lags(folded(model, self._wide, warns=False))
+        self._correction = (right - rough) / rough.flat[0]
+        return True
+
+    def _is_rough(self, model: Model) -> bool:
+        """From three axes on, only interpolated aliases are quick enough to search with."""
+        interpolated = model.isotropic and not model.temporal and self._wide.size > _MOST_CELLS
+        by_spectrum = model.closed_form is None and model.properties.finite_variance
+        return by_spectrum and len(self._grid.shape) > 2 and not interpolated
+
+    def _at_lags(self, spectrum: Array) -> Array:
+        return self._wide.back(spectrum)[np.ix_(*self._steps)] / self._wide.cell
+
     def _covariance(self, model: Model, *, warns: bool) -> Array:
         """At all lags, in the layout of an FFT of the doubled grid."""
-        steps = [np.r_[0:n, -n:0] for n in self._grid.shape]
+        if not warns and self._is_rough(model):
+            rough = self._at_lags(roughly_folded(model, self._wide))
+            return rough + self._correction * rough.flat[0]
         if model.closed_form is None or not np.isfinite(model.closed_form(np.zeros(()))):
-            periodic = self._wide.back(folded(model, self._wide, warns=warns)) / self._wide.cell
-            return periodic[np.ix_(*steps)]
+            return self._at_lags(folded(model, self._wide, warns=warns))
         axes = zip(self._grid.shape, self._grid.spacing, strict=True)
         lags = np.ix_(*(np.arange(n + 1) * h for n, h in axes))
         one_corner = model.gain * model.closed_form(np.sqrt(squared_norm(lags)))
-        return one_corner[np.ix_(*map(np.abs, steps))]
+        return one_corner[np.ix_(*map(np.abs, self._steps))]
 
     def _expected(self, covariance: Array) -> Array:
         """Ī, which holds leakage, aliases, and the power that went with the mean."""
@@ -194,6 +217,12 @@ def fit_whittle(
         best = min(best, search(origin, _FIRST_STEP, has_values=True), key=lambda found: found.fun)
     while likelihood.widen_for(model_of(build(best.x)[1])):
         best = search(best.x, _FIRST_STEP / 8)
+    for _ in range(_CORRECTIONS):
+        if not likelihood.correct_at(model_of(build(best.x)[1])):
+            break
+        before, best = best, search(best.x, _FIRST_STEP / 40)
+        if np.abs(best.x - before.x).max() < _SETTLED:
+            break
     if not best.success:
         warn("The Whittle fit did not converge. Try other start values.", ConvergenceWarning)
     for name, move in zip(start, _FIRST_STEP * np.eye(len(first)), strict=True):
