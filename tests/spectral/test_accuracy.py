@@ -206,3 +206,12 @@ def test_a_generalised_field_has_covariances_away_from_zero():
     h = np.array([0.01, 1, 5])
     found = sp.SPDE((1 - laplacian) ** 0.5).covariance(h)
     np.testing.assert_allclose(found, special.k0(h) / (2 * np.pi), atol=1e-6)
+
+
+def test_the_quick_aliases_of_a_whittle_search_give_the_covariance(rng):
+    grid = Grid((6, 6, 6), (2.0, 2.0, 1.5))
+    likelihood = _Likelihood(rng.normal(size=(1, *grid.shape)), grid)
+    with np.errstate(all="ignore"):
+        found = likelihood._covariance(model_of(sp.whittle(dim=3)), warns=False)[grid.corner]
+    distances = np.linalg.norm(np.moveaxis(np.indices(grid.shape), 0, -1) * grid.spacing, axis=-1)
+    np.testing.assert_allclose(found * 8 * np.pi, np.exp(-distances), atol=0.01)
