@@ -142,16 +142,14 @@ def _enough_rings(density: Density, grid: Grid) -> tuple[int, float, float]:
         rings = 2 * rings + 1
 
 
-def aliases(
-    density: Density, grid: Grid, *, smooth: bool, tail: bool = True, warns: bool = True
-) -> Array:
+def aliases(density: Density, grid: Grid, *, smooth: bool, warns: bool = True) -> Array:
     """The power beyond the Nyquist frequency, folded onto the grid's own frequencies.
 
     The nearest aliases are summed; on a large grid, a `smooth` density's are interpolated. All
-    further ones, the `tail`, are as good as white along their far axes, and are integrated.
+    further ones are as good as white along their far axes, and are integrated.
     """
     dim = len(grid.shape)
-    rings, far, error = _enough_rings(density, grid) if tail else (_RINGS[dim], 0, 0)
+    rings, far, error = _enough_rings(density, grid)
     if warns and error > _ACCURACY:
         warn(
             "The field has ridges or waves that are much finer than the grid, so correlations "

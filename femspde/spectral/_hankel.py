@@ -16,6 +16,7 @@ _EFFORT = Effort(1e-8, probes_per_decade=256, panels_per_decade=8, splits=5000)
 _EFFORT_IF_COSTLY = Effort(3e-8, probes_per_decade=16, panels_per_decade=4, splits=150)
 _PIECES_AT_ONCE = 20_000
 _ASYMPTOTIC = 1e3  # from where three terms give the Hankel function to 1e-10
+_CANCELLING = 1e-13  # the share of an endless mass that its oscillations leave over
 _UNENDED = 1e-3  # the share of an endless integral in its last decades at which it diverges
 
 
@@ -55,6 +56,7 @@ def _transform(pieces: Pieces, distances: Array, dim: int, endless: bool) -> Arr
     pieces = pieces._replace(owners=np.repeat(np.arange(len(distances)), count))
     if endless:
         pieces = faded(pieces, distances)
+        pieces = pieces._replace(errors=pieces.errors + _CANCELLING * pieces.masses)
     reach = np.maximum(pieces.middles * np.abs(distances[pieces.owners]), 1)
     errors = pieces.by_owner(pieces.errors * reach ** ((1 - dim) / 2), len(distances))
     if dim == 1:

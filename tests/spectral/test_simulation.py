@@ -87,8 +87,7 @@ def test_a_large_grid_interpolates_its_aliases_without_loss():
     model, grid = sp.matern(range=9, nu=0.4), Grid((128, 96), (1.0, 1.0))
     with np.errstate(all="ignore"):
         quick, plain = (
-            aliases(model_of(model).spectrum, grid, smooth=smooth, tail=False)
-            for smooth in (True, False)
+            aliases(model_of(model).spectrum, grid, smooth=smooth) for smooth in (True, False)
         )
         covariance = grid.back(folded(model_of(model), grid))
     np.testing.assert_allclose(quick, plain, rtol=1e-4)
