@@ -53,8 +53,8 @@ def point_coordinates(data: Geo, name: str = "The geometry", width: int = 2) -> 
     if heights.any():  # many formats write a Z of 0 for none
         warn(
             f"{name} has points with a Z coordinate, from {heights.min():g} to {heights.max():g}, "
-            "which is ignored. Use it with a mesh in three dimensions or as a covariate, or drop "
-            "it with .force_2d().",
+            "which is ignored. Use it with vertical=True in krige, with a mesh in three dimensions "
+            "or as a covariate, or drop it with .force_2d().",
             InputWarning,
         )
     return points[:, :2]

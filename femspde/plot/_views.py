@@ -22,6 +22,7 @@ _SHEAR = 1.9  # the most that a parallel's length may change over such a map
 _WIDE = 200  # degrees of longitude, from which a map is of the world or of a cap
 _CAP = 5.0  # the least latitude of a cap's rim
 _SECTION_ASPECT = 0.5
+_DOWNWARD = ("depth", "pres")  # how the names of such coordinates begin
 _PIXELS = 640  # along the longer side of a projected map
 _ROUND_TRIP = 1.0  # metres; a pixel that does not come back so near is off the globe
 _TRACED = 60  # points along each side, to find where a box lies in another CRS
@@ -188,6 +189,8 @@ class View:
         """Limits, lines and labels."""
         west, south, east, north = self.bounds
         ax.set(xlim=(west, east), ylim=(south, north), aspect=self.stretch)
+        if self.raster.section and str(self._names[1]).lower().startswith(_DOWNWARD):
+            ax.yaxis.set_inverted(north > -south)  # a depth below zero counts up
         self.draw_lines(ax)
         if self.cells is not None:
             return self._graticule(ax)

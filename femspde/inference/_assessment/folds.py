@@ -67,10 +67,16 @@ def group_labels(model: LatentModel, by: str | ArrayLike) -> Array:
             model, lambda r: r.optional or horizontal_of(r), "Stations need coords in every row."
         )
         labels = places.groupby(list(places), observed=True).ngroup().to_numpy()
-        if any(map(_time_column, responses)) and np.median(np.bincount(labels)[labels]) < 2:
+        repeated = any(_time_column(r) or is_layered(r) for r in responses)
+        if repeated and np.median(np.bincount(labels)[labels]) < 2:
+            advice = (
+                "Along holes that lean, that flatters the scores: leave out blocks, or in Python "
+                "give loo the holes' names."
+                if any(map(is_layered, responses))
+                else "If the stations' coordinates vary, give their names."
+            )
             warn(
-                "Most rows have a place of their own, so each is left out alone. If the stations' "
-                "coordinates vary, give their names.",
+                f"Most rows have a place of their own, so each is left out alone. {advice}",
                 InputWarning,
             )
     else:

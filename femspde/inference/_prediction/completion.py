@@ -44,8 +44,11 @@ class Completion:
         noise = self._posterior.parameters.values["noise.sigma"] ** 2
         return own * noise / max(at_stations, noise)
 
+    def _missing(self, name: str, points: pd.DataFrame) -> Array:
+        return self._posterior.unresolved[name].variances(points)
+
     def sds(self, on_mesh: Array) -> Array:
-        missing = sum(part.variances(self._points) for part in self._posterior.unresolved.values())
+        missing = sum(self._missing(name, self._points) for name in self._posterior.unresolved)
         return np.sqrt(np.maximum(on_mesh**2 + missing, _LEAST_KEPT * on_mesh**2) + self._roughness)
 
     def draws(self, size: int, rng: np.random.Generator) -> Array:
@@ -54,7 +57,8 @@ class Completion:
         for name, unresolved in self._posterior.unresolved.items():
             axis = self._posterior.model.blocks[name].axis
             days = None if axis is None else self._support.limits(axis, self._data)[0]
-            total += unresolved.sample(self._points, days, size, rng)
+            variances = self._missing(name, self._points)
+            total += unresolved.sample(self._points, variances, days, size, rng)
         if self._roughness.any():
             site_of = self._points.groupby(list(self._points), sort=False).ngroup().to_numpy()
             total += (

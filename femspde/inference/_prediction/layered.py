@@ -62,9 +62,22 @@ class LayeredCompletion(Completion):
         own = field.between_nodes(self._points)
         if self._noisy and self._response.likelihood.on_response_scale:
             stations = self._response.data[list(self._points)]
-            in_noise = field.between_nodes(stations).mean() + field.variances(stations).mean()
+            in_noise = (
+                field.between_nodes(stations).mean() + self._missing("field", stations).mean()
+            )
             return np.maximum(own - max(in_noise, 0), 0)
         return own
+
+    def _missing(self, name: str, points: pd.DataFrame) -> Array:
+        """Less the part of it at nodes where readings, and not the prior, set the variance."""
+        field, fit = self._posterior.unresolved[name], self._posterior.central
+        stations = field.mesh.projector(self._response.data[list(points)])
+        precisions = stations.power(2).T @ np.abs(fit.density.derivatives(fit.eta)[1])
+        weights = field.mesh.projector(points)
+        nodes = np.intersect1d(weights.indices, np.flatnonzero(precisions))
+        return field.variances(points) - weights[:, nodes] @ field.overruled(
+            nodes, precisions[nodes]
+        )
 
 
 def check_layered_targets(

@@ -7,6 +7,7 @@ there, so what is missing is independent of them, and adds to the posterior as i
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from femspde._types import Array
 from femspde.fields import DEMF, Field, Matern, block_of, isotropic, node_edges, variogram
@@ -35,16 +36,28 @@ class Unresolved:
 
     def variances(self, points: pd.DataFrame) -> Array:
         """(n_points,). It is negative at the nodes of middling triangles, which have too much."""
-        mesh = self._field.mesh
         site_of = points.groupby(list(points), sort=False).ngroup().to_numpy()
-        nodes = mesh.projector(points.drop_duplicates())
-        edges = nodes @ node_edges(mesh) / self._params["range"]
+        return self._at(self.mesh.projector(points.drop_duplicates()))[site_of]
+
+    def _at(self, nodes: sparse.csr_array) -> Array:
+        edges = nodes @ node_edges(self.mesh) / self._params["range"]
         shares = np.interp(edges, _BLEND, (0, 1))
         coarse = np.flatnonzero(shares)
         if len(coarse):
             held = self._factor.variance(self._block.weights_at(nodes[coarse]))
             shares[coarse] *= self._params["sigma"] ** 2 - held
-        return shares[site_of]
+        return shares
+
+    def overruled(self, nodes: Array, precisions: Array) -> Array:
+        """The part of `variances` at these nodes that readings there remove. Given its neighbours
+        a node has about the variance c of the variogram across an edge, and c / (1 + c · precision)
+        with the readings; its slope in c is what they leave."""
+        params = self._params
+        own = params["sigma"] ** 2 * variogram(
+            node_edges(self.mesh)[nodes], params["range"], params["nu"]
+        )
+        at_nodes = self._at(sparse.eye_array(self.mesh.n_nodes, format="csr")[nodes])
+        return at_nodes * (1 - (1 + own * precisions) ** -2)
 
     @property
     def is_rough(self) -> bool:
@@ -57,14 +70,19 @@ class Unresolved:
         return off_nodes(self._space, points) * np.interp(edges, _BLEND, (1, 0))
 
     def sample(
-        self, points: pd.DataFrame, days: Array | None, size: int, rng: np.random.Generator
+        self,
+        points: pd.DataFrame,
+        variances: Array,
+        days: Array | None,
+        size: int,
+        rng: np.random.Generator,
     ) -> Array:
-        """Draws (size, n_points) with those variances and about the field's own correlation.
+        """Draws (size, n_points) with these variances and about the field's own correlation.
 
         They are sums of waves, whose frequencies follow the Matérn spectrum, a Student t (Rahimi
         and Recht 2007, "Random features for large-scale kernel machines").
         """
-        sds = np.sqrt(np.maximum(self.variances(points), 0))
+        sds = np.sqrt(np.maximum(variances, 0))
         draws = np.zeros((size, len(sds)))
         rows = np.flatnonzero(sds)
         if not len(rows):

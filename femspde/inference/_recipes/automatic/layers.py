@@ -11,7 +11,6 @@ from femspde._errors import ConvergenceWarning, InputError, InputWarning, MeshWa
 from femspde._types import Array
 from femspde.fields import LayeredMatern, Matern, require_two_directions, variogram, whitening
 from femspde.inference._fitting import (
-    Convergence,
     FitOptions,
     Objective,
     ParameterPosterior,
@@ -128,23 +127,18 @@ def _conditioned(
     assemblies = assemblies_of(model)
     names = free_names(assemblies.model, (), ())
     params = assemblies.model.complete(params)
-    message = "converged" if found.converged else "stopped at the limit of iterations"
-    convergence = Convergence(
-        found.converged,
-        found.iterations,
-        found.evaluations,
-        found.gain,
-        f"{message}, on Vecchia's likelihood with no mesh",
-    )
     objective = Objective(assemblies, params, names, "reml")
     parameters = ParameterPosterior(
-        objective, FitOptions(names), list(names), convergence, mesh_free=True
+        objective, FitOptions(names), list(names), found.convergence, mesh_free=True
     )
     keys = {name: "noise.sigma" if name == "noise" else f"field.{name}" for name in found.params}
     order = [list(keys.values()).index(name) for name in names]
     parameters.unsettled = tuple(keys[name] for name in found.at_limits)
-    parameters.curvature = found.curvature[np.ix_(order, order)]
-    if not found.converged:
+    # What ended at a limit gets no interval, but is not known: the others' must allow for it.
+    covariance = np.linalg.inv(found.curvature[np.ix_(order, order)])
+    inside = ~np.isin(names, parameters.unsettled)
+    parameters.curvature = np.linalg.inv(covariance * (inside[:, None] == inside))
+    if not found.convergence.converged:
         warn("The search for the ranges did not converge.", ConvergenceWarning)
     return parameters, Laplace(assemblies.at(params, names), params, "reml")
 

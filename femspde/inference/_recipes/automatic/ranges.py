@@ -18,6 +18,7 @@ from scipy.special import gammaln, kve
 
 from femspde._types import Array, Params
 from femspde.fields import whitening
+from femspde.inference._fitting import Convergence
 from femspde.inference._recipes.automatic.frame import Frame
 from femspde.inference._recipes.automatic.pilot import conditioning_sets, pilot, shuffled
 from femspde.linalg import in_threads
@@ -35,8 +36,10 @@ _NOISE_LIMITS = (1e-3, 1e3)  # of sigma
 _MOST_STRETCH = 2.5
 _LEAST_START_NOISE = 0.1  # of sigma; from less it could hardly grow
 _STEP = 1e-4
+_WIDE_STEP = 0.06  # for the curvature, which the table's kinks spoil over short ones
 _LONGEST_STEP = 1.0
 _RIDGE = 1e-3  # added to the information, which a flat direction would leave singular
+_FLATTEST = 1e-8  # curvature
 _TOLERANCE = 0.005  # in log-likelihood
 _ITERATIONS = 40
 _HALVINGS = 6
@@ -59,14 +62,8 @@ class Found(NamedTuple):
     nu: float
     curvature: Array
     clear: bool
-    iterations: int
-    evaluations: int
-    gain: float
+    convergence: Convergence
     at_limits: tuple[str, ...]
-
-    @property
-    def converged(self) -> bool:
-        return self.iterations < _ITERATIONS
 
 
 class _Point(NamedTuple):
@@ -114,7 +111,7 @@ class _Likelihood:
         self._pairs = np.tril_indices(size, -1)
         self._pair_of = np.full((size, size), len(self._pairs[0]))  # the diagonal comes last
         self._pair_of[self._pairs] = self._pair_of[self._pairs[::-1]] = range(len(self._pairs[0]))
-        self.evaluations = 0
+        self.evaluations = self.steps = 0
 
     def _square(self, of_pairs: Array, diagonal: float) -> Array:
         return np.pad(of_pairs, [(0, 0), (0, 1)], constant_values=diagonal)[:, self._pair_of]
@@ -182,11 +179,11 @@ class _Likelihood:
 
 def _climb(
     likelihood: _Likelihood, position: Array, nu: float, limits: Array
-) -> tuple[_Point, int, float]:
-    """The top, the steps to it, and the rise that the last one foresaw."""
+) -> tuple[_Point, bool, float]:
+    """The last point, whether it is the top, and the rise that the last step foresaw."""
     here = likelihood(position, nu)
     gain = np.inf
-    for iteration in range(_ITERATIONS):
+    for _ in range(_ITERATIONS):
         outward = np.where(
             here.gradient > 0, here.position >= limits[1], here.position <= limits[0]
         )
@@ -198,25 +195,30 @@ def _climb(
             step[free] = np.linalg.solve(matrix, here.gradient[free])
             ridge *= 2
         if (gain := float(step @ here.gradient) / 2) < _TOLERANCE:
-            return here, iteration, gain
+            return here, True, gain
         for _ in range(_HALVINGS):
             there = likelihood(np.clip(here.position + step, *limits), nu)
             if there.value > here.value:
                 break
             step /= 3
         else:
-            return here, iteration, gain
+            return here, True, gain
         here = there
-    return here, _ITERATIONS, gain
+        likelihood.steps += 1
+    return here, False, gain
 
 
 def _curvature(likelihood: _Likelihood, top: _Point, nu: float) -> Array:
-    """The observed one, or the expected one where that is no peak's; for log noise itself."""
-    step = 100 * _STEP
-    moved = [likelihood(top.position + s, nu).gradient for s in step * np.eye(len(top.position))]
-    observed = (top.gradient - np.array(moved)) / step
-    observed = (observed + observed.T) / 2
-    curvature = observed if np.linalg.eigvalsh(observed)[0] > 0 else top.information
+    """The observed one, for log noise itself. Along a flat ridge it may have the wrong sign, and
+    its size serves; the expected one, which takes the mean as known, is far too great there."""
+    shifts = _WIDE_STEP * np.eye(len(top.position))
+    below, above = (
+        np.array([likelihood(top.position + sign * shift, nu).gradient for shift in shifts])
+        for sign in (-1, 1)
+    )
+    observed = (below - above) / (2 * _WIDE_STEP)
+    sizes, axes = np.linalg.eigh((observed + observed.T) / 2)
+    curvature = axes * np.maximum(np.abs(sizes), _FLATTEST) @ axes.T
     by_plain = np.eye(len(curvature))
     by_plain[_NOISE, _SIGMA] = -1
     return by_plain.T @ curvature @ by_plain
@@ -255,6 +257,7 @@ def estimate_ranges(
         for start in _starts(points, residuals / spread, nus[0])
     ]
     position, nu = starts[0], nus[0]
+    steps = evaluations = 0
     # Sparse holes may give the likelihood two peaks. Fewer terms come close to each for less.
     if len(starts) * len(nus) > 1 or len(order) > 2 * _TERMS_FOR_NU:
         few = _Likelihood(points[order], columns, np.mean(starts, axis=0), _TERMS_FOR_NU)
@@ -263,11 +266,11 @@ def estimate_ranges(
         nu = max(tops, key=lambda own: tops[own].value + _USUAL_BONUS * (own == nus[0]))
         position = tops[nu].position
         position[_NOISE] = max(position[_NOISE], np.log(_LEAST_START_NOISE / 3))
-    evaluations = 0
+        steps, evaluations = few.steps, few.evaluations
     for _ in range(_ROUNDS):
         likelihood = _Likelihood(points[order], columns, position, _TERMS)
-        top, iterations, gain = _climb(likelihood, position, nu, limits)
-        evaluations += likelihood.evaluations
+        top, converged, gain = _climb(likelihood, position, nu, limits)
+        steps, evaluations = steps + likelihood.steps, evaluations + likelihood.evaluations
         change, position = top.position - position, top.position
         if np.abs([change[0] - change[1], *change[_NOISE + 1 :]]).max() < np.log(_SAME_SHAPE):
             break
@@ -277,5 +280,7 @@ def estimate_ranges(
     }
     clear = top.value - likelihood.white > _EVIDENCE
     ended = tuple(np.array(list(params))[(position == limits).any(axis=0)].tolist())
-    curvature = _curvature(likelihood, top, nu)
-    return Found(params, nu, curvature, clear, iterations, evaluations, gain, ended)
+    ending = "converged" if converged else "stopped at the limit of iterations"
+    message = f"{ending}, on Vecchia's likelihood with no mesh"
+    convergence = Convergence(converged, steps, evaluations, gain, message)
+    return Found(params, nu, _curvature(likelihood, top, nu), clear, convergence, ended)
