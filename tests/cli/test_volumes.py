@@ -13,6 +13,8 @@ COORDS = ["lon", "lat", "depth"]
 KRIGE = "krige casts.csv --value v --vertical depth"
 SECTION = f"{KRIGE} --coords lat"
 
+pytestmark = pytest.mark.filterwarnings("ignore:The data hardly determine")
+
 
 @pytest.fixture
 def run(tmp_path, monkeypatch, capsys):
