@@ -12,14 +12,13 @@ import shapely
 import xarray
 
 import femspde as fs
-from femspde.cli import main
 
 KRIGE = "krige stations.csv --value temp_c"
 RESULTS = ["mean", "sd", "lower", "upper"]
 
 
 @pytest.fixture
-def run(tmp_path, monkeypatch, capsys, stations):
+def run(tmp_path, monkeypatch, command, stations):
     monkeypatch.chdir(tmp_path)
     table = pd.DataFrame(
         {
@@ -34,16 +33,6 @@ def run(tmp_path, monkeypatch, capsys, stations):
     table["date"] = pd.Timestamp("2011-07-10") + pd.to_timedelta(stations.t.astype(int), unit="D")
     table.to_csv("stations.csv", index=False)
     table[:5].assign(name="=evil()").drop(columns="temp_c").to_csv("targets.csv", index=False)
-
-    def command(line, code=0):
-        try:
-            found = main(line.split())
-        except SystemExit as stop:
-            found = stop.code
-        output = capsys.readouterr()
-        assert found == code, output.err
-        return output
-
     return command
 
 

@@ -7,7 +7,6 @@ import xarray
 
 import femspde as fs
 from benchmarks.volumes import Design, casts, simulate
-from femspde.cli import main
 
 COORDS = ["lon", "lat", "depth"]
 KRIGE = "krige casts.csv --value v --vertical depth"
@@ -17,7 +16,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:The data hardly determine")
 
 
 @pytest.fixture
-def run(tmp_path, monkeypatch, capsys):
+def run(tmp_path, monkeypatch, command):
     monkeypatch.chdir(tmp_path)
     design = Design(lambda rng: casts(rng)[:150:3], (900, 700), lonlat=True)
     points, values, *_ = simulate(design, 0)
@@ -25,16 +24,6 @@ def run(tmp_path, monkeypatch, capsys):
     table.to_csv("casts.csv", index=False)
     table[["cast", "depth", "v"]].to_csv("samples.csv", index=False)
     table.groupby("cast")[["lat", "lon"]].first().to_csv("places.csv")
-
-    def command(line, code=0):
-        try:
-            found = main(line.split())
-        except SystemExit as stop:
-            found = stop.code
-        output = capsys.readouterr()
-        assert found == code, output.err
-        return output
-
     return command
 
 

@@ -80,7 +80,10 @@ def test_a_callers_gmsh_and_ours_do_not_meet():
     assert callers_nodes(ours) == callers_nodes(lambda: None)
 
 
-def test_ctrl_c_ends_meshing_and_the_next_mesh_is_sound():
+def test_ctrl_c_ends_meshing_and_the_next_mesh_is_sound(request):
+    # A run in the background inherits a handler that ignores Ctrl-C.
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, inherited))
     expected, process = triangle(), child()
     threading.Timer(0.3, _thread.interrupt_main).start()
     start = time.monotonic()
@@ -153,7 +156,7 @@ def test_pools_mesh_and_nothing_outlives_the_caller(python):
 
 def test_without_gmsh_the_error_says_what_still_works(monkeypatch, stations):
     monkeypatch.setitem(sys.modules, "gmsh", None)
-    with pytest.raises(ImportError, match="not installed. plane_mesh and sphere_mesh .* krige"):
+    with pytest.raises(ImportError, match="not installed. plane_mesh, sphere_mesh .* krige"):
         triangle()
     points = stations[["x", "y"]].to_numpy()
     for lonlat in (False, True):
