@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from benchmarks.measure import best_time, report
+from benchmarks.measure import report, side_by_side
 from femspde import spectral
 
 TRUTH = {"speed": 1.0, "kappa": 0.4, "diffusion": 0.5, "sigma": 1.0}
@@ -38,7 +38,8 @@ def growth() -> None:
             kalman = partial(
                 spectral.Kalman, family(**TRUTH), noise=NOISE, border=0, aliases=aliases
             )
-            before, after = (best_time(partial(kalman, data(shape, 0)), 3) for shape in shapes)
+            few, many = (partial(kalman, data(shape, 0)) for shape in shapes)
+            before, after = side_by_side(few, many, 5)
             rows.append(
                 {
                     "Tenfold": name,

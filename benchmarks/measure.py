@@ -2,6 +2,7 @@
 
 import argparse
 import multiprocessing
+import statistics
 import time
 import warnings
 from collections.abc import Callable
@@ -27,6 +28,14 @@ def timed(work: Callable[[], Any]) -> tuple[float, Any]:
 
 def best_time(work: Callable[[], Any], repeats: int = 5) -> float:
     return min(timed(work)[0] for _ in range(repeats))
+
+
+def side_by_side(small: Callable[[], Any], large: Callable[[], Any], rounds: int) -> list[float]:
+    """The median times of both. They take turns, so that both meet the machine's changes."""
+    small()
+    times = [(timed(small)[0], timed(large)[0], timed(small)[0]) for _ in range(rounds)]
+    before, during, after = zip(*times, strict=True)
+    return [statistics.median(before + after), statistics.median(during)]
 
 
 def peak_gb() -> float:

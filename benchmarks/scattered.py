@@ -2,11 +2,13 @@
 
 import argparse
 import sys
+from collections.abc import Callable
+from functools import partial
 from unittest.mock import patch
 
 import numpy as np
 
-from benchmarks.measure import best_time, isolated, peak_gb, report
+from benchmarks.measure import isolated, peak_gb, report, side_by_side
 from femspde import spectral
 
 # Each gives a model for the unit square or cube, from the typical distance between points.
@@ -19,12 +21,16 @@ CASES = {
 }
 
 
-def measure(case: str, count: int, library: bool) -> tuple[float, float]:
+def draw(case: str, count: int) -> Callable[[], np.ndarray]:
     model = CASES[case](count**-0.5)
     points = np.random.default_rng(0).random((count, model.dim))
     times = np.arange(5) / 4 if model.temporal else None
+    return partial(model.simulate_at, points, times=times, rng=0)
+
+
+def measure(case: str, count: int, library: bool) -> list[float]:
     with patch.dict(sys.modules, {} if library else {"ducc0": None}):
-        return best_time(lambda: model.simulate_at(points, times=times, rng=0), 2), peak_gb()
+        return [*side_by_side(draw(case, count), draw(case, 10 * count), 3), peak_gb()]
 
 
 def main() -> None:
@@ -33,7 +39,7 @@ def main() -> None:
     count = parser.parse_args().points
     rows = []
     for case, library in [*((case, True) for case in CASES), (next(iter(CASES)), False)]:
-        (few, _), (many, gb) = (isolated(measure, case, n, library) for n in (count, 10 * count))
+        few, many, gb = isolated(measure, case, count, library)
         rows.append(
             {
                 "Model": case if library else f"{case}, without ducc0",

@@ -1,3 +1,4 @@
+import gc
 from pathlib import Path
 
 import numpy as np
@@ -43,6 +44,12 @@ def pytest_configure(config):
         patch = pytest.MonkeyPatch()
         patch.setattr(np.random, "default_rng", shifted)
         config.add_cleanup(patch.undo)
+
+
+def pytest_collection_finish():
+    # Sweeping the imported libraries' objects again and again takes a good share of the run.
+    gc.freeze()
+    gc.set_threshold(20_000)
 
 
 @pytest.fixture

@@ -1,5 +1,6 @@
 """Gridded data over time, in the frequency domain, and their errors of prediction under a model."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -144,25 +145,27 @@ class Frames:
     def innovations(self, blocks: list[Block], noise: float) -> Innovations:
         """An unknown mean is set to its maximum-likelihood estimate."""
 
-        def run(block: Block, data: Array) -> tuple[Array, Array]:
-            passed = block.forward(self.times[self.seen], list(data), noise)
-            means, variances = zip(*(now[:2] for now in passed), strict=True)
-            return data - means, np.array(variances)[:, None] + noise**2
+        def whiten(block: Block, data: list[Array | None]) -> Iterator[tuple[Array, Array]]:
+            """Time by time, so that the work stays in the processor's cache."""
+            passed = block.forward(self.times[self.seen], data, noise)
+            for frame, now in zip(data, passed, strict=True):
+                variance = now.variance + noise**2
+                yield (frame - now.mean) * variance**-0.5, np.log(variance)
 
         whitened = np.empty_like(self.coefficients)
         log_variances = np.empty(whitened[:, 0].shape)
         for block in blocks:
-            error, variance = run(block, self.coefficients[..., block.index])
-            whitened[..., block.index] = error / np.sqrt(variance)
-            log_variances[:, block.index] = np.log(variance[:, 0])
+            data = [frame.take(block.index, axis=1) for frame in self.coefficients]
+            for k, found in enumerate(whiten(block, data)):
+                whitened[k][:, block.index], log_variances[k][block.index] = found
         # The whitening is local, so inside the border it does not matter what lies beyond the grid.
         inner = map(slice, (0, 0, *self.border), (None, None, *(self.grid.shape - self.border)))
         residuals = self.values(whitened)[tuple(inner)]
         per_time = residuals[0].size
         mean = mean_variance = 0.0
         if not self.mean_is_known:  # it shows at frequency zero alone
-            error, variance = run(blocks[0], np.ones((len(whitened), 1, 1)))
-            of_ones = (error.real / np.sqrt(variance)).reshape(-1, *[1] * (residuals.ndim - 1))
+            errors = [error for error, _ in whiten(blocks[0], [np.ones((1, 1))] * len(whitened))]
+            of_ones = np.real(errors).reshape(-1, *[1] * (residuals.ndim - 1))
             mean_variance = 1 / float(np.sum(of_ones**2) * per_time)
             mean = float(np.sum(of_ones * residuals)) * mean_variance
             residuals -= mean * of_ones

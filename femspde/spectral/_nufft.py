@@ -40,12 +40,15 @@ def _by_splines(positions: Array, grids: Array) -> Array:
     basis = BSpline(np.arange(-_DEGREE, _DEGREE + 2), np.eye(_DEGREE + 1), _DEGREE)
     values = np.empty((len(grids), len(positions)), complex)
     rows = max(1, _VALUES_AT_ONCE // (len(grids) * (_DEGREE + 1) ** len(axes)))
+    # In the order of the table, neighbours share what is in the processor's cache.
+    order = np.argsort(np.ravel_multi_index(positions.astype(int).T, tuple(periods), mode="wrap"))
     for start in range(0, len(positions), rows):
-        cells, within = np.divmod(positions[start : start + rows], 1)
+        chosen = order[start : start + rows]
+        cells, within = np.divmod(positions[chosen], 1)
         near = patches[:, *(cells.astype(int) % periods).T]
         for fractions in within.T:
             near = np.einsum("bnk...,nk->bn...", near, basis(fractions))
-        values[:, start : start + rows] = near
+        values[:, chosen] = near
     return values
 
 

@@ -92,7 +92,7 @@ def test_sphere_constant_equals_a_long_sum(alpha, radius):
 
 @pytest.mark.parametrize("nu", [0.3, 0.5, 0.8, 1.5, 2.5])
 @pytest.mark.parametrize(
-    ("dim", "count", "range_"), [(1, 301, 0.8), (2, 31, 0.4), (2, 31, 1.0), (3, 9, 0.8)]
+    ("dim", "count", "range_"), [(1, 301, 0.8), (2, 21, 0.6), (2, 25, 1.25), (3, 9, 0.8)]
 )
 def test_rational_approximation_is_within_a_hundredth_of_the_exact_power(nu, dim, count, range_):
     mesh = box(dim, count)

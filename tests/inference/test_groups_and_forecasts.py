@@ -41,17 +41,18 @@ def without_each(table, labels, make):
     return pd.concat(parts).loc[table.dropna().index, SCORES]
 
 
-@pytest.mark.parametrize("solver", ["stations", "banded", "sparse"])
 @pytest.mark.parametrize("by", ["station", "site", "date", "labels"])
-def test_groups_are_left_out_with_no_factorisation(table, coarse, rng, solver, by, monkeypatch):
+def test_groups_are_left_out_with_no_factorisation(table, coarse, rng, by, monkeypatch):
     labels = (
         rng.integers(5, size=len(table)) if by == "labels" else table[by.replace("station", "site")]
     )
     expected = without_each(table, labels, lambda rows: model_of(rows, coarse).condition())
-    posterior = model_of(table, coarse, solver=solver).condition()
+    solvers = "stations", "banded", "sparse"
+    posteriors = [model_of(table, coarse, solver=solver).condition() for solver in solvers]
     monkeypatch.delattr(JointDensity, "factorise")
-    found = posterior.loo(by=labels if by == "labels" else by)
-    pd.testing.assert_frame_equal(found, expected, atol=1e-8, rtol=0)
+    for posterior in posteriors:
+        found = posterior.loo(by=labels if by == "labels" else by)
+        pd.testing.assert_frame_equal(found, expected, atol=1e-8, rtol=0)
 
 
 def test_large_groups_and_those_with_a_level_of_their_own(table, coarse, monkeypatch):

@@ -10,6 +10,7 @@ import femspde as fs
 from femspde.fields import _demf_factors
 from tests import dense
 
+pytestmark = pytest.mark.xdist_group("iterative")  # so that one worker compiles its kernels
 DAYS = np.arange(24.0)
 
 

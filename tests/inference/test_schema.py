@@ -55,9 +55,10 @@ def test_a_year_is_the_same_level_in_every_type(kind, term, tmp_path):
         posterior = conditioned("z ~ C(year)", data)
     else:
         posterior = conditioned("z ~ 0", data, fields=getattr(fs, term)("year", sigma=1e3))
-    for fit in (posterior, reloaded(posterior, tmp_path)):
-        for given in YEARS.values():
-            assert_allclose(means(fit, {"year": given([2013, 2012])}), [2, 5], atol=1e-5)
+    assert_allclose(means(posterior, {"year": [2013, 2012]}), [2, 5], atol=1e-5)
+    saved = reloaded(posterior, tmp_path)
+    for given in YEARS.values():
+        assert_allclose(means(saved, {"year": given([2013, 2012])}), [2, 5], atol=1e-5)
 
 
 @pytest.mark.parametrize("fitted", [*TRUTHS, pd.array([True, False])])

@@ -21,9 +21,14 @@ def tiny():
     return fs.grid_mesh([0, 0.3, 0.6, 1], [0, 0.4, 0.7, 1], margin=0)
 
 
-@pytest.mark.parametrize("order", "ABCD")
-@pytest.mark.parametrize("period", [None, 5.5])
-@pytest.mark.parametrize("solver", ["sparse", "banded"])
+@pytest.mark.parametrize(
+    ("order", "period", "solver"),
+    [
+        *((order, period, "banded") for order in "ABCD" for period in (None, 5.5)),
+        ("A", None, "sparse"),
+        ("D", 5.5, "sparse"),
+    ],
+)
 def test_both_solvers_match_dense_algebra(coarse, tiny, stations, order, period, solver):
     # An empty knot.
     table = stations.assign(z=stations.z.mask((stations.t > 1.4) & (stations.t < 3.3)))

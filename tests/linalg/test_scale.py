@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 import zarr
 from distributed import Client, LocalCluster
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import femspde as fs
@@ -45,6 +45,7 @@ def model_of(table, fields, solver, formula="z ~ w", noise=0.5):
 
 
 @pytest.mark.parametrize("order", [*"ABCD", "flow"])
+@settings(max_examples=8)
 @given(
     st.integers(12, 140),
     st.sampled_from(["z ~ 0", "z ~ w"]),

@@ -1,5 +1,6 @@
 import _thread
 import os
+import signal
 import sys
 import threading
 import time
