@@ -14,8 +14,9 @@ from femspde._types import Array, Params, Scalar, Sparse, Times
 from femspde.fields import _diagnosis
 from femspde.fields._anisotropy import Anisotropy
 from femspde.fields._block import PrecisionFactor, structural
+from femspde.fields._covariates import Covariates
 from femspde.fields._factorised import FactorisedPrecision
-from femspde.fields._operator import Covariates, Mask, Operator, Tensor, local_axes
+from femspde.fields._operator import Mask, Operator, Tensor, local_axes
 from femspde.fields._parameter import Parameter, real
 from femspde.fields._temporal import differences
 from femspde.fields._times import TimeAxis

@@ -9,11 +9,12 @@ from femspde import _checks
 from femspde._errors import InputError, MeshWarning, warn
 from femspde._types import Times
 from femspde.fields._anisotropy import Anisotropy
+from femspde.fields._covariates import Covariates
 from femspde.fields._demf_block import DemfBlock, Order
 from femspde.fields._demf_factors import ModalBlock
 from femspde.fields._demf_separable import SeparableBlock
 from femspde.fields._field import block_of, resolved
-from femspde.fields._operator import HIGHEST_POWER, Barrier, Covariates, Mask, Operator, Tensor
+from femspde.fields._operator import HIGHEST_POWER, Barrier, Mask, Operator, Tensor
 from femspde.fields._parameter import Parameter
 from femspde.fields._splines import SplineAxis
 from femspde.fields._times import TimeAxis

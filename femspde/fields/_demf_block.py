@@ -17,7 +17,8 @@ from femspde._errors import InputError
 from femspde._types import Array, Params, Scalar, Sparse
 from femspde.fields import _diagnosis, _splines, _temporal
 from femspde.fields._block import structural
-from femspde.fields._operator import Covariates, Operator
+from femspde.fields._covariates import Covariates
+from femspde.fields._operator import Operator
 from femspde.fields._parameter import Parameter
 from femspde.fields._splines import SplineAxis
 from femspde.fields._times import TimeAxis

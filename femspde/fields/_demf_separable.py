@@ -7,10 +7,11 @@ import numpy as np
 
 from femspde._types import Array, Params, Scalar, Sparse
 from femspde.fields._block import PrecisionFactor, Separable, structural
+from femspde.fields._covariates import Covariates
 from femspde.fields._demf_block import DemfBlock, Order
 from femspde.fields._derivative import complex_step
 from femspde.fields._matern import MaternBlock
-from femspde.fields._operator import Covariates, Operator
+from femspde.fields._operator import Operator
 from femspde.fields._parameter import Parameter
 from femspde.fields._temporal import ModeFactor, by_mode
 from femspde.fields._times import TimeAxis

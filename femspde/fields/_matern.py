@@ -15,10 +15,11 @@ from femspde.fields import _rational
 from femspde.fields._anisotropy import Anisotropy
 from femspde.fields._block import PrecisionFactor, structural
 from femspde.fields._cascade import STEEP_FROM
+from femspde.fields._covariates import Covariates
 from femspde.fields._derivative import complex_step
 from femspde.fields._field import block_of
 from femspde.fields._nested import NESTED_FROM, Nest, NestedBlock, coarser_meshes
-from femspde.fields._operator import Barrier, Covariates, Mask, Operator, Tensor
+from femspde.fields._operator import Barrier, Mask, Operator, Tensor
 from femspde.fields._parameter import Kinked, Parameter
 from femspde.fields._whittle import Powers, WhittleBlock, WhittleField, off_whole
 from femspde.linalg import Chebyshev, Layout

@@ -4,7 +4,6 @@ It is held as a pencil: a diagonal mass D = κᵈC and K = D + κᵈ⁻²G. The 
 at 1 whatever the unit of length, and a range that varies in space is just a change of metric.
 """
 
-from collections.abc import Callable, Mapping
 from functools import cached_property
 from math import comb
 from typing import TYPE_CHECKING, TypeAlias
@@ -18,8 +17,9 @@ from femspde import _checks, _lonlat
 from femspde._errors import InputError, InputWarning, warn
 from femspde._types import Array, Params, Scalar, Sparse
 from femspde.fields import _anisotropy
+from femspde.fields._covariates import Covariates, OfPoints, log_linear, node_covariates, slopes
 from femspde.fields._mesh_block import combine
-from femspde.fields._parameter import Parameter, real
+from femspde.fields._parameter import real
 from femspde.fields._scales import OverallScales
 from femspde.linalg import Cholesky, Pattern, SparseFactor
 from femspde.mesh import Mesh, _crs, _projection, _regions, _simplices, geometry_of
@@ -29,44 +29,11 @@ from femspde.spectral import flat_variance, sphere_variance
 if TYPE_CHECKING:
     from shapely import Geometry
 
-OfPoints: TypeAlias = ArrayLike | Callable[[Array], ArrayLike]  # values, or a function for them
-Covariates: TypeAlias = Mapping[str, OfPoints] | pd.DataFrame | ArrayLike
 Tensor: TypeAlias = OfPoints
 Barrier: TypeAlias = "Geometry | ArrayLike | pd.DataFrame | pd.Series"
 Mask: TypeAlias = bool | ArrayLike
 
 HIGHEST_POWER = 12  # of the operator; rounding swamps any higher one
-_FARTHEST_ZERO = 100  # in widths of a covariate; beyond, exp(slope · covariate) may overflow
-
-
-def node_covariates(name: str, covariates: Covariates | None, mesh: Mesh) -> dict[str, Array]:
-    """Named vectors over the nodes, from a mapping, a DataFrame or the columns of an array."""
-    if covariates is None:
-        return {}
-    if not isinstance(covariates, Mapping | pd.DataFrame):
-        array = _checks.floats(name, covariates)
-        covariates = {str(k): column for k, column in enumerate(np.atleast_2d(array.T), start=1)}
-    vectors = {}
-    for key, given in covariates.items():
-        values = given(mesh.points) if callable(given) else given
-        vectors[str(key)] = _checks.vector(f"{name}[{key!r}]", values, mesh.n_nodes)
-    for key, vector in vectors.items():
-        if 0 < _FARTHEST_ZERO * np.ptp(vector) < abs(vector.mean()):
-            warn(
-                f"{name}[{key!r}] lies far from zero, where the parameter that it scales is given, "
-                f"and that value may overflow. Subtract about {vector.mean():.6g} from it.",
-                InputWarning,
-            )
-    return vectors
-
-
-def slopes(prefix: str, covariates: Mapping[str, Array]) -> dict[str, Parameter]:
-    return {f"{prefix}_{key}": real(scale=1 / (np.ptp(v) or 1)) for key, v in covariates.items()}
-
-
-def log_linear(prefix: str, covariates: Mapping[str, Array], params: Params) -> Array:
-    """Σ slope · covariate at each node; a plain zero if there are none."""
-    return np.asarray(sum(params[f"{prefix}_{key}"] * v for key, v in covariates.items()))
 
 
 def cell_centres(mesh: Mesh) -> Array:

@@ -14,10 +14,11 @@ from femspde._types import Array, Params, Scalar, Sparse, Times
 from femspde.fields import _diagnosis
 from femspde.fields._anisotropy import Anisotropy
 from femspde.fields._block import PrecisionFactor, structural
+from femspde.fields._covariates import Covariates, log_linear, node_covariates, slopes
 from femspde.fields._derivative import complex_step
 from femspde.fields._field import Field
 from femspde.fields._mesh_block import MeshBlock
-from femspde.fields._operator import Covariates, Operator, log_linear, node_covariates, slopes
+from femspde.fields._operator import Operator
 from femspde.fields._parameter import Parameter
 from femspde.fields._times import TimeAxis
 from femspde.linalg import SparseFactor
