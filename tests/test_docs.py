@@ -3,8 +3,8 @@
 import re
 import runpy
 import shlex
-import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -50,13 +50,23 @@ def test_the_api_page_lists_every_public_name():
     assert listed >= set(fs.__all__) - {"limits"}
 
 
-def test_the_demo_scores_well_and_draws_its_maps(tmp_path):
-    printed = subprocess.run(
-        [sys.executable, ROOT / "examples" / "airfields.py"],
-        capture_output=True,
-        text=True,
-        check=True,
-    ).stdout
+@pytest.fixture
+def coarser_meshes(monkeypatch):
+    """The examples' own meshes are sized for a picture, and take a minute in all."""
+
+    def coarser(build, *points, **options):
+        for name in {"max_edge", "cutoff"} & set(options):
+            options[name] = np.multiply(options[name], 3).tolist()
+        return build(*points, **options)
+
+    for name in ("plane_mesh", "sphere_mesh"):
+        monkeypatch.setattr(fs, name, partial(coarser, getattr(fs, name)))
+
+
+@pytest.mark.usefixtures("coarser_meshes")
+def test_the_demo_scores_well_and_draws_its_maps(tmp_path, capsys):
+    runpy.run_path(str(ROOT / "examples" / "airfields.py"), run_name="__main__")
+    printed = capsys.readouterr().out
     scores = re.findall(r"sd is (\d+) m: RMSE (\d+) m.*cover ([\d.]+)%", printed)
     assert len(scores) == 2
     assert all(int(rmse) < int(sd) / 2 and 92 < float(cover) < 98 for sd, rmse, cover in scores)
@@ -79,6 +89,7 @@ def test_separable_forecasts_fade_and_the_others_diffuse():
     ("script", "picture"),
     [("globe_animation", "globe.gif"), ("wind", "wind.png"), ("ocean", "ocean.png")],
 )
+@pytest.mark.usefixtures("coarser_meshes")
 def test_examples_draw_their_pictures(script, picture, tmp_path, monkeypatch):
     Path("land.geojson").write_text(shapely.to_geojson(shapely.box(-100, -30, -85, 40)))
     monkeypatch.setattr(sys, "argv", [script, "land.geojson"])

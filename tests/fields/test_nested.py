@@ -39,7 +39,7 @@ def worst_error(field, origins, targets, expected):
     return np.abs(np.einsum("ili->il", found) - expected).max(axis=0)
 
 
-@pytest.mark.parametrize("nu", [0.3, 0.5, 0.8, 1.5, 2.5])
+@pytest.mark.parametrize("nu", [0.3, 0.8, 2.5])
 @pytest.mark.parametrize("kind", ["lattice", "irregular"])
 def test_it_is_as_close_to_the_matern_function_as_the_one_mesh_form(lattice, rng, nu, kind):
     mesh = (

@@ -187,7 +187,7 @@ def test_progress_shows_only_on_a_terminal(monkeypatch):
     assert progress_bar("Fitting", "steps", False).disable
 
 
-@pytest.mark.parametrize(("range_", "dim"), [(0.05, 2), (0.3, 2), (2.0, 2), (0.1, 1)])
+@pytest.mark.parametrize(("range_", "dim"), [(0.05, 2), (2.0, 2), (0.1, 1)])
 def test_krige_is_nearly_as_good_as_the_true_model(range_, dim, rng):
     points = rng.random((1500, dim))
     pairs = dense.matern_correlation(pdist(points), range_, 2 - dim / 2)

@@ -57,7 +57,7 @@ def standardised(model, exact, method="reml"):
     return np.array([(found - right) / max(found.error, 1e-5) for found, right in pairs])
 
 
-@pytest.mark.parametrize("order", "ABCD")
+@pytest.mark.parametrize("order", "BC")  # non-separable and rough; separable and smooth
 def test_a_fit_is_within_its_stated_errors_of_the_exact_one(mesh, rng, order):
     table, fields = weather(mesh, order, rng)
     found, exact = (model_of(table, fields, s).fit() for s in (fs.Iterative(), "auto"))

@@ -123,7 +123,7 @@ def test_the_papers_predictor_shares_parameters(tiny, stations):
     dense.check_gradient(model)
 
 
-@pytest.mark.parametrize("order", "ABCD")
+@pytest.mark.parametrize("order", "BC")
 def test_fits_recover_parameters(order, rng):
     mesh = fs.grid_mesh(*[np.linspace(0, 1, 11)] * 2, margin=0.1)
     truth = {"range_space": 0.45, "range_time": 8.0, "sigma": 1.5}

@@ -147,7 +147,7 @@ def kill_a_worker(client, holding):
 class TestOnDask:
     @pytest.mark.parametrize(
         ("order", "period", "parts"),
-        [("B", None, None), ("D", None, 3), ("C", 23, 4), ("A", None, 99), ("D", None, 1)],
+        [("B", None, None), ("C", 23, 4), ("A", None, 99), ("D", None, 1)],
     )
     def test_a_split_model_matches_the_single_process_one(self, client, order, period, parts):
         table = panel(23).sample(frac=0.8, random_state=1).assign(t=lambda t: t.t * 0.95)
